@@ -1,0 +1,86 @@
+"""The working grid of the learned methods. Its pixel is a fixed share of the diameter, so any specimen costs the same."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from relion_racer.arrays import HostArray
+
+DIAMETER_PX = 28
+TEMPLATE_RADIUS_PX = 0.57 * DIAMETER_PX
+BAND_LIMIT = 0.42
+"""Cycles per pixel that templates hold."""
+COARSE_BAND_LIMIT = 0.24
+"""Cycles per pixel in the coarse search, which reads every second pixel."""
+DEFAULT_MAX_SHIFT_PX = 0.3 * DIAMETER_PX
+
+
+def disc_points(radius_px: float) -> HostArray:
+    """The whole-pixel offsets within `radius_px`, as complex numbers in row order."""
+    span = np.arange(-int(radius_px), int(radius_px) + 1)
+    points: HostArray = (span[None, :] + 1j * span[:, None]).ravel()
+    return points[np.abs(points) <= radius_px]
+
+
+def flat_offsets(points: HostArray, side_px: int) -> HostArray:
+    """How far each of these offsets lies from the centre in a flattened square image."""
+    offsets: HostArray = (points.imag * side_px + points.real).astype(np.int64)
+    return offsets
+
+
+def flat_indices(points: HostArray, side_px: int) -> HostArray:
+    """Where these offsets from the centre lie in a flattened square image."""
+    return flat_offsets(points, side_px) + side_px // 2 * (side_px + 1)
+
+
+def as_rows_and_columns(vectors: HostArray) -> HostArray:
+    """Complex vectors as (..., 2)."""
+    return np.stack([vectors.imag, vectors.real], axis=-1)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """How far the search reaches, and the window that this needs."""
+
+    max_shift_px: float = DEFAULT_MAX_SHIFT_PX
+
+    @cached_property
+    def shifts(self) -> HostArray:
+        """The candidate shifts."""
+        return disc_points(max(self.max_shift_px, 1.0))
+
+    @cached_property
+    def side_px(self) -> int:
+        """A window's side: it holds a template at any candidate shift."""
+        return int(next_fast_len(2 * (int(TEMPLATE_RADIUS_PX) + int(self.shifts.real.max()) + 1), real=True))
+
+    @cached_property
+    def half_grid_distances_px(self) -> HostArray:
+        """(pixels, shifts): whole distances from every second pixel of every second row to each candidate."""
+        span = np.arange(0, self.side_px, 2) - self.side_px // 2
+        return np.abs((span + 1j * span[:, None]).reshape(-1, 1) - self.shifts).round().astype(np.intp)
+
+    @cached_property
+    def frequencies(self) -> HostArray:
+        """Cycles per pixel over a window's half spectrum."""
+        return np.hypot(np.fft.fftfreq(self.side_px)[:, None], np.fft.rfftfreq(self.side_px)[None, :])
+
+    @cached_property
+    def ring_frequencies(self) -> HostArray:
+        """Cycles per pixel of each Fourier ring."""
+        return np.arange(self.side_px // 2) / self.side_px
+
+    @cached_property
+    def ring_average(self) -> HostArray:
+        """(half spectrum, rings) matrix that averages a flattened half spectrum over each ring."""
+        member = np.round(self.frequencies.ravel() * self.side_px)[:, None] == np.arange(self.side_px // 2)
+        average: HostArray = (member / member.sum(axis=0)).astype(np.float32)
+        return average
+
+    def over_spectrum(self, ring_values: HostArray) -> HostArray:
+        """Values on rings, interpolated over the half spectrum."""
+        return np.interp(self.frequencies, self.ring_frequencies, ring_values)

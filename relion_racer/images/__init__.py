@@ -1,0 +1,1 @@
+"""From MRC files to windows. Knows pixels and ångströms, and no STAR labels."""

@@ -1,0 +1,76 @@
+"""RELION's contrast transfer function.
+
+Zernike terms and anisotropic magnification are left out: at a tenth of the particle's diameter they do not count.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, beside, namespace
+
+CTF_DTYPE = np.dtype(
+    [
+        (name, np.float32)
+        for name in (
+            "defocus_u_angst",
+            "defocus_v_angst",
+            "defocus_angle_deg",
+            "voltage_kv",
+            "spherical_aberration_mm",
+            "amplitude_contrast",
+            "phase_shift_deg",
+            "b_factor_angst2",
+        )
+    ]
+)
+"""The parameters of one image's CTF."""
+
+
+def evaluate_ctf(parameters: HostArray, shape: tuple[int, int], angpix: float, reference: Array) -> Array:
+    """The CTF on the half spectrum of images of `shape`, on the device of `reference`.
+
+    Parameters
+    ----------
+    parameters : (n,) array of `CTF_DTYPE`.
+
+    Returns
+    -------
+    (n, ny, nx // 2 + 1) array, positive at low frequency: flipping by its sign keeps the contrast.
+    """
+    xp = namespace(reference)
+    p = {name: parameters[name].astype(np.float64) for name in CTF_DTYPE.fields or ()}
+    volts = 1000 * p["voltage_kv"]
+    wavelength_angst = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
+    mean = np.pi * wavelength_angst * (p["defocus_u_angst"] + p["defocus_v_angst"]) / 2
+    astigmatism = np.pi * wavelength_angst * (p["defocus_u_angst"] - p["defocus_v_angst"]) / 2
+    twice_angle = 2 * np.radians(p["defocus_angle_deg"])
+    terms = (
+        mean + astigmatism * np.cos(twice_angle),
+        mean - astigmatism * np.cos(twice_angle),
+        2 * astigmatism * np.sin(twice_angle),
+        -np.pi / 2 * 1e7 * p["spherical_aberration_mm"] * wavelength_angst**3,
+        np.radians(p["phase_shift_deg"]) + np.arcsin(p["amplitude_contrast"]),
+        -p["b_factor_angst2"] / 4,
+    )
+    xx, yy, xy, spherical, phase, decay = (beside(reference, term[:, None, None]) for term in terms)
+
+    rows = np.fft.fftfreq(shape[0], angpix)
+    if shape[0] % 2 == 0:
+        rows[shape[0] // 2] *= -1  # RELION takes the Nyquist row as positive
+    ky, kx = beside(reference, rows[:, None]), beside(reference, np.fft.rfftfreq(shape[1], angpix)[None, :])
+    k2 = ky * ky + kx * kx
+    ctf = xp.sin((xx * kx * kx + phase) + yy * ky * ky + xy * kx * ky + spherical * (k2 * k2))
+    return ctf * xp.exp(decay * k2) if p["b_factor_angst2"].any() else ctf
+
+
+def flip_signs(ctf: Array) -> Array:
+    """-1 where the CTF is negative, and 1 elsewhere."""
+    xp = namespace(ctf)
+    return 1 - 2 * xp.astype(ctf < 0, xp.float32)
+
+
+def median_ctf(parameters: HostArray) -> HostArray:
+    """The CTF of median defocus, as a (1,) array. It serves a whole micrograph, even a tilted one."""
+    order = np.argsort(parameters["defocus_u_angst"] + parameters["defocus_v_angst"], kind="stable")
+    return parameters[order[len(order) // 2 :][:1]]

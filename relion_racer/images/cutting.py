@@ -1,0 +1,82 @@
+"""Read micrographs and stacks at the working pixel size, and cut windows from them.
+
+Positions are (row, column). A window of side n has its centre on pixel n // 2, as RELION's boxes do.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, beside, gather, namespace
+from relion_racer.images.mrc import ImageFile
+from relion_racer.images.repair import remove_ramp, repair_pixels
+from relion_racer.images.resample import axis_blocks, lanczos_block, resample_columns, resample_rows
+
+_PIECE_PIXELS = 2**20  # read and binned while it is still in the processor's cache
+
+
+def read_micrograph(file: ImageFile, step: float, reference: Array) -> Array:
+    """The micrograph, repaired and levelled, with pixel (i, j) on the file's position (i, j) * step."""
+    ny, nx = file.shape
+    down, across = axis_blocks(ny, step), axis_blocks(nx, step)
+    per_piece = max(1, _PIECE_PIXELS // (nx * (down[0].stop - down[0].start)))
+    pieces, level = [], None
+    for start in range(0, len(down), per_piece):
+        blocks = down[start : start + per_piece]
+        rows = file.read_rows(blocks[0].start, blocks[-1].stop - blocks[0].start)
+        median = repair_pixels(rows)
+        level = median if level is None else level
+        rows -= level  # a large offset would use up the digits of float32
+        pieces.append(resample_rows(beside(reference, rows), blocks, blocks[0].start))
+    return remove_ramp(resample_columns(namespace(reference).concat(pieces, axis=0), across))
+
+
+def read_stack(file: ImageFile, indices: HostArray, step: float, reference: Array) -> Array:
+    """Images of a stack at the working pixel size, less their medians. The box centre stays on pixel n // 2."""
+    blocks = []
+    for length in file.shape:
+        half = int((length / 2) / step)
+        blocks.append((lanczos_block(length // 2 + np.arange(-half, half + 1) * step, step, length),))
+    per_piece = max(1, _PIECE_PIXELS // (file.shape[0] * file.shape[1]))
+    pieces = []
+    for start in range(0, len(indices), per_piece):
+        images = file.read_images(indices[start : start + per_piece])
+        for image in images:
+            image -= repair_pixels(image)
+        pieces.append(resample_columns(resample_rows(beside(reference, images), blocks[0]), blocks[1]))
+    return namespace(reference).concat(pieces, axis=0)
+
+
+def cut_windows(images: Array, centres_px: HostArray, side_px: int, *, outside: float | None = None) -> Array:
+    """Square windows around whole-pixel centres.
+
+    Parameters
+    ----------
+    images : (ny, nx) array for all the windows, or (n, ny, nx) with one image for each.
+    centres_px : (n, 2) integers.
+    outside : the value beyond the image's edge. By default the edge pixel repeats, as in RELION.
+
+    Returns
+    -------
+    (n, side_px, side_px) array.
+    """
+    xp = namespace(images)
+    ny, nx = images.shape[-2:]
+    span = np.arange(side_px) - side_px // 2
+    rows, columns = centres_px[:, :1] + span, centres_px[:, 1:] + span
+    kept_rows, kept_columns = np.clip(rows, 0, ny - 1), np.clip(columns, 0, nx - 1)
+    image_starts = np.arange(len(rows))[:, None] * ny * nx if images.ndim == 3 else 0
+    row_starts = beside(images, image_starts + kept_rows * nx)
+    windows = gather(xp.reshape(images, (-1,)), row_starts[:, :, None] + beside(images, kept_columns)[:, None, :])
+    if outside is None:
+        return windows
+    inside = beside(images, rows == kept_rows)[:, :, None] & beside(images, columns == kept_columns)[:, None, :]
+    return xp.where(inside, windows, outside)
+
+
+def extend_edges(image: Array, margin_px: int, shape: tuple[int, int]) -> Array:
+    """`image` at (margin_px, margin_px) in an array of `shape`, with its edge pixels repeated all round."""
+    for axis, length in enumerate(shape):
+        kept = np.clip(np.arange(length) - margin_px, 0, image.shape[axis] - 1)
+        image = namespace(image).take(image, beside(image, kept), axis=axis)
+    return image

@@ -1,0 +1,99 @@
+"""MRC headers and data, read in bounded pieces.
+
+Files are never mapped: a mapped file that shrinks kills the process before it can leave a marker.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mrcfile.dtypes import HEADER_DTYPE
+from mrcfile.utils import dtype_from_mode
+
+from relion_racer.arrays import HostArray
+from relion_racer.errors import UnreadableImageError
+
+MAX_SIDE_PX = 32_768
+_REAL_MODES = (0, 1, 2, 6, 12)
+
+
+@dataclass(frozen=True)
+class ImageFile:
+    """An MRC file whose header has been checked against its size."""
+
+    path: str
+    count: int
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    data_offset_bytes: int
+    angpix: float | None
+    stamp: tuple[int, int]
+    """Size and time of change, by which a continued job knows that the file is the same."""
+
+    def read_rows(self, first: int, count: int) -> HostArray:
+        """`count` rows as float32. The rows of a stack are numbered through all its images."""
+        rows = np.empty((count, self.shape[1]), self.dtype)
+        try:
+            with open(self.path, "rb") as file:
+                file.seek(self.data_offset_bytes + first * rows[0].nbytes)
+                complete = file.readinto(rows.view(np.uint8).data) == rows.nbytes
+        except OSError as error:
+            raise _unreadable(self.path, error) from error
+        if not complete:
+            raise UnreadableImageError(f"{self.path} became shorter while it was read. Restore the file")
+        return rows.astype(np.float32, copy=False)
+
+    def read_images(self, indices: HostArray) -> HostArray:
+        """The images with these indices, counted from 0, as (n, ny, nx) float32."""
+        ny = self.shape[0]
+        runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+        rows = [self.read_rows(int(run[0]) * ny, len(run) * ny) for run in runs]
+        return (np.concatenate(rows) if len(rows) > 1 else rows[0]).reshape(-1, *self.shape)
+
+
+def open_image(path: str) -> ImageFile:
+    """Read and check a header. The map id and the machine stamp are ignored: many programs get them wrong."""
+    try:
+        status = os.stat(path)
+        if not stat.S_ISREG(status.st_mode):
+            raise UnreadableImageError(f"{path} is not a file. Correct the image's name")
+        with open(path, "rb") as file:
+            raw = file.read(HEADER_DTYPE.itemsize)
+    except (OSError, ValueError) as error:
+        raise _unreadable(path, error) from error
+    if len(raw) < HEADER_DTYPE.itemsize:
+        state = "too short for an MRC header" if raw else "empty"
+        raise UnreadableImageError(f"{path} is {state}. Restore the file")
+
+    order, header = _in_its_byte_order(raw)
+    nx, ny, nz, mode, extended_bytes = (int(header[name]) for name in ("nx", "ny", "nz", "mode", "nsymbt"))
+    if mode not in _REAL_MODES or min(nx, ny, nz) < 1 or extended_bytes < 0:
+        raise UnreadableImageError(f"{path} is not an MRC image of mode 0, 1, 2, 6 or 12. Convert it to one")
+    if max(nx, ny) > MAX_SIDE_PX:
+        raise UnreadableImageError(f"{path} is {nx} x {ny} px, above the limit of {MAX_SIDE_PX:,} px a side. Bin it")
+    dtype = dtype_from_mode(mode).newbyteorder(order)
+    offset_bytes = HEADER_DTYPE.itemsize + extended_bytes
+    claimed_bytes = offset_bytes + nx * ny * nz * dtype.itemsize
+    if claimed_bytes > status.st_size:
+        raise UnreadableImageError(
+            f"{path} is truncated: its header claims {claimed_bytes:,} bytes and it holds {status.st_size:,}. "
+            "Restore the file"
+        )
+    angpix = float(header["cella"]["x"]) / int(header["mx"]) if header["mx"] > 0 else 0.0
+    stamp = (status.st_size, status.st_mtime_ns)
+    return ImageFile(path, nz, (ny, nx), dtype, offset_bytes, angpix if 0 < angpix < np.inf else None, stamp)
+
+
+def _in_its_byte_order(raw: bytes) -> tuple[Any, Any]:
+    """The header in the byte order that makes its sizes small: the other order multiplies them by 256 or more."""
+    headers = {order: np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order))[0] for order in "<>"}
+    return min(headers.items(), key=lambda item: sum(int(item[1][name]) % 2**32 for name in ("nx", "ny", "nz", "mode")))
+
+
+def _unreadable(path: str, error: Exception) -> UnreadableImageError:
+    cause = getattr(error, "strerror", None) or error
+    return UnreadableImageError(f"{path} cannot be read ({cause}). Run from the project directory, or restore the file")

@@ -1,0 +1,46 @@
+"""Mend the damage that would spread through a whole image once it is filtered."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, beside, namespace
+
+_PROBED_PIXELS = 4000
+_LARGEST_VALUE = 1e15  # squares and their sums must stay finite in float32
+
+
+def usual_range(pixels: HostArray) -> tuple[float, float, float]:
+    """(low, median, high). For Gaussian noise the limits lie eight standard deviations out."""
+    probe = pixels.ravel()[:: pixels.size // _PROBED_PIXELS | 1]
+    probe = np.sort(probe[np.abs(probe) < _LARGEST_VALUE])
+    if not probe.size:
+        return 0.0, 0.0, 0.0
+    tail = probe.size // 200
+    low, median, high = (float(probe[index]) for index in (tail, probe.size // 2, -1 - tail))
+    if low == high:  # a noise-free image, whose few bright pixels are its content
+        return -_LARGEST_VALUE, median, _LARGEST_VALUE
+    return 2 * low - high, median, 2 * high - low
+
+
+def repair_pixels(pixels: HostArray) -> float:
+    """In place, clip hot and dead pixels and give NaN pixels the median, which is returned."""
+    low, median, high = usual_range(pixels)
+    smallest, largest = pixels.min(), pixels.max()
+    if not np.isfinite(smallest) or not np.isfinite(largest):
+        pixels[~np.isfinite(pixels)] = median
+    if not (low <= smallest and largest <= high):
+        np.clip(pixels, low, high, out=pixels)
+    return median
+
+
+def remove_ramp(image: Array) -> Array:
+    """`image` less its least-squares plane. A ramp would pull every centre of mass uphill."""
+    xp = namespace(image)
+    lines = []
+    for axis in (0, 1):
+        profile = xp.mean(image, axis=1 - axis)
+        position = np.arange(image.shape[axis]) - (image.shape[axis] - 1) / 2
+        direction = beside(image, position / (np.linalg.norm(position) or 1.0))
+        lines.append(direction * xp.sum(direction * profile) + xp.mean(profile) / 2)
+    return image - lines[0][:, None] - lines[1][None, :]
