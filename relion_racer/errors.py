@@ -7,3 +7,12 @@ class RacerError(Exception):
 
 class UnreadableImageError(RacerError):
     """An image file cannot be used; `--skip_bad` carries on past it."""
+
+
+class InputInOutputError(RacerError):
+    """The job directory holds an input, so nothing in it may be cleared."""
+
+
+def one_line(text: object) -> str:
+    """`text` with line breaks, control characters and undecodable bytes spelled out."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in str(text))

@@ -10,8 +10,10 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray
 from relion_racer.centring.geometry import Geometry, as_rows_and_columns
 from relion_racer.centring.model import Mixture
+from relion_racer.centring.scm import within
 from relion_racer.centring.search import Search
-from relion_racer.centring.whitening import Filtered, Whitening, Windows
+from relion_racer.centring.whitening import Filtered, Whitening
+from relion_racer.windows import Windows
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Model:
     """(k,): the mean squared distance between a template's centre and its members' centres of mass."""
     averages: HostArray
     """(k, side, side): the centred class averages, protein positive."""
+    size_px: float
+    """How wide the particles look."""
 
 
 class Estimates(NamedTuple):
@@ -64,7 +68,7 @@ class Estimator:
         distances_px = _mean_distance(np.abs(centres_px - mean_px[:, None, None]) ** 2, blur_px2[:, None, :])
         unseen_px = _mean_distance(np.abs(prior.mean_px - mean_px) ** 2, np.array(prior.variance_px2))
         return Estimates(
-            as_rows_and_columns(mean_px),
+            within(as_rows_and_columns(mean_px), model.geometry.max_shift_px),
             presence * (weights * distances_px).sum(axis=(1, 2)) + (1 - presence) * unseen_px,
             np.where(presence > 0.5, classes[np.arange(len(classes)), by_hypothesis.argmax(axis=1)] + 1, 0),
             presence * np.abs(seen_px) > model.geometry.max_shift_px - 1,

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from relion_racer.arrays import HostArray, beside, to_host
+from relion_racer.arrays import Array, HostArray, beside, to_host
 from relion_racer.centring.averages import DRAWS, Aligned, Sums, wiener_templates
 from relion_racer.centring.class_centres import density_averages
 from relion_racer.centring.estimate import Model
@@ -15,10 +15,12 @@ from relion_racer.centring.geometry import Geometry
 from relion_racer.centring.model import Mixture, PickPrior
 from relion_racer.centring.rounds import FOLDS, Batch, MapFunction, Rounds
 from relion_racer.centring.steerable import basis
-from relion_racer.centring.whitening import Filtered, Whitening, Windows, measure_whitening
+from relion_racer.centring.whitening import Filtered, Whitening, measure_whitening
+from relion_racer.windows import Windows
 
 LearnedMethod = Literal["auto", "classes", "profile"]
 
+SAMPLE_WINDOWS = 4096
 BATCH_WINDOWS = 64
 PROFILE_ROUNDS = 3
 PROFILE_BATCHES = 16
@@ -34,15 +36,16 @@ FITP = False
 FROZEN = 4
 
 
-def deal(windows: Windows, reference) -> list[Windows]:
+def deal(parts: Sequence[Windows], reference: Array) -> list[Windows]:
     """Shuffle windows on the host into equal batches on the device of `reference`, as many for each fold."""
-    count = len(windows.offsets_px)
-    order = np.random.default_rng(_SEED).permutation(count)
-    pieces = np.array_split(order, min(count, FOLDS * -(-count // (FOLDS * BATCH_WINDOWS)))) if count else []
-    return [
-        Windows(beside(reference, windows.pixels[rows]), windows.offsets_px[rows], beside(reference, windows.ctf[rows]))
-        for rows in pieces
-    ]
+    if not parts:
+        return []
+    pixels = np.concatenate([part.pixels for part in parts])
+    offsets_px = np.concatenate([part.offsets_px for part in parts])
+    ctf = np.concatenate([np.broadcast_to(part.ctf, (len(part.pixels), *part.ctf.shape[1:])) for part in parts])
+    order = np.random.default_rng(_SEED).permutation(len(pixels))
+    pieces = np.array_split(order, min(len(order), FOLDS * -(-len(order) // (FOLDS * BATCH_WINDOWS))))
+    return [Windows(beside(reference, pixels[rows]), offsets_px[rows], beside(reference, ctf[rows])) for rows in pieces]
 
 
 def learn(
@@ -93,4 +96,4 @@ def _seeds(aligned: Aligned, count: int, rng: np.random.Generator) -> HostArray:
 
 def _model(rounds: Rounds, whitening: Whitening, error_px2: float) -> Model:
     averages = density_averages(rounds.folds.total(), 0.5)
-    return Model(rounds.geometry, whitening, rounds.mixture, rounds.centres.variances_px2 + error_px2, averages)
+    return Model(rounds.geometry, whitening, rounds.mixture, rounds.centres.variances_px2 + error_px2, averages, 28.0)

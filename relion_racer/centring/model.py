@@ -80,6 +80,11 @@ class PickPrior:
         """The mean squared distance of a shift from the mean."""
         return float(2 * self.weights @ PRIOR_WIDTHS_PX**2)
 
+    @property
+    def mean_distance_px(self) -> float:
+        """The mean distance of a shift from the mean."""
+        return float(np.sqrt(np.pi / 2) * self.weights @ PRIOR_WIDTHS_PX)
+
     def _components(self, shifts_px: HostArray, blur_px2: float) -> HostArray:
         variances = PRIOR_WIDTHS_PX**2 + blur_px2
         distance2 = np.abs(shifts_px - self.mean_px)[:, None] ** 2

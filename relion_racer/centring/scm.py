@@ -85,3 +85,25 @@ def lowest_points(landscapes: Array, allowed: HostArray | None = None, *, subpix
         points += np.clip(np.divide(before - after, 2 * curvature, out=np.zeros_like(points), where=usable), -0.5, 0.5)
     points[to_host(xp.max(flat, axis=1) == xp.min(flat, axis=1))] = (ny // 2, nx // 2)
     return points
+
+
+def search_landscapes(landscapes: Array, offsets_px: HostArray, max_shift_px: float, bounds_px: HostArray) -> HostArray:
+    """The (n, 2) shifts from each pick to the lowest point within `max_shift_px` of it.
+
+    Parameters
+    ----------
+    landscapes : (n, side, side) array.
+    offsets_px : (n, 2), where each pick lies from the middle pixel.
+    bounds_px : (n, 2, 2), the first and last positions that a centre may take, from the middle pixel too.
+    """
+    span = np.arange(landscapes.shape[-1]) - landscapes.shape[-1] // 2
+    inside = (span >= bounds_px[:, 0, :, None] - 0.5) & (span <= bounds_px[:, 1, :, None] + 0.5)
+    squares = np.where(inside, (span - offsets_px[:, :, None]) ** 2, np.inf).astype(np.float32)
+    allowed = squares[:, 0, :, None] + squares[:, 1, None, :] <= max(max_shift_px, 1.0) ** 2
+    return within(lowest_points(landscapes, allowed) + span[0] - offsets_px, max_shift_px)
+
+
+def within(shifts_px: HostArray, max_shift_px: float) -> HostArray:
+    """(n, 2) shifts, with those that refinement has taken past the limit brought back to it."""
+    limited: HostArray = shifts_px * (max_shift_px / np.maximum(np.hypot(*shifts_px.T), max_shift_px))[:, None]
+    return limited

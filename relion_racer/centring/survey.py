@@ -10,7 +10,9 @@ from scipy import special
 
 from relion_racer.arrays import HostArray, beside, irfft2, namespace, to_host
 from relion_racer.centring.geometry import DIAMETER_PX, Geometry
-from relion_racer.centring.whitening import Windows, centred_spectra
+from relion_racer.centring.rounds import MapFunction
+from relion_racer.centring.whitening import centred_spectra
+from relion_racer.windows import Windows
 
 _RING_EDGES_PX = DIAMETER_PX * np.array([0, 0.15, 0.3, 0.45, 0.6, 0.8])
 _INNER_RINGS = 3
@@ -46,9 +48,10 @@ def _ring_means(windows: Windows, geometry: Geometry) -> HostArray:
     return means
 
 
-def survey(batches: Sequence[Windows], geometry: Geometry) -> Survey:
+def survey(batches: Sequence[Windows], geometry: Geometry, map_batches: MapFunction = map) -> Survey:
     """Test whether the mean radial profile differs from a flat one, by Hotelling's T²."""
-    means = np.concatenate([np.zeros((0, len(_RING_EDGES_PX) - 1)), *(_ring_means(b, geometry) for b in batches)])
+    found = map_batches(lambda windows: _ring_means(windows, geometry), batches)
+    means = np.concatenate([np.zeros((0, len(_RING_EDGES_PX) - 1)), *found])
     areas = np.diff(_RING_EDGES_PX**2)
     inner, outer = (np.average(means[:, s], axis=1, weights=areas[s]) for s in np.split(np.arange(5), [_INNER_RINGS]))
     contrast = 1 if (inner - outer).sum() > 0 else -1

@@ -11,25 +11,10 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray, beside, irfft2, namespace, rfft2, to_host
 from relion_racer.centring.geometry import BAND_LIMIT, COARSE_BAND_LIMIT, DIAMETER_PX, Geometry
 from relion_racer.centring.rings import distances_px
+from relion_racer.windows import Windows
 
 _TINY = 1e-30
 _SPECTRUM_FLOOR = 1e-3  # of the mean power: noise-free or upsampled images have empty rings
-
-
-class Windows(NamedTuple):
-    """Square windows on the working grid."""
-
-    pixels: Array
-    """(n, side, side), NaN where nothing was recorded."""
-    offsets_px: HostArray
-    """(n, 2): where the pick lies from the centre pixel."""
-    ctf: Array
-    """(n or 1, side, side // 2 + 1): the signed transfer that the pixels still carry. Ones if it is unknown."""
-
-    def part(self, rows: slice) -> Windows:
-        """Some of the windows."""
-        ctf = self.ctf if self.ctf.shape[0] == 1 else self.ctf[rows, ...]
-        return Windows(self.pixels[rows, ...], self.offsets_px[rows], ctf)
 
 
 class Whitened(NamedTuple):

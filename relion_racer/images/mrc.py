@@ -7,17 +7,22 @@ from __future__ import annotations
 
 import os
 import stat
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import mrcfile
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
 from mrcfile.utils import dtype_from_mode
 
 from relion_racer.arrays import HostArray
 from relion_racer.errors import UnreadableImageError
+from relion_racer.files import atomically
 
 MAX_SIDE_PX = 32_768
+_PREFETCH_BYTES = 2**28
 _REAL_MODES = (0, 1, 2, 6, 12)
 
 
@@ -53,6 +58,19 @@ class ImageFile:
         runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
         rows = [self.read_rows(int(run[0]) * ny, len(run) * ny) for run in runs]
         return (np.concatenate(rows) if len(rows) > 1 else rows[0]).reshape(-1, *self.shape)
+
+    def prefetch(self) -> None:
+        """Have the system start reading the file, so that the disk works while other images are computed."""
+        with suppress(OSError, AttributeError), open(self.path, "rb") as file:  # macOS has no such advice
+            os.posix_fadvise(file.fileno(), 0, _PREFETCH_BYTES, os.POSIX_FADV_WILLNEED)
+
+
+def write_stack(path: Path, images: HostArray, angpix: float) -> None:
+    """Write (n, ny, nx) images in mode 2, which every RELION reads."""
+    with atomically(path) as partial, mrcfile.new(partial, images.astype(np.float32), overwrite=True) as file:
+        file.set_image_stack()
+        file.voxel_size = angpix
+        file.header.label[0] = "relion-racer"  # in place of the time, so that equal runs give equal files
 
 
 def open_image(path: str) -> ImageFile:

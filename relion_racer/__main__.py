@@ -1,0 +1,5 @@
+"""`python -m relion_racer`."""
+
+from relion_racer.cli import main
+
+main()

@@ -1,0 +1,133 @@
+"""The Python API. A shift is (row, column), in pixels, from the pixel (ny // 2, nx // 2) to the particle's centre."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring import scm
+from relion_racer.centring.rings import Rings
+from relion_racer.errors import RacerError
+from relion_racer.execution.devices import Request, choose_devices
+from relion_racer.execution.launch import Launch
+from relion_racer.execution.team import Team
+from relion_racer.images.memory import ImagesInMemory
+from relion_racer.images.picked import STACK_PART_IMAGES, PickedImage
+from relion_racer.job.centrer import Centrer
+from relion_racer.job.guard import run_guarded
+from relion_racer.job.options import Contrast, Method
+from relion_racer.job.results import unmoved
+from relion_racer.job.settings import SMALLEST_DIAMETER_PX, Settings
+from relion_racer.job.teaching import teach
+from relion_racer.job.trial import trial_shifts
+
+
+@dataclass(frozen=True, eq=False)
+class Centres:
+    """What `centre_stack` found."""
+
+    shifts_px: HostArray
+    """(n, 2) rows and columns, from the pixel (ny // 2, nx // 2) to each particle's centre."""
+    uncertainties_px: HostArray | None
+    """(n,) expected distances from the true centres. None for the method scm."""
+    classes: HostArray
+    """(n,) counted from 1; 0 stands for empty ice, or for no classes."""
+    method: str
+    """The method used. With "none", the images were too few or showed no signal, and all shifts are zero."""
+
+
+def scm_landscape(images: ArrayLike, radius_px: int, *, rings: Rings = "exact") -> HostArray:
+    """Score every pixel as a centre, as in Heimowitz, Sharon and Singer (arXiv 2009.04810). The lowest is the sCM.
+
+    Parameters
+    ----------
+    images : (..., ny, nx) array, protein positive. Each image is taken less its smallest value.
+    radius_px : R, an upper bound on the object's radius.
+    rings : "exact" ring sums, or the paper's rotational average in "prolate" spheroidal wave functions.
+
+    Returns
+    -------
+    (..., ny - 2R, nx - 2R) array of the normalised score L / E_max. Entry [0, 0] belongs to pixel [R, R].
+    """
+    pixels = np.asarray(images)
+    _require(pixels.ndim >= 2 and pixels.dtype.kind in "biuf", "images must be a real array of shape (..., ny, nx)")
+    _require(bool(np.isfinite(pixels).all()), "images must hold no NaN or infinity")
+    fits = radius_px == int(radius_px) and 1 <= radius_px < min(pixels.shape[-2:]) / 2
+    _require(fits, f"radius_px must be a whole number from 1 to under half the side, not {radius_px}")
+    levelled = pixels - pixels.min(axis=(-2, -1), keepdims=True).astype(float)  # before float32 loses the digits
+    landscape: HostArray = scm.scm_landscape(levelled.astype(np.float32), int(radius_px), rings)
+    return landscape
+
+
+def centre_image(image: ArrayLike, radius_px: int, *, rings: Rings = "exact", subpixel: bool = True) -> HostArray:
+    """The sCM of one image, as the (row, column) shift from its pixel (ny // 2, nx // 2).
+
+    The arguments are those of `scm_landscape`; without `subpixel` the shift is in whole pixels. The estimator
+    needs a strong low-frequency signal, as in a class average or a ribosome. For other particles use `centre_stack`.
+    """
+    _require(np.ndim(image) == 2, "image must have the shape (ny, nx)")
+    landscape = scm_landscape(image, radius_px, rings=rings)
+    shift_px: HostArray = scm.lowest_points(landscape[None], subpixel=subpixel)[0] - np.array(landscape.shape) // 2
+    return shift_px
+
+
+def centre_stack(
+    images: ArrayLike,
+    diameter_px: float,
+    *,
+    method: Method = "auto",
+    contrast: Contrast = "auto",
+    max_shift_px: float | None = None,
+    threads: int = 1,
+    gpu: bool = False,
+) -> Centres:
+    """Centre boxed particles of one specimen, as the job does.
+
+    Parameters
+    ----------
+    images : (n, ny, nx) array, phase-flipped if it has a CTF. It is not changed.
+    diameter_px : the particle's longest diameter.
+    method, contrast, max_shift_px : as the job's options.
+    gpu : use the GPUs, or raise `RacerError` if there is none that works.
+    """
+    pixels = np.asarray(images)
+    _require(pixels.ndim == 3 and pixels.dtype.kind in "biuf", "images must be a real array of shape (n, ny, nx)")
+    fits = SMALLEST_DIAMETER_PX <= diameter_px <= min(pixels.shape[1:])
+    _require(fits, f"diameter_px must lie between {SMALLEST_DIAMETER_PX} and the box's side, not {diameter_px}")
+    _require(method in get_args(Method), f"method must be one of {get_args(Method)}, not {method!r}")
+    _require(contrast in get_args(Contrast), f"contrast must be one of {get_args(Contrast)}, not {contrast!r}")
+    _require(max_shift_px is None or 0 < max_shift_px <= diameter_px, "max_shift_px must lie in (0, diameter_px]")
+    _require(threads >= 1, f"threads must be at least 1, not {threads}")
+
+    settings, file = Settings(diameter_px, method, max_shift_px, contrast), ImagesInMemory.of(pixels)  # 1 Å per pixel
+    spans = [np.arange(first, min(first + STACK_PART_IMAGES, len(pixels))) for first in range(0, len(pixels), STACK_PART_IMAGES)]
+    parts = [PickedImage(file, 1.0, settings.angpix, np.zeros((len(span), 2)), span) for span in spans]
+    with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts).devices) as team:
+        lesson = teach(parts, settings, team)
+        results = np.concatenate([unmoved(0, 0), *team.map(Centrer(settings, lesson), parts)])
+    uncertainties_px = None if method == "scm" else results["uncertainty_angst"].copy()
+    return Centres(results["shift_angst"].copy(), uncertainties_px, results["class"].copy(), lesson.method(settings))
+
+
+def run_job(directory: str | os.PathLike[str], **options: object) -> Path:
+    """Run the job in this process, from the project directory, and return the job's directory.
+
+    The keywords are the command's options, such as `diameter=180, in_parts="particles.star", skip_bad=True`.
+    The log goes to stdout. A failure or an abort leaves its marker and raises `RacerError`.
+    """
+    given = {name: value for name, value in {**options, "o": os.fspath(directory)}.items() if value is not None}
+    ending = run_guarded([f"--{name}={value}" for name, value in given.items()], Launch())
+    if ending.code:
+        raise RacerError(ending.message or "the job was aborted")
+    return Path(directory)
+
+
+def _require(condition: bool, message: str) -> None:
+    if not condition:
+        raise ValueError(message)

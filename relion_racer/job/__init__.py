@@ -1,0 +1,1 @@
+"""The job. Wires picks to windows, windows to centres and centres to outputs."""

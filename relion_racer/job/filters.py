@@ -1,0 +1,53 @@
+"""Find duplicates, and set aside what the user asked to be set aside."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.job.options import Options
+from relion_racer.job.results import Flag, flagged, moves_angst, raise_flag
+from relion_racer.relion.picks import Picks
+
+
+def can_find_duplicates(picks: Picks) -> bool:
+    """Whether the picks' places on their micrographs are known in Å."""
+    return all(x is not None for x in (picks.micrographs, picks.coordinates_px, picks.micrograph_angpix))
+
+
+def flag_duplicates(picks: Picks, results: HostArray, distance_angst: float) -> None:
+    """Of picks that end closer than `distance_angst`, flag all but the most certain."""
+    assert picks.micrographs is not None and picks.coordinates_px is not None and picks.micrograph_angpix is not None
+    centres = picks.coordinates_px * picks.micrograph_angpix[:, None] + picks.starts_angst + results["shift_angst"]
+    rows = np.flatnonzero(~flagged(results, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))
+    if len(rows) < 2:
+        return
+    from scipy.spatial import KDTree  # slow to import
+
+    # A third axis keeps the micrographs apart.
+    points = np.column_stack([centres[rows], 2.0 * distance_angst * picks.micrographs.index[rows]])
+    tree = KDTree(points, balanced_tree=False)
+    close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0][:, 0])
+    rows, points = rows[close], points[close]
+    tree, duplicate = KDTree(points), np.zeros(len(rows), bool)
+    for index in np.lexsort([*points.T, moves_angst(results[rows]), results["uncertainty_angst"][rows]]):
+        if not duplicate[index]:
+            duplicate[tree.query_ball_point(points[index], np.nextafter(distance_angst, 0))] = True
+            duplicate[index] = False
+    raise_flag(results, rows[duplicate], Flag.DUPLICATE)
+
+
+def rejections(results: HostArray, options: Options) -> dict[str, HostArray]:
+    """For each filter that was asked for, the rows that it is the first to set aside."""
+    tests = {}
+    if options.skip_bad:
+        tests["unreadable"] = flagged(results, Flag.UNREADABLE)
+    if options.remove_duplicates:
+        tests["duplicate"] = flagged(results, Flag.DUPLICATE)
+    if options.max_uncertainty_angst:
+        tests["too uncertain"] = results["uncertainty_angst"] > options.max_uncertainty_angst
+    taken = np.zeros(len(results), bool)
+    for rows in tests.values():
+        rows &= ~taken
+        taken |= rows
+    return tests

@@ -1,0 +1,94 @@
+"""Gather what the report shows, at a cost that does not grow with the data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from relion_racer import __version__
+from relion_racer.arrays import HostArray
+from relion_racer.job import advice
+from relion_racer.job.log import counted
+from relion_racer.job.outcome import Outcome
+from relion_racer.job.results import moves_angst
+from relion_racer.job.state import SavedState
+from relion_racer.execution.team import Team
+from relion_racer.relion.pipeline import REPORT, STATE
+from relion_racer.report.contents import Contents
+from relion_racer.report.glimpses import Glimpse, take_glimpse
+
+_GLIMPSED_IMAGES = 8
+
+
+def try_report(outcome: Outcome, warnings: Sequence[str], device: str, state: SavedState, team: Team) -> list[str]:
+    """Write logfile.pdf. A failure is returned as a warning: it must never lose the result."""
+    directory = outcome.options.directory
+    # Matplotlib would keep its list of fonts in the home directory, which may be read-only.
+    os.environ.setdefault("MPLCONFIGDIR", str((directory / STATE).absolute()))
+    try:
+        contents = _contents(outcome, warnings, device, _glimpses(outcome, state, team))
+        from relion_racer.report.document import write_report
+
+        write_report(directory / REPORT, contents)
+    except Exception as error:
+        return [f"The report could not be drawn ({type(error).__name__}: {error}). The result is complete without it."]
+    return []
+
+
+def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> dict[str, Glimpse]:
+    """Pictures of the few images with the largest moves, by file name and digest."""
+    plan, lesson = outcome.plan, outcome.lesson
+    moves = moves_angst(outcome.results)
+    chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_GLIMPSED_IMAGES]
+    saved = state.load_glimpses(lesson)
+    new = [index for index in chosen if plan.images[index].digest not in saved]
+    items = [(plan.images[i], outcome.results["shift_angst"][plan.rows[i]], lesson.contrast) for i in new]
+    saved |= {item[0].digest: found for item, found in zip(items, team.map(take_glimpse, items), strict=True) if found}
+    glimpses = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
+    state.save_glimpses(lesson, glimpses)
+    return glimpses
+
+
+def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: dict[str, Glimpse]) -> Contents:
+    options, settings, plan, model = outcome.options, outcome.settings, outcome.plan, outcome.lesson.model
+    parameters = {
+        "Input": str(options.in_parts or options.in_coords),
+        "Job": f"{options.directory}, relion-racer {__version__}",
+        "Diameter": f"{settings.diameter_angst:g} Å; moves of up to {settings.geometry.max_shift_px * settings.angpix:.0f} Å",
+        "Method": f"{outcome.method} (asked: {settings.method})",
+        "Device": device,
+    }
+    if plan.images:
+        parameters["Images"] = (
+            f"the {plan.kind} in {counted(len({image.file.path for image in plan.images}), 'file')}, "
+            f"protein {'white' if outcome.lesson.contrast > 0 else 'dark'}, "
+            f"{plan.images[0].file_angpix:g} Å per pixel from {plan.angpix_source}"
+        )
+    classes = np.bincount(outcome.searched["class"], minlength=1 + (len(model.averages) if model else 0))
+    return Contents(
+        verdict=advice.verdict(outcome),
+        moved=outcome.method != "none",
+        warnings=warnings,
+        notes=list(advice.notes(outcome)),
+        parameters=parameters,
+        diameter_angst=settings.diameter_angst,
+        angpix=settings.angpix,
+        shifts_angst=outcome.searched["shift_angst"],
+        uncertainties_angst=outcome.searched["uncertainty_angst"] if outcome.has_uncertainties else None,
+        micrograph_shifts_angst=_mean_shifts(outcome),
+        averages=None if model is None else model.averages,
+        class_shares=classes / max(1, classes.sum()),
+        glimpses=list(glimpses.values()),
+    )
+
+
+def _mean_shifts(outcome: Outcome) -> HostArray:
+    """(micrographs, 3): the mean shift along rows and columns, and the mean length. Stacks stand in for them."""
+    names = outcome.picks.micrographs or outcome.picks.stacks
+    if names is None:
+        return np.zeros((0, 3))
+    counts = np.bincount(names.index)
+    columns = (*outcome.results["shift_angst"].T, moves_angst(outcome.results))
+    return np.stack([np.bincount(names.index, column)[counts > 0] / counts[counts > 0] for column in columns], axis=1)

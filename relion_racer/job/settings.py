@@ -1,0 +1,38 @@
+"""The parameters that a shift depends on, and the working grid that follows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from relion_racer.centring.geometry import DEFAULT_MAX_SHIFT_PX, DIAMETER_PX, Geometry
+from relion_racer.centring.model import PickPrior
+from relion_racer.job.options import Contrast, Method
+
+SMALLEST_DIAMETER_PX = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Saved work is reused only under equal settings."""
+
+    diameter_angst: float
+    method: Method = "auto"
+    max_shift_angst: float | None = None
+    contrast: Contrast = "auto"
+
+    @property
+    def angpix(self) -> float:
+        """The working pixel size."""
+        return self.diameter_angst / DIAMETER_PX
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The search, on the working grid."""
+        default_px = DIAMETER_PX / 2 if self.method == "scm" else DEFAULT_MAX_SHIFT_PX
+        return Geometry(self.max_shift_angst / self.angpix if self.max_shift_angst else default_px)
+
+    @property
+    def unknown_angst(self) -> float:
+        """The uncertainty of a pick about which nothing could be learned: the error of a usual picker."""
+        return PickPrior.broad().mean_distance_px * self.angpix

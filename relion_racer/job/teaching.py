@@ -1,0 +1,111 @@
+"""Look at a bounded sample of the picks, and learn from it how to centre them all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from relion_racer.arrays import Array, to_host
+from relion_racer.centring.estimate import Model
+from relion_racer.centring.geometry import Geometry
+from relion_racer.centring.learning import SAMPLE_WINDOWS, deal, learn
+from relion_racer.centring.survey import FEWEST_PARTICLES, Survey, survey
+from relion_racer.errors import UnreadableImageError
+from relion_racer.execution.team import Team
+from relion_racer.images.picked import PickedImage
+from relion_racer.job.settings import Settings
+from relion_racer.windows import Windows
+
+Finding = Literal["particles", "too few", "no signal", "mirrored"]
+
+ENOUGH_PARTICLES = 2000
+"""A model that rests on fewer is learned again when the input grows."""
+_SURVEY_WINDOWS = 1024
+_WINDOWS_PER_IMAGE = 256
+_TELLING_PARTICLES = 100  # with fewer, real particles may not stand out from chance
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What the sample taught."""
+
+    finding: Finding
+    count: int
+    """The particles that it rests on."""
+    contrast: int
+    seen_contrast: int
+    """0 if the data did not show it."""
+    model: Model | None
+    digests: tuple[str, ...]
+    """The images that it rests on."""
+
+    def method(self, settings: Settings) -> Literal["none", "scm", "profile", "classes"]:
+        """The method that centres the picks, if any does."""
+        if self.model is not None:
+            return "profile" if self.model.mixture.symmetric else "classes"
+        return "scm" if settings.method == "scm" and self.finding in ("particles", "too few") else "none"
+
+    def serves(self, images: Sequence[PickedImage], settings: Settings) -> bool:
+        """Whether it still holds for these images, so that it need not be learned again."""
+        enough = _SURVEY_WINDOWS if settings.method == "scm" else ENOUGH_PARTICLES
+        if self.finding == "particles" and self.count >= enough:
+            return {image.digest for image in images} >= set(self.digests)
+        return self.digests == tuple(image.digest for image, _ in _choose_sample(images, settings))
+
+
+def teach(images: Sequence[PickedImage], settings: Settings, team: Team) -> Lesson:
+    """Find the contrast, make sure that there are particles, and learn a model unless the method is scm."""
+    chosen = _choose_sample(images, settings)
+    parts, geometry = [part for _, part in chosen], Geometry() if settings.method == "scm" else settings.geometry
+    sample, seen = _look(parts, geometry, team)
+    is_stack = bool(images) and images[0].indices is not None
+    usual_contrast = 1 if is_stack else -1  # Extract inverts dark particles
+    seen_contrast = seen.contrast if seen.shows_particles else 0
+    contrast = {"white": 1, "dark": -1}.get(settings.contrast, seen_contrast or usual_contrast)
+    finding: Finding = "particles"
+    if seen.count < (FEWEST_PARTICLES if seen.shows_particles else _TELLING_PARTICLES):
+        finding = "too few"
+    elif not seen.shows_particles:
+        mirrored = not is_stack and _look([part.mirrored() for part in parts], geometry, team)[1].shows_particles
+        finding = "mirrored" if mirrored else "no signal"
+    model = None
+    if finding == "particles" and settings.method != "scm":
+        model = learn(sample, contrast, geometry, settings.method, team.map_at_home)
+    return Lesson(finding, seen.count, contrast, seen_contrast, model, tuple(image.digest for image, _ in chosen))
+
+
+def _choose_sample(images: Sequence[PickedImage], settings: Settings) -> list[tuple[PickedImage, PickedImage]]:
+    """Images spread over the data set, each with the part of it that is sampled."""
+    counts = np.array([len(image) for image in images], int)
+    wanted = min(_SURVEY_WINDOWS if settings.method == "scm" else SAMPLE_WINDOWS, int(counts.sum()))
+    most = _WINDOWS_PER_IMAGE
+    while np.minimum(counts, most).sum() < wanted:
+        most *= 2
+    chosen = []
+    for index in np.argsort(np.arange(len(images)) * (np.sqrt(5) - 1) / 2 % 1):  # any first few are evenly spread
+        if wanted:
+            chosen.append((images[index], images[index].spread(min(most, wanted))))
+            wanted -= len(chosen[-1][1])
+    return chosen
+
+
+def _look(parts: Sequence[PickedImage], geometry: Geometry, team: Team) -> tuple[list[Windows], Survey]:
+    cut = [windows for windows in team.map(partial(_cut_sample, geometry.side_px), parts) if windows is not None]
+    sample = deal(cut, team.home())
+    return sample, survey(sample, geometry, team.map_at_home)
+
+
+def _cut_sample(side_px: int, part: PickedImage, reference: Array) -> Windows | None:
+    try:
+        loaded = part.load(reference)
+    except UnreadableImageError:
+        return None  # it is reported or skipped when its own turn comes
+    rows = np.flatnonzero(~loaded.blank)
+    if not len(rows):
+        return None
+    pixels, offsets_px, ctf = loaded.windows(rows, side_px)
+    return Windows(to_host(pixels), offsets_px, to_host(ctf))

@@ -1,0 +1,56 @@
+"""A small centring that takes every kind of array call of a job through a device, for comparison with the CPU."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, to_host
+from relion_racer.centring.learning import deal, learn
+from relion_racer.centring.survey import survey
+from relion_racer.execution.devices import CPU
+from relion_racer.images.memory import ImagesInMemory
+from relion_racer.images.picked import PickedImage
+from relion_racer.images.synthetic import DIAMETER_ANGST, simulate_micrograph
+from relion_racer.job.centrer import Centrer
+from relion_racer.job.settings import Settings
+from relion_racer.job.teaching import Lesson
+from relion_racer.windows import Windows
+
+_SETTINGS = Settings(DIAMETER_ANGST, "classes")
+_ANGPIX = 4.0
+
+
+@cache
+def trial_image() -> tuple[PickedImage, HostArray]:
+    """A simulated micrograph with 64 picks, and their true shifts in Å."""
+    pixels, ctf, centres_px, picks_px = simulate_micrograph(np.random.default_rng(0), (540, 540), _ANGPIX, noise=0.3)
+    image = PickedImage(ImagesInMemory.of(pixels[None]), _ANGPIX, _SETTINGS.angpix, picks_px, None, ctf.repeat(len(picks_px)))
+    return image, (centres_px - picks_px) * _ANGPIX
+
+
+def _lesson(reference: Array, settings: Settings) -> Lesson:
+    image, geometry = trial_image()[0], settings.geometry
+    pixels, offsets_px, ctf = image.load(reference).windows(np.arange(len(image)), geometry.side_px)
+    sample = deal([Windows(to_host(pixels), offsets_px, to_host(ctf))], reference)
+    contrast = survey(sample, geometry).contrast
+    model = None if settings.method == "scm" else learn(sample, contrast, geometry, settings.method)
+    return Lesson("particles", len(image), contrast, contrast, model, ())
+
+
+@cache
+def _classes() -> Lesson:
+    return _lesson(CPU.reference(), _SETTINGS)
+
+
+def trial_shifts(reference: Array) -> HostArray:
+    """(3, n, 2) shifts in working pixels: by scm, by a profile learned on this device, and by classes.
+
+    The classes are learned on the CPU, since learning them magnifies differences in rounding.
+    """
+    scm, profile = replace(_SETTINGS, method="scm"), replace(_SETTINGS, method="profile")
+    lessons = {scm: _lesson(reference, scm), profile: _lesson(reference, profile), _SETTINGS: _classes()}
+    results = [Centrer(*pair).centre(trial_image()[0].load(reference), 64) for pair in lessons.items()]
+    return np.array([records["shift_angst"] for records in results]) / _SETTINGS.angpix

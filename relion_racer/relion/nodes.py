@@ -1,0 +1,46 @@
+"""The nodes file, by which RELION offers a job's outputs to the next job."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from relion_racer.relion.pipeline import COORDINATES, COORDINATES_LIST, NODES, PARTICLES, REPORT
+from relion_racer.relion.star import write_star
+from relion_racer.relion.table import Table
+
+_PICKS = (2, "MicrographsCoords.star.relion", "MicrographCoordsGroup.star.relion")
+_TYPES = {
+    PARTICLES: (3, "ParticlesData.star.relion", "ParticleGroupMetadata.star.relion"),
+    COORDINATES: _PICKS,
+    COORDINATES_LIST: _PICKS,
+    REPORT: (13, "LogFile.pdf.relion", "LogFile.pdf.relion"),
+}
+"""The type in RELION 3.1, and the labels in 4.0 and 5.0."""
+
+
+def relion_version(directory: Path) -> int:
+    """3, 4 or 5: the RELION that launched the job or owns the project. With no sign of either, the latest."""
+    for path, label in ((directory / "job.star", b"_rlnJobType"), (Path("default_pipeline.star"), b"ProcessType")):
+        with suppress(OSError):
+            text = path.read_bytes() if path.is_file() else b""
+            if label + b"Label" in text:
+                return 4 if b"# version 30001" in text else 5
+            if label in text:
+                return 3
+    return 5
+
+
+def write_nodes(directory: Path, outputs: Sequence[Path]) -> None:
+    """Register those outputs that are nodes. No file suits all versions, so the labels follow the one in use."""
+    version = relion_version(directory)
+    names = [path.name for path in outputs if path.parent == directory and path.name in _TYPES]
+    if version == 3 and COORDINATES_LIST in names:  # its Extract cannot read the list
+        names.remove(COORDINATES_LIST)
+    columns: dict[str, Sequence[object]] = {
+        "rlnPipeLineNodeName": [str(directory / name) for name in names],
+        "rlnPipeLineNodeType": [_TYPES[name][0] for name in names],
+        "rlnPipeLineNodeTypeLabel": [_TYPES[name][2 if version == 5 else 1] for name in names],
+    }
+    write_star(directory / NODES, [Table.new("output_nodes", columns)])

@@ -1,0 +1,121 @@
+"""Values that RELION takes from a row, or else from the row's optics group."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.errors import RacerError
+from relion_racer.images.ctf import CTF_DTYPE
+from relion_racer.relion.star import find_table
+from relion_racer.relion.table import Table
+
+_CTF_LABELS = {
+    "defocus_u_angst": ("rlnDefocusU", 0.0),
+    "defocus_v_angst": ("rlnDefocusV", 0.0),
+    "defocus_angle_deg": ("rlnDefocusAngle", 0.0),
+    "voltage_kv": ("rlnVoltage", 200.0),
+    "spherical_aberration_mm": ("rlnSphericalAberration", 0.0),
+    "amplitude_contrast": ("rlnAmplitudeContrast", 0.0),
+    "phase_shift_deg": ("rlnPhaseShift", 0.0),
+    "b_factor_angst2": ("rlnCtfBfactor", 0.0),
+}
+_PIXEL_LABELS = ("rlnMicrographPixelSize", "rlnImagePixelSize", "rlnDetectorPixelSize", "rlnMagnification")
+_LABELS = (
+    "rlnOpticsGroup",
+    "rlnCtfDataAreCtfPremultiplied",
+    *_PIXEL_LABELS,
+    *(label for label, _ in _CTF_LABELS.values()),
+)
+_RANGES = {"rlnVoltage": (1, 1e4), "rlnAmplitudeContrast": (0, 1), **dict.fromkeys(_PIXEL_LABELS, (1e-3, 1e9))}
+
+_UNSUPPORTED = {
+    "tomography particles": (
+        "rlnTomoName",
+        "rlnTomoParticleName",
+        "rlnTomoParticlesFile",
+        "rlnCoordinateZ",
+        "rlnCenteredCoordinateZAngst",
+    ),
+    "helical segments": ("rlnHelicalTubeID", "rlnHelicalTrackLengthAngst", "rlnHelicalTrackLength"),
+}
+_TOMOGRAPHY_VALUES = {"rlnImageDimensionality": 3, "rlnTomoSubTomosAre2DStacks": 1}
+
+
+def refuse_unsupported(tables: Iterable[Table]) -> None:
+    """Stop at tomography particles and helical segments, which have no single 2D centre."""
+    for table in tables:
+        signs = [(kind, label) for kind, labels in _UNSUPPORTED.items() for label in labels if label in table]
+        if any(label in table for label in _TOMOGRAPHY_VALUES):
+            values, _ = table.read(_TOMOGRAPHY_VALUES)
+            signs += [("tomography particles", x) for x in values if (values[x] == _TOMOGRAPHY_VALUES[x]).any()]
+        if signs:
+            kind, label = signs[0]
+            raise RacerError(f"{table.path} holds {kind} ({label}), which are not supported. Give single particles")
+
+
+class Columns:
+    """The columns of a table of particles or micrographs, joined with its optics groups."""
+
+    def __init__(self, table: Table, tables: Sequence[Table], numbers: Iterable[str], names: Iterable[str]) -> None:
+        self.table = table
+        self.numbers, self.names = table.read([*numbers, *_LABELS], names, images="rlnImageName")
+        _check_ranges(table, self.numbers)
+        optics = find_table(tables, "optics")
+        self.has_optics = optics is not None
+        if optics is not None and len(table):
+            values, _ = optics.read(_LABELS)
+            _check_ranges(optics, values)
+            rows = self._optics_rows(optics, values.get("rlnOpticsGroup"))
+            self.numbers = {label: _by_group(column, rows) for label, column in values.items()} | self.numbers
+
+    def _optics_rows(self, optics: Table, defined: HostArray | None) -> HostArray:
+        groups = self.numbers.get("rlnOpticsGroup")
+        if groups is None or defined is None:
+            if len(optics) != 1:
+                raise RacerError(f"{optics.path} lacks rlnOpticsGroup in one of its tables. Add that column")
+            return np.zeros(len(self.table), int)
+        known, first_rows = np.unique(defined, return_index=True)
+        if len(known) < len(defined):
+            repeated = int(np.setdiff1d(np.arange(len(defined)), first_rows)[0])
+            raise optics.refusal(repeated, "rlnOpticsGroup", "which is defined twice. Give each group its own number")
+        undefined = np.flatnonzero(~np.isin(groups, known))
+        if undefined.size:
+            raise self.table.refusal(int(undefined[0]), "rlnOpticsGroup", "which data_optics does not define. Add it")
+        rows: HostArray = first_rows[np.searchsorted(known, groups)]
+        return rows
+
+    def pair(self, pattern: str) -> HostArray | None:
+        """The X and Y columns of `pattern`, such as "rlnCoordinate{}", as (n, 2) rows and columns."""
+        labels = [pattern.format(axis) for axis in "YX"]
+        missing = [label for label in labels if label not in self.numbers]
+        if len(missing) == 1:
+            raise RacerError(f"{self.table.path} lacks the column {missing[0]}. Add it, or restore the file")
+        return None if missing else np.stack([self.numbers[label] for label in labels], axis=1)
+
+    def legacy_angpix(self) -> HostArray | None:
+        """The pixel size as RELION 3.0 and earlier stated it."""
+        detector_um, magnification = (self.numbers.get(label) for label in _PIXEL_LABELS[2:])
+        return None if detector_um is None or magnification is None else 1e4 * detector_um / magnification
+
+    def ctf(self) -> HostArray | None:
+        """Each row's CTF with RELION's defaults, or None without defocus values."""
+        if "rlnDefocusU" not in self.numbers:
+            return None
+        ctf = np.empty(len(self.table), CTF_DTYPE)
+        values = {"rlnDefocusV": self.numbers["rlnDefocusU"]} | self.numbers
+        for name, (label, default) in _CTF_LABELS.items():
+            ctf[name] = values.get(label, default)
+        return ctf
+
+
+def _by_group(column: HostArray, rows: HostArray) -> HostArray:
+    return np.broadcast_to(column, rows.shape) if len(column) == 1 else column[rows]
+
+
+def _check_ranges(table: Table, values: dict[str, HostArray]) -> None:
+    for label, (low, high) in _RANGES.items():
+        if label in values and (bad := np.flatnonzero((values[label] < low) | (values[label] > high))).size:
+            raise table.refusal(int(bad[0]), label, f"outside the possible range of {low:g} to {high:g}. Correct it")

@@ -1,0 +1,52 @@
+"""What both kinds of input come down to. From here on, RELION's signs and labels play no part."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from relion_racer.arrays import HostArray
+from relion_racer.relion.table import Names
+
+
+@dataclass
+class Picks:
+    """n picks, in input order. Vectors are (row, column), and None stands for what the files do not say."""
+
+    starts_angst: HostArray
+    """(n, 2): from the coordinate, or the box centre, to where the particle is thought to be."""
+    micrographs: Names | None = None
+    coordinates_px: HostArray | None = None
+    """(n, 2), cut to whole pixels as Extract does."""
+    micrograph_angpix: HostArray | None = None
+    micrograph_angpix_source: str = ""
+    stacks: Names | None = None
+    image_numbers: HostArray | None = None
+    """Counted from 1; -1 for a file of one image."""
+    stack_angpix: HostArray | None = None
+    stack_angpix_source: str = ""
+    premultiplied: HostArray | None = None
+    ctf: HostArray | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.starts_angst)
+
+
+class Input(Protocol):
+    """A particles file, or a set of pick files."""
+
+    picks: Picks
+
+    def files(self) -> list[str]:
+        """The pick files that it rests on."""
+
+    def outputs(self, directory: Path) -> list[Path]:
+        """The files that `write` makes. The first is the pipeline's node."""
+
+    def write(self, directory: Path, shifts_angst: HostArray, keep: HostArray) -> None:
+        """Write the kept picks, moved by (n, 2) shifts."""
+
+    def write_rejected(self, path: Path, rejected: HostArray) -> None:
+        """Write these rows as they came."""

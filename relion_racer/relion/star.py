@@ -1,0 +1,106 @@
+"""Read and write STAR files. The reader forgives what editors and other programs do; the writer obeys RELION."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from relion_racer.errors import RacerError
+from relion_racer.files import atomically
+from relion_racer.relion.table import Table
+from relion_racer.relion.text import read_lines, split_fields
+
+MAX_LABELS = 1000
+
+
+def read_star(path: str) -> list[Table]:
+    """Every table of the file, in order."""
+    parser = _Parser(path)
+    for number, line in read_lines(path):
+        if line:
+            try:
+                parser.take(number, line)
+            except ValueError as error:
+                raise RacerError(f"{path}, line {number}, has {error}. Correct that line, or restore the file") from None
+    return parser.tables
+
+
+def find_table(tables: Iterable[Table], name: str) -> Table | None:
+    """The table of this name."""
+    return next((table for table in tables if table.name == name), None)
+
+
+def write_star(path: Path, tables: Iterable[Table]) -> None:
+    """Write the tables with LF line ends, and no blank or comment line inside a loop."""
+    with atomically(path) as partial, partial.open("wb") as file:
+        for table in tables:
+            file.writelines(table.text())
+
+
+class _Parser:
+    """Sorts lines into tables. A line that fits nowhere is a ValueError that describes it."""
+
+    def __init__(self, path: str) -> None:
+        self.tables: list[Table] = []
+        self._path = path
+        self._comments: list[bytes] = []
+        self._names: set[str] = set()
+
+    def take(self, number: int, line: bytes) -> None:
+        fields = split_fields(line)
+        if not fields:
+            if b"data_" not in line:  # RELION would take such a comment for the start of a block
+                self._comments = [*self._comments[-20:], line]
+            return
+        first, table = fields[0], self.tables[-1] if self.tables else None
+        if len(fields) == 1 and first.startswith(b"data_") and b"/" not in first:
+            self._open_block(first)
+        elif table is None:
+            raise ValueError("text before the first data_ line, so it is not a STAR file")
+        elif len(fields) == 1 and first == b"loop_":
+            self._fresh_table(table).is_loop = True
+        elif table.is_loop and not table.rows and len(fields) == 1 and first.startswith(b"_"):
+            self._add_label(table, first)
+        elif table.is_loop and len(fields) == len(table.labels) and not first.startswith(b"_rln"):
+            table.rows.append(line)
+            table.line_numbers.append(number)
+        elif len(fields) == 2 and first.startswith(b"_") and (table.rows or not table.is_loop):
+            self._add_pair(self._fresh_table(table) if table.is_loop else table, fields, number)
+        else:
+            raise ValueError(_misfit(table, fields))
+        if self._comments:
+            self._comments = []
+
+    def _open_block(self, line: bytes) -> None:
+        name = line.removeprefix(b"data_").decode("latin-1")
+        if name in self._names:
+            raise ValueError(f"a second block data_{name}, which RELION would ignore (use its Join star files job)")
+        self._names.add(name)
+        self.tables.append(Table(name, is_loop=False, heading=[*self._comments, line], path=self._path))
+
+    def _fresh_table(self, table: Table) -> Table:
+        if table.labels:
+            self.tables.append(Table(table.name, is_loop=False, path=self._path))
+        return self.tables[-1]
+
+    def _add_label(self, table: Table, field: bytes) -> None:
+        label = field[1:].partition(b"#")[0].decode("latin-1")
+        if label in table:
+            raise ValueError(f"the label {label} a second time")
+        if len(table.labels) == MAX_LABELS:
+            raise ValueError(f"a label beyond the limit of {MAX_LABELS:,} in one table")
+        table.labels.append(label)
+
+    def _add_pair(self, table: Table, fields: list[bytes], number: int) -> None:
+        self._add_label(table, fields[0])
+        table.rows = [b" ".join([*table.rows, fields[1]])]
+        table.line_numbers.append(number)
+
+
+def _misfit(table: Table, fields: list[bytes]) -> str:
+    if not table.is_loop or not table.labels or fields[0].startswith(b"_rln"):
+        return "text that is neither a label with one value nor a row of a loop"
+    counts = f"{len(fields)} fields for {len(table.labels)} labels"
+    if len(fields) < len(table.labels):
+        return f"{counts}: it ends before {table.labels[len(fields)]}"
+    return f"{counts}: it goes on after {table.labels[-1]} (a name with spaces needs quotes)"

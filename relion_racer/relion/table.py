@@ -1,0 +1,152 @@
+"""A STAR table whose rows stay text. Only the fields that change are ever rewritten."""
+
+from __future__ import annotations
+
+from array import array
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, compress, count
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.errors import RacerError
+from relion_racer.relion.text import as_field, field_text, is_plain, split_fields
+
+_CHUNK_ROWS = 10_000
+_LARGEST_NUMBER = 1e9
+
+
+class Names(NamedTuple):
+    """A column of text, as its distinct values and each row's index among them."""
+
+    values: list[str]
+    index: HostArray
+
+
+@dataclass
+class Table:
+    """One loop, or one list of labels and values, which counts as a table of one row."""
+
+    name: str
+    labels: list[str] = field(default_factory=list)
+    rows: list[bytes] = field(default_factory=list)
+    is_loop: bool = True
+    heading: list[bytes] = field(default_factory=list)
+    """The lines that open its block. A block's second table has none."""
+    path: str = ""
+    line_numbers: array[int] = field(default_factory=lambda: array("I"))
+    changes: Mapping[str, HostArray] = field(default_factory=dict)
+    """Columns that replace or follow the others when the table is written."""
+
+    @staticmethod
+    def new(name: str, columns: Mapping[str, Sequence[object]], *, is_loop: bool = True) -> Table:
+        """A table of the job's own."""
+        rows = [b" ".join(map(as_field, row)) for row in zip(*columns.values(), strict=True)]
+        return Table(name, list(columns), rows, is_loop, [b"# version 30001", b"data_" + name.encode()])
+
+    @staticmethod
+    def of_arrays(name: str, columns: Mapping[str, HostArray]) -> Table:
+        """A long table of numbers and finished fields."""
+        return replace(Table.new(name, {}), rows=[b""] * len(next(iter(columns.values()))), changes=columns)
+
+    def __contains__(self, label: str) -> bool:
+        return label in self.labels
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def refusal(self, row: int, label: str, problem: str) -> RacerError:
+        """An error that names the line, the label and its value."""
+        value = field_text(split_fields(self.rows[row])[self.labels.index(label)])[:80]
+        return RacerError(f"{self.path}, line {self.line_numbers[row]}: {label} is '{value}', {problem}")
+
+    def _chunks(self) -> Iterator[tuple[slice, list[bytes]]]:
+        """The fields of some rows at a time, in one flat list: a list for each row would cost five times as much."""
+        for start in range(0, len(self), _CHUNK_ROWS):
+            span = slice(start, min(start + _CHUNK_ROWS, len(self)))
+            text = b" ".join(self.rows[span])
+            yield span, text.split() if is_plain(text) else list(chain.from_iterable(map(split_fields, self.rows[span])))
+
+    def read(
+        self, numbers: Iterable[str] = (), names: Iterable[str] = (), images: str = ""
+    ) -> tuple[dict[str, HostArray], dict[str, Names]]:
+        """Those of these columns that exist, in one pass.
+
+        The column `images`, of the form number@file, is returned both as a number (-1 if there is none) and a name.
+        """
+        numbers, names = ([x for x in labels if x in self] for labels in ([*numbers, images], [*names, images]))
+        values = {label: np.empty(len(self)) for label in numbers}
+        indices = {label: np.empty(len(self), np.int32) for label in names}
+        seen: dict[str, dict[bytes, int]] = {label: defaultdict(count().__next__) for label in names}
+        for span, fields in self._chunks():
+            for label in dict.fromkeys([*numbers, *names]):
+                digits = texts = fields[self.labels.index(label) :: len(self.labels)]
+                if label == images:
+                    digits, texts = map(list, zip(*map(_split_image_name, texts), strict=True))
+                if label in values:
+                    values[label][span] = self._numbers(digits, label, span.start)
+                if label in indices:
+                    indices[label][span] = list(map(seen[label].__getitem__, texts))
+        return values, {label: _distinct(list(seen[label]), indices[label]) for label in names}
+
+    def _numbers(self, fields: list[bytes], label: str, first_row: int) -> HostArray:
+        try:
+            if b"_" in b"".join(fields):  # Python would read 1_0 as 10
+                raise ValueError
+            numbers = np.fromiter(map(float, fields), float, len(fields))
+        except ValueError:
+            numbers = np.array([_number_or_nan(field_text(text)) for text in fields])
+        bad = np.flatnonzero(~(np.abs(numbers) < _LARGEST_NUMBER))
+        if bad.size:
+            remedy = "Use a decimal point" if b"," in fields[bad[0]] else "Correct or remove that row"
+            raise self.refusal(first_row + int(bad[0]), label, f"which is not a usable number. {remedy}")
+        return numbers
+
+    def subset(self, keep: HostArray, changes: Mapping[str, HostArray] | None = None) -> Table:
+        """The rows where `keep` is true, with these columns set."""
+        kept = {label: column[keep] for label, column in (changes or {}).items()}
+        return replace(self, rows=list(compress(self.rows, keep.tolist())), changes=kept)
+
+    def text(self) -> Iterator[bytes]:
+        """The table as RELION reads it, in pieces."""
+        labels = [*self.labels, *(label for label in self.changes if label not in self)]
+        spelled = [b"_" + label.encode("latin-1") for label in labels]
+        yield b"".join(b"\n" + line + b"\n" for line in self.heading) + b"\n"
+        if self.is_loop:
+            yield b"loop_\n" + b"".join(b"%s #%d\n" % (label, n) for n, label in enumerate(spelled, 1))
+        for span, fields in self._chunks():
+            columns = {label: fields[n :: len(self.labels)] for n, label in enumerate(self.labels)}
+            columns |= {label: _as_fields(column[span]) for label, column in self.changes.items()}
+            rows = zip(*columns.values(), strict=True)
+            lines = map(b" ".join, rows if self.is_loop else zip(spelled, next(rows), strict=True))
+            yield b"\n".join(lines) + b"\n"
+        yield b"\n"
+
+
+def _split_image_name(name: bytes) -> tuple[bytes, bytes]:
+    quote = name[:1] if name[0] in b"\"'" else b""
+    number, at, file = name[len(quote) :].partition(b"@")
+    return (number, quote + file) if at and b"/" not in number else (b"-1", name)
+
+
+def _number_or_nan(text: str) -> float:
+    try:
+        return float(text) if "_" not in text and text.isascii() else np.nan
+    except ValueError:
+        return np.nan
+
+
+def _distinct(fields: list[bytes], index: HostArray) -> Names:
+    """Sorted, so that nothing later depends on the order of the rows. Quoted and bare spellings are one name."""
+    texts = list(map(field_text, fields))
+    places = {text: place for place, text in enumerate(sorted(set(texts)))}
+    return Names(list(places), np.array([places[text] for text in texts], np.int32)[index])
+
+
+def _as_fields(column: HostArray) -> list[bytes]:
+    if column.dtype.kind == "f":
+        return [b"%.6f" % number for number in (column.astype(float).round(6) + 0.0).tolist()]  # no negative zero
+    return [b"%d" % number for number in column.tolist()] if column.dtype.kind in "iu" else list(column.tolist())

@@ -1,0 +1,1 @@
+"""logfile.pdf: what the job did, in words and pictures."""

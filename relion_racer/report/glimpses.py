@@ -1,0 +1,73 @@
+"""The pictures that the report takes from one image."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, irfft2, namespace, to_host
+from relion_racer.centring.whitening import centred_spectra
+from relion_racer.errors import UnreadableImageError
+from relion_racer.images.picked import LoadedImage, PickedImage
+from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
+
+SIDE_PX = 48
+_AVERAGED_PICKS = 128
+_LARGEST_MOVES = 12
+_ARROWS = 2000
+_OVERVIEW_SIDE_PX = 400
+"""A larger micrograph is shown in part, so that its arrows can be seen."""
+
+
+class Glimpse(NamedTuple):
+    """Arrays only, so that it can be saved. Lengths are in working pixels, and protein is white in the windows."""
+
+    path: HostArray
+    count: HostArray
+    sums: HostArray
+    """(2, side, side): `count` windows summed on the picks, and on the centres."""
+    gallery: HostArray
+    """(m, side, side): windows around the picks that moved most."""
+    gallery_shifts_px: HostArray
+    overview: HostArray
+    """A corner of a micrograph at half the working resolution; empty for a stack."""
+    arrows_px: HostArray
+    """(n, 2, 2): the picks in that corner, and their shifts."""
+
+
+def take_glimpse(item: tuple[PickedImage, HostArray, int], reference: Array) -> Glimpse | None:
+    """A task for a team. The item is an image, its shifts in Å and its contrast."""
+    picked, shifts_angst, contrast = item
+    try:
+        image = picked.load(reference)
+    except UnreadableImageError:
+        return None
+    shifts_px = shifts_angst / picked.angpix
+    some = np.unique(np.linspace(0, len(picked) - 1, _AVERAGED_PICKS).astype(int))
+    sums = [_flipped(image, some, moves_px).sum(axis=0) for moves_px in (0.0, shifts_px[some])]
+    largest = np.argsort(-np.hypot(*shifts_px.T), kind="stable")[:_LARGEST_MOVES]
+    overview, shown = np.zeros((0, 0), np.float32), np.zeros(0, int)
+    if image.pixels.ndim == 2:
+        corner = to_host(image.pixels)[:_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX]
+        down, across = (axis_blocks(side, 2.0) for side in corner.shape)
+        overview = resample_columns(resample_rows(corner, down), across)
+        shown = np.flatnonzero(image.positions_px.max(axis=1) < _OVERVIEW_SIDE_PX)[:_ARROWS]
+    return Glimpse(
+        np.array(picked.file.path),
+        np.array(len(some)),
+        contrast * np.array(sums),
+        contrast * _flipped(image, largest, 0.0),
+        shifts_px[largest],
+        overview,
+        np.stack([image.positions_px[shown], shifts_px[shown]], axis=1),
+    )
+
+
+def _flipped(image: LoadedImage, rows: HostArray, shifts_px: HostArray | float) -> HostArray:
+    """Phase-flipped windows of unit deviation."""
+    windows = image.windows(rows, SIDE_PX, shifts_px)
+    spectra, visible = centred_spectra(windows)
+    pixels = to_host(irfft2(spectra * namespace(spectra).sign(windows.ctf), (SIDE_PX, SIDE_PX)) * visible)
+    scaled: HostArray = pixels / (pixels.std(axis=(1, 2), keepdims=True) + 1e-20)
+    return scaled

@@ -1,0 +1,1 @@
+"""The helpers beside the job: `relion-racer demo`, `check` and `templates`."""
