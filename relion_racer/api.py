@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
@@ -123,6 +124,8 @@ def run_job(directory: str | os.PathLike[str], **options: object) -> Path:
     """
     given = {name: value for name, value in {**options, "o": os.fspath(directory)}.items() if value is not None}
     ending = run_guarded([f"--{name}={value}" for name, value in given.items()], Launch())
+    if ending.signal:  # it was meant for the calling program too
+        signal.raise_signal(ending.signal)
     if ending.code:
         raise RacerError(ending.message or "the job was aborted")
     return Path(directory)

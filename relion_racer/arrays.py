@@ -83,3 +83,11 @@ def gather_each(array: Array, indices: Array) -> Array:
     count, length = array.shape[:2]
     starts = beside(array, np.arange(count)[:, None] * length)
     return gather(namespace(array).reshape(array, (count * length, *array.shape[2:])), starts + indices)
+
+
+def highest(scores: Array, count: int) -> Array:
+    """The indices of the `count` highest scores of each row, in no order."""
+    xp, count = namespace(scores), min(count, scores.shape[1])
+    if isinstance(scores, np.ndarray):  # the standard has no partial sort, and a full one takes four times as long
+        return np.argpartition(scores, -count, axis=1)[:, -count:]
+    return xp.argsort(scores, axis=1)[:, -count:]

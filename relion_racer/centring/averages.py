@@ -10,8 +10,8 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray, beside, namespace, to_host
 from relion_racer.centring.geometry import Geometry
 from relion_racer.centring.model import Mixture
-from relion_racer.centring.search import Posterior, patches_at, ring_interpolation
-from relion_racer.centring.steerable import as_complex, as_real, basis
+from relion_racer.centring.search import Posterior, patches_at
+from relion_racer.centring.steerable import as_complex, as_real, basis, ring_interpolation
 from relion_racer.centring.whitening import Whitened
 
 DRAWS = 3
@@ -50,7 +50,7 @@ def align(
     count, _, width = posterior.weights.shape
     cumulative = np.cumsum(posterior.weights.reshape(count, -1), axis=1)
     levels = (quantiles[:, None] + np.arange(DRAWS)) / DRAWS * cumulative[:, -1:]
-    shift, hypothesis = np.divmod((cumulative[:, None, :-1] < levels[:, :, None]).sum(axis=2), width)
+    hypothesis, shift = np.divmod((cumulative[:, None, :-1] < levels[:, :, None]).sum(axis=2), width)
     row = np.arange(count)[:, None]
     cells, layout = posterior.cells[row, shift], mixture.poses
     classes, pose = np.divmod(posterior.hypotheses[row, hypothesis].ravel(), len(layout.turns))

@@ -15,6 +15,8 @@ from relion_racer.centring.search import Search
 from relion_racer.centring.whitening import Filtered, Whitening
 from relion_racer.windows import Windows
 
+TEMPER = 0.8
+
 
 @dataclass(frozen=True)
 class Model:
@@ -48,7 +50,7 @@ class Estimator:
 
     def __init__(self, model: Model, reference: Array) -> None:
         self._model = model
-        self._search = Search(model.mixture, model.geometry, reference, subpixel=True)
+        self._search = Search(model.mixture, model.geometry, reference, temper=TEMPER, subpixel=True)
 
     def __call__(self, windows: Windows) -> Estimates:
         """The posterior mean of each shift, shrunk as far as the templates' own errors demand."""
@@ -56,7 +58,7 @@ class Estimator:
         posterior = self._search.posterior(Filtered(windows, model.whitening, model.geometry).whitened())
         weights, presence = posterior.weights, posterior.presence
         classes = posterior.hypotheses // len(model.mixture.poses.turns)
-        by_hypothesis = weights.sum(axis=1)
+        by_hypothesis = weights.sum(axis=2)
         error_px2 = (by_hypothesis * model.errors_px2[classes]).sum(axis=1)
         # What the templates see is the pick's error plus their own. Only the first should be undone.
         trust = np.clip(1 - error_px2 / prior.variance_px2, 0, 1)
@@ -65,7 +67,7 @@ class Estimator:
 
         centres_px = prior.mean_px + trust[:, None, None] * (posterior.shifts_px - prior.mean_px)
         blur_px2 = trust[:, None] * (error_px2[:, None] + trust[:, None] * posterior.widths_px2)
-        distances_px = _mean_distance(np.abs(centres_px - mean_px[:, None, None]) ** 2, blur_px2[:, None, :])
+        distances_px = _mean_distance(np.abs(centres_px - mean_px[:, None, None]) ** 2, blur_px2[:, :, None])
         unseen_px = _mean_distance(np.abs(prior.mean_px - mean_px) ** 2, np.array(prior.variance_px2))
         return Estimates(
             within(as_rows_and_columns(mean_px), model.geometry.max_shift_px),

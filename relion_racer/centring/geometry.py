@@ -10,13 +10,14 @@ from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
 
-DIAMETER_PX = 28
+DIAMETER_PX = 24
 TEMPLATE_RADIUS_PX = 0.57 * DIAMETER_PX
-BAND_LIMIT = 0.42
+BAND_LIMIT = 0.45
 """Cycles per pixel that templates hold."""
 COARSE_BAND_LIMIT = 0.24
 """Cycles per pixel in the coarse search, which reads every second pixel."""
-DEFAULT_MAX_SHIFT_PX = 0.3 * DIAMETER_PX
+DEFAULT_MAX_SHIFT = 0.3
+"""In diameters."""
 
 
 def disc_points(radius_px: float) -> HostArray:
@@ -46,7 +47,7 @@ def as_rows_and_columns(vectors: HostArray) -> HostArray:
 class Geometry:
     """How far the search reaches, and the window that this needs."""
 
-    max_shift_px: float = DEFAULT_MAX_SHIFT_PX
+    max_shift_px: float = DEFAULT_MAX_SHIFT * DIAMETER_PX
 
     @cached_property
     def shifts(self) -> HostArray:
@@ -56,7 +57,7 @@ class Geometry:
     @cached_property
     def side_px(self) -> int:
         """A window's side: it holds a template at any candidate shift."""
-        return int(next_fast_len(2 * (int(TEMPLATE_RADIUS_PX) + int(self.shifts.real.max()) + 1), real=True))
+        return 2 * int(next_fast_len(int(TEMPLATE_RADIUS_PX) + int(self.shifts.real.max()) + 1))
 
     @cached_property
     def half_grid_distances_px(self) -> HostArray:

@@ -96,4 +96,4 @@ def _seeds(aligned: Aligned, count: int, rng: np.random.Generator) -> HostArray:
 
 def _model(rounds: Rounds, whitening: Whitening, error_px2: float) -> Model:
     averages = density_averages(rounds.folds.total(), 0.5)
-    return Model(rounds.geometry, whitening, rounds.mixture, rounds.centres.variances_px2 + error_px2, averages, 28.0)
+    return Model(rounds.geometry, whitening, rounds.mixture, rounds.centres.variances_px2 + error_px2, averages, 24.0)

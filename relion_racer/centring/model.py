@@ -14,7 +14,7 @@ from relion_racer.centring.steerable import basis
 ROTATIONS = 48
 GROUP_SIZE = 3
 """Neighbouring rotations that the coarse search tries as one."""
-PRIOR_WIDTHS_PX = 0.4 * 1.6 ** np.arange(6)
+PRIOR_WIDTHS_PX = 0.35 * 1.6 ** np.arange(6)
 """Pick errors are a mixture of Gaussians of these widths, because real pickers have long tails."""
 
 
@@ -36,6 +36,11 @@ class Poses(NamedTuple):
         flipped = np.where(self.mirrored[:, None], coefficients[:, None].conj(), coefficients[:, None])
         posed: HostArray = (flipped * self.phases).reshape(-1, coefficients.shape[1])
         return posed
+
+    def grouped(self, functions: HostArray) -> Poses:
+        """The mean of each group of rotations, for some of the functions."""
+        size, phases = self.group_size, self.phases[:, functions]
+        return Poses(self.mirrored[::size], self.turns[size // 2 :: size], phases.reshape(-1, size, phases.shape[1]).mean(axis=1), 1)
 
     def undo(self, coefficients: HostArray, pose: HostArray) -> HostArray:
         """Coefficients seen in these poses, in the template's own frame."""

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.geometry import BAND_LIMIT, TEMPLATE_RADIUS_PX, disc_points, flat_indices
+from relion_racer.centring.geometry import BAND_LIMIT, TEMPLATE_RADIUS_PX, Geometry, disc_points, flat_indices
 
 _TABLE_STEP_PX = 0.125
 
@@ -86,3 +86,10 @@ def basis() -> Basis:
         (images / lengths[:, None]).astype(np.float32),
         (np.array(slopes) / lengths[:, None]).astype(np.float32),
     )
+
+
+def ring_interpolation(geometry: Geometry) -> HostArray:
+    """(rings, functions) matrix that takes values on a window's Fourier rings to the basis's frequencies."""
+    rings = np.arange(len(geometry.ring_frequencies))[:, None]
+    weights: HostArray = np.maximum(1 - np.abs(basis().frequencies * geometry.side_px - rings), 0).astype(np.float32)
+    return weights

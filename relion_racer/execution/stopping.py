@@ -17,14 +17,14 @@ _GRACE_S = 2.5
 class Stopped(BaseException):
     """Raised in the job's own thread. It is no `Exception`, so that nothing swallows it on the way out."""
 
-    def __init__(self, number: int) -> None:
+    def __init__(self, number: int | None) -> None:
         super().__init__(number)
-        self.signal = signal.Signals(number)
+        self.signal = None if number is None else signal.Signals(number)
 
     @property
     def by_user(self) -> bool:
         """Abort or Ctrl-C, as against a queue ending the job."""
-        return self.signal == signal.SIGINT
+        return self.signal in (None, signal.SIGINT)
 
 
 class Watch:
@@ -75,7 +75,7 @@ class Watch:
     def _handle(self, number: int, _: Any) -> None:
         if not self._raised:
             self._raised = True
-            raise Stopped(number)
+            raise self._stop or Stopped(number)
 
     def _watch(self) -> None:
         while self._stop is None:
@@ -85,7 +85,7 @@ class Watch:
             if rung and (number := self._bell.recv(1)[0]) in _SIGNALS:
                 self._stop = Stopped(number)
             elif self._abort_requested():
-                self._stop = Stopped(signal.SIGINT)
+                self._stop = Stopped(None)
                 if self._owns_signals:
                     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
         if not self._left.wait(_GRACE_S) and self._last_resort is not None:

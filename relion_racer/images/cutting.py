@@ -13,6 +13,7 @@ from relion_racer.images.repair import remove_ramp, repair_pixels
 from relion_racer.images.resample import axis_blocks, lanczos_block, resample_columns, resample_rows
 
 _PIECE_PIXELS = 2**20  # read and binned while it is still in the processor's cache
+_LARGE_OFFSET = 1000  # times the noise
 
 
 def read_micrograph(file: ImageFile, step: float, reference: Array) -> Array:
@@ -25,10 +26,12 @@ def read_micrograph(file: ImageFile, step: float, reference: Array) -> Array:
         blocks = down[start : start + per_piece]
         rows = file.read_rows(blocks[0].start, blocks[-1].stop - blocks[0].start)
         median = repair_pixels(rows)
-        level = median if level is None else level
-        rows -= level  # a large offset would use up the digits of float32
-        pieces.append(resample_rows(beside(reference, rows), blocks, blocks[0].start))
-    return remove_ramp(resample_columns(namespace(reference).concat(pieces, axis=0), across))
+        if level is None:  # a large offset would use up the digits of float32
+            level = median if abs(median) > _LARGE_OFFSET * np.abs(rows[0] - median).mean() else 0.0
+        if level:
+            rows -= level
+        pieces.append(resample_columns(resample_rows(beside(reference, rows), blocks, blocks[0].start), across))
+    return remove_ramp(namespace(reference).concat(pieces, axis=0))
 
 
 def read_stack(file: ImageFile, indices: HostArray, step: float, reference: Array) -> Array:

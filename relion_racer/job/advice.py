@@ -95,7 +95,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
     if at_limit > (2 * _MANY if outcome.method == "scm" else _MANY):
         yield (
             f"{at_limit:.0%} of the moves reached the search limit of "
-            f"{settings.geometry.max_shift_px * settings.angpix:.0f} Å. Raise --max_shift, or check --diameter."
+            f"{settings.reach_angst:.0f} Å. Raise --max_shift, or check --diameter."
         )
     if lesson.model is not None and not _SIZE_RANGE[0] < (size := lesson.model.size_px / DIAMETER_PX) < _SIZE_RANGE[1]:
         yield (

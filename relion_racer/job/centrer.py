@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import Array, HostArray, device_key, namespace
 from relion_racer.centring.estimate import Estimates, Estimator
-from relion_racer.centring.geometry import DIAMETER_PX
 from relion_racer.centring.scm import relative_landscape, search_landscapes
 from relion_racer.errors import UnreadableImageError
 from relion_racer.execution.devices import CPU
@@ -20,7 +19,7 @@ from relion_racer.job.results import Flag, raise_flag, unmoved
 from relion_racer.job.settings import Settings
 from relion_racer.job.teaching import Lesson
 
-_RADIUS_PX = DIAMETER_PX // 2
+_SCM_RADIUS_PX = 8  # the cone passes so little high frequency that a finer grid gains nothing
 _CPU_BATCH_WINDOWS = 64  # its arrays stay in the processor's cache
 _GPU_BATCH_WINDOWS = 512
 
@@ -46,6 +45,8 @@ class Centrer:
         """When memory runs out, try smaller batches, and at last the CPU."""
         device, on_cpu = device_key(reference), isinstance(reference, np.ndarray)
         size = self._batch_windows.get(device, _CPU_BATCH_WINDOWS if on_cpu else _GPU_BATCH_WINDOWS)
+        if self.settings.method == "scm":
+            image = replace(image, angpix=self.settings.diameter_angst / (2 * _SCM_RADIUS_PX))
         while size:
             try:
                 results = self.centre(image.load(reference), size)
@@ -66,19 +67,20 @@ class Centrer:
         results = unmoved(len(image.picked), settings.unknown_angst)
         raise_flag(results, blank, Flag.BLANK)
         rows = np.flatnonzero(~blank)
-        shifts_px = np.zeros((len(results), 2))
+        angpix, shifts_px = image.picked.angpix, np.zeros((len(results), 2))
         if method != "none" and len(rows):
             found = self._by_scm(image, rows) if method == "scm" else self._by_model(image, rows, batch_windows)
             shifts_px[rows] = found.shifts_px
-            results["uncertainty_angst"][rows] = found.uncertainties_px * settings.angpix
+            results["uncertainty_angst"][rows] = found.uncertainties_px * angpix
             results["class"][rows] = found.classes
             raise_flag(results, rows[found.at_limit], Flag.LIMIT)
         first_px, last_px = image.bounds_px
         centres_px = image.positions_px + shifts_px
         centres_px = np.clip(centres_px, np.minimum(first_px, image.positions_px), np.maximum(last_px, image.positions_px))
-        results["shift_angst"] = (centres_px - image.positions_px) * settings.angpix
+        results["shift_angst"] = (centres_px - image.positions_px) * angpix
         if image.pixels.ndim == 2:
-            raise_flag(results, np.minimum(centres_px - first_px, last_px - centres_px).min(axis=1) < _RADIUS_PX, Flag.EDGE)
+            room_px = np.minimum(centres_px - first_px, last_px - centres_px).min(axis=1)
+            raise_flag(results, room_px * angpix < settings.diameter_angst / 2, Flag.EDGE)
         return results
 
     def _by_model(self, image: LoadedImage, rows: HostArray, batch_windows: int) -> Estimates:
@@ -96,19 +98,19 @@ class Centrer:
 
     def _by_scm(self, image: LoadedImage, rows: HostArray) -> Estimates:
         """A micrograph is correlated as a whole, and its picks are looked up in that one landscape."""
-        max_shift_px, xp = self.settings.geometry.max_shift_px, namespace(image.pixels)
+        max_shift_px, xp = self.settings.reach_angst / image.picked.angpix, namespace(image.pixels)
         reach_px = int(max_shift_px) + 2
         centres_px = np.round(image.positions_px[rows]).astype(np.int64)
         if image.pixels.ndim == 2:
-            margin_px = _RADIUS_PX + 1
+            margin_px = _SCM_RADIUS_PX + 1
             ny, nx = (int(next_fast_len(side + 2 * margin_px, real=True)) for side in image.pixels.shape)
             pixels, places_px = extend_edges(image.pixels, margin_px, (ny, nx)), centres_px + margin_px
         else:
-            ny = nx = int(next_fast_len(2 * (reach_px + _RADIUS_PX) + 1, real=True))
+            ny = nx = int(next_fast_len(2 * (reach_px + _SCM_RADIUS_PX) + 1, real=True))
             pixels, places_px = image.windows(rows, ny).pixels, np.full_like(centres_px, ny // 2)
             pixels = xp.where(xp.isfinite(pixels), pixels, 0.0)
         transfer = flip_signs(image.transfer((ny, nx), rows)) * self.lesson.contrast
-        landscape = relative_landscape(pixels, _RADIUS_PX, transfer if pixels.ndim == 3 else transfer[0, ...])
+        landscape = relative_landscape(pixels, _SCM_RADIUS_PX, transfer if pixels.ndim == 3 else transfer[0, ...])
         around = cut_windows(landscape, places_px, 2 * reach_px + 1)
         offsets_px = image.positions_px[rows] - centres_px
         shifts_px = search_landscapes(around, offsets_px, max_shift_px, image.bounds_px - centres_px[:, None])

@@ -21,6 +21,8 @@ class Ending(NamedTuple):
 
     code: int
     message: str = ""
+    signal: int | None = None
+    """The signal that stopped the job."""
 
 
 def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending], None] | None = None) -> Ending:
@@ -70,10 +72,11 @@ def _end_badly(directory: JobDirectory, error: BaseException) -> Ending:
     if not (holds_input and directory.has_marker()):  # that is another job's directory, and its marker
         with suppress(RacerError):
             directory.mark(ABORTED if aborted else FAILURE)
+    number = error.signal if isinstance(error, Stopped) else None
     if aborted:
         say("Aborted. Continue the job to take up its saved work.")
-        return Ending(2)
-    return Ending(1, describe(error))
+        return Ending(2, "", number)
+    return Ending(1, describe(error), number)
 
 
 def describe(error: BaseException) -> str:
@@ -82,7 +85,7 @@ def describe(error: BaseException) -> str:
         return f"{error}, or set --skip_bad to carry on without its particles"
     if isinstance(error, RacerError):
         return str(error)
-    if isinstance(error, Stopped):
+    if isinstance(error, Stopped) and error.signal:
         return f"stopped by {error.signal.name}, as at a queue's time limit. Continue the job to take up its saved work"
     if isinstance(error, MemoryError):
         return "out of memory. Check that the diameter is in Å, lower --j, or ask the queue for more memory"

@@ -56,7 +56,7 @@ def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: 
     parameters = {
         "Input": str(options.in_parts or options.in_coords),
         "Job": f"{options.directory}, relion-racer {__version__}",
-        "Diameter": f"{settings.diameter_angst:g} Å; moves of up to {settings.geometry.max_shift_px * settings.angpix:.0f} Å",
+        "Diameter": f"{settings.diameter_angst:g} Å; moves of up to {settings.reach_angst:.0f} Å",
         "Method": f"{outcome.method} (asked: {settings.method})",
         "Device": device,
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from relion_racer.centring.geometry import DEFAULT_MAX_SHIFT_PX, DIAMETER_PX, Geometry
+from relion_racer.centring.geometry import DEFAULT_MAX_SHIFT, DIAMETER_PX, Geometry
 from relion_racer.centring.model import PickPrior
 from relion_racer.job.options import Contrast, Method
 
@@ -26,11 +26,15 @@ class Settings:
         """The working pixel size."""
         return self.diameter_angst / DIAMETER_PX
 
+    @property
+    def reach_angst(self) -> float:
+        """The longest move."""
+        return self.max_shift_angst or self.diameter_angst * (0.5 if self.method == "scm" else DEFAULT_MAX_SHIFT)
+
     @cached_property
     def geometry(self) -> Geometry:
-        """The search, on the working grid."""
-        default_px = DIAMETER_PX / 2 if self.method == "scm" else DEFAULT_MAX_SHIFT_PX
-        return Geometry(self.max_shift_angst / self.angpix if self.max_shift_angst else default_px)
+        """The windows of the sample and of the learned methods."""
+        return Geometry() if self.method == "scm" else Geometry(self.reach_angst / self.angpix)
 
     @property
     def unknown_angst(self) -> float:

@@ -60,7 +60,7 @@ class Lesson:
 def teach(images: Sequence[PickedImage], settings: Settings, team: Team) -> Lesson:
     """Find the contrast, make sure that there are particles, and learn a model unless the method is scm."""
     chosen = _choose_sample(images, settings)
-    parts, geometry = [part for _, part in chosen], Geometry() if settings.method == "scm" else settings.geometry
+    parts, geometry = [part for _, part in chosen], settings.geometry
     sample, seen = _look(parts, geometry, team)
     is_stack = bool(images) and images[0].indices is not None
     usual_contrast = 1 if is_stack else -1  # Extract inverts dark particles
