@@ -7,15 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray
+from relion_racer.arrays import Array, HostArray, beside, gather
 from relion_racer.centring.geometry import Geometry, as_rows_and_columns
 from relion_racer.centring.model import Mixture
 from relion_racer.centring.scm import within
-from relion_racer.centring.search import Search
-from relion_racer.centring.whitening import Filtered, Whitening
+from relion_racer.centring.search import Posterior, Search
+from relion_racer.centring.shortlist import NARROW, WIDE
+from relion_racer.centring.whitening import Filtered, Whitened, Whitening
 from relion_racer.windows import Windows
 
-TEMPER = 0.8
+MISFIT_NATS = 8.0
+DOUBTFUL_PX = 0.9
+RIVAL_PX = 1.1
+FADE_NATS = 10.0
 
 
 @dataclass(frozen=True)
@@ -25,12 +29,14 @@ class Model:
     geometry: Geometry
     whitening: Whitening
     mixture: Mixture
+    trusts: HostArray
+    """(k,): the share of a template's shifts that is real."""
     errors_px2: HostArray
-    """(k,): the mean squared distance between a template's centre and its members' centres of mass."""
+    """(k,): the mean squared error that is then left, beyond what the noise causes."""
     averages: HostArray
     """(k, side, side): the centred class averages, protein positive."""
-    size_px: float
-    """How wide the particles look."""
+    evidence: float
+    """The mean log likelihood of held-out windows over that of empty ice."""
 
 
 class Estimates(NamedTuple):
@@ -50,28 +56,46 @@ class Estimator:
 
     def __init__(self, model: Model, reference: Array) -> None:
         self._model = model
-        self._search = Search(model.mixture, model.geometry, reference, temper=TEMPER, subpixel=True)
+        self._search = Search(model.mixture, model.geometry, reference, subpixel=True)
 
     def __call__(self, windows: Windows) -> Estimates:
+        """Search narrowly, and then widely for the few windows that are left in doubt."""
+        whitened = Filtered(windows, self._model.whitening, self._model.geometry).whitened()
+        estimates = self._summarise(self._search.posterior(whitened, NARROW))
+        doubtful = np.flatnonzero(estimates.uncertainties_px > DOUBTFUL_PX)
+        if doubtful.size:
+            rows = beside(whitened.fine, doubtful)
+            again = self._search.posterior(Whitened(*(gather(field, rows) for field in whitened)), WIDE)
+            for column, better in zip(estimates, self._summarise(again), strict=True):
+                column[doubtful] = better
+        return estimates
+
+    def _summarise(self, posterior: Posterior) -> Estimates:
         """The posterior mean of each shift, shrunk as far as the templates' own errors demand."""
         model, prior = self._model, self._model.mixture.prior
-        posterior = self._search.posterior(Filtered(windows, model.whitening, model.geometry).whitened())
-        weights, presence = posterior.weights, posterior.presence
+        presence, found = posterior.presence, posterior.weights.sum(axis=2)
+        strength = np.maximum(posterior.log_odds, 0)
+        # The stronger the signal, the more a template's misfit outweighs the noise. So the runners-up keep a say.
+        by_hypothesis = found ** (1 / (1 + strength / MISFIT_NATS))[:, None]
+        by_hypothesis /= by_hypothesis.sum(axis=1, keepdims=True)
+        weights = posterior.weights * (by_hypothesis / found)[:, :, None]
         classes = posterior.hypotheses // len(model.mixture.poses.turns)
-        by_hypothesis = weights.sum(axis=2)
-        error_px2 = (by_hypothesis * model.errors_px2[classes]).sum(axis=1)
-        # What the templates see is the pick's error plus their own. Only the first should be undone.
-        trust = np.clip(1 - error_px2 / prior.variance_px2, 0, 1)
-        seen_px = (weights * posterior.shifts_px).sum(axis=(1, 2))
-        mean_px = presence * (prior.mean_px + trust * (seen_px - prior.mean_px))
+        trusts = model.trusts[classes]
+        centres_px = prior.mean_px + trusts[:, :, None] * (posterior.shifts_px - prior.mean_px)
+        mean_px = presence * (weights * centres_px).sum(axis=(1, 2))
 
-        centres_px = prior.mean_px + trust[:, None, None] * (posterior.shifts_px - prior.mean_px)
-        blur_px2 = trust[:, None] * (error_px2[:, None] + trust[:, None] * posterior.widths_px2)
-        distances_px = _mean_distance(np.abs(centres_px - mean_px[:, None, None]) ** 2, blur_px2[:, :, None])
-        unseen_px = _mean_distance(np.abs(prior.mean_px - mean_px) ** 2, np.array(prior.variance_px2))
+        blur_px2 = model.errors_px2[classes] + trusts**2 * posterior.widths_px2
+        apart_px = np.abs(centres_px - mean_px[:, None, None])
+        distances_px = _mean_distance(apart_px**2 / 2, blur_px2[:, :, None])  # each opinion has an error of its own
+        matched_px = (weights * distances_px).sum(axis=(1, 2))
+        unmatched_px = _mean_distance(np.abs(prior.mean_px - mean_px) ** 2, np.array(prior.variance_px2))
+        # A weak match that has rivals elsewhere may be wrong altogether, and then only the prior holds.
+        rivalry = (weights * apart_px).sum(axis=(1, 2)) / RIVAL_PX
+        right = presence * np.exp(-(rivalry**2) * np.exp(-strength / FADE_NATS))
+        seen_px = (weights * posterior.shifts_px).sum(axis=(1, 2))
         return Estimates(
             within(as_rows_and_columns(mean_px), model.geometry.max_shift_px),
-            presence * (weights * distances_px).sum(axis=(1, 2)) + (1 - presence) * unseen_px,
+            right * matched_px + (1 - right) * np.maximum(unmatched_px, matched_px),
             np.where(presence > 0.5, classes[np.arange(len(classes)), by_hypothesis.argmax(axis=1)] + 1, 0),
             presence * np.abs(seen_px) > model.geometry.max_shift_px - 1,
         )

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, to_host
 from relion_racer.centring.averages import DRAWS, Aligned, Sums, wiener_templates
+from relion_racer.centring.calibration import find_consensus, regress
 from relion_racer.centring.class_centres import density_averages
 from relion_racer.centring.estimate import Model
 from relion_racer.centring.geometry import Geometry
 from relion_racer.centring.model import Mixture, PickPrior
-from relion_racer.centring.rounds import FOLDS, Batch, MapFunction, Rounds
+from relion_racer.centring.rounds import FOLDS, Batch, MapFunction, Matched, Rounds
 from relion_racer.centring.steerable import basis
 from relion_racer.centring.whitening import Filtered, Whitening, measure_whitening
 from relion_racer.windows import Windows
@@ -22,18 +24,18 @@ LearnedMethod = Literal["auto", "classes", "profile"]
 
 SAMPLE_WINDOWS = 4096
 BATCH_WINDOWS = 64
-PROFILE_ROUNDS = 3
-PROFILE_BATCHES = 16
-SCHEDULE = ((16, 12), (16, 16), (24, 20), (24, 24), (32, 28), (40, 32), (40, 32), (64, 32), (64, 0))
-"""For each round of the classes: the batches that it reads, and the most classes that it leaves."""
+PROFILE_ROUNDS = 2
+PROFILE_BATCHES = 12
+SCHEDULE = ((16, 12), (16, 16), (24, 20), (24, 24), (32, 28), (40, 32), (40, 32), (64, 32))
+"""For each round of the classes but the last: the batches that it reads, and the most classes that it leaves."""
+BROAD_ROUNDS = 4
+"""Rounds before the prior's width is fitted. Vague templates pull little, so it would shrink and trap them."""
 WINDOWS_PER_CLASS = 50
+FEWEST_CLASSES = 2
 SOFTENING = 0.3
-PROFILE_ERROR_PX2 = 2.0
-CLASS_ERROR_PX2 = 0.05
+GAP_SHARE = 0.5
+CS = 0.3
 _SEED = 0
-DEBUG = None
-FITP = False
-FROZEN = 4
 
 
 def deal(parts: Sequence[Windows], reference: Array) -> list[Windows]:
@@ -58,25 +60,63 @@ def learn(
         filtered = Filtered(windows, whitening, geometry)
         return Batch(filtered.whitened(), filtered.density(SOFTENING))
 
-    batches = list(map_batches(prepare, sample))
-    rng = np.random.default_rng(_SEED)
+    batches, rng = list(map_batches(prepare, sample)), np.random.default_rng(_SEED)
     profile = Rounds(geometry, _first_profile(batches[:PROFILE_BATCHES], geometry), map_batches, rng)
     for _ in range(PROFILE_ROUNDS):
-        by_profile = profile.match(batches[:PROFILE_BATCHES], 1, FITP)
-    if DEBUG: DEBUG(_model(profile, whitening, PROFILE_ERROR_PX2), by_profile)
-    if method == "profile":
-        return _model(profile, whitening, PROFILE_ERROR_PX2)
+        by_profile = profile.match(batches[:PROFILE_BATCHES])
+        profile.recentre(by_profile, np.zeros(1, complex), fit_widths=False)
 
-    most = max(2, sum(len(windows.offsets_px) for windows in sample) // WINDOWS_PER_CLASS)
-    seeds = _seeds(by_profile.aligned, min(most, SCHEDULE[0][1]), rng)
-    mixture = Mixture(seeds, np.full((len(seeds), 2), 0.45 / len(seeds)), PickPrior(profile.mixture.prior.mean_px, PickPrior.broad().weights), False)
-    classes = Rounds(geometry, mixture, map_batches, rng)
-    for index, (batch_count, class_count) in enumerate(SCHEDULE):
-        by_classes = classes.match(batches[:batch_count], min(most, class_count), index >= FROZEN)
-        if DEBUG: DEBUG(_model(classes, whitening, CLASS_ERROR_PX2), by_classes)
-    if method == "auto" and by_classes.evidence.mean() < by_profile.evidence.mean():
-        return _model(profile, whitening, PROFILE_ERROR_PX2)
-    return _model(classes, whitening, CLASS_ERROR_PX2)
+    classes = _grow_classes(batches, profile, by_profile)
+    by_classes = classes.match(batches, subpixel=True)
+    model = _class_model(classes, by_classes, whitening)
+    if method == "classes" or (method == "auto" and _clearly_better(by_classes, by_profile)):
+        return model
+    profile.mixture = replace(profile.mixture, prior=classes.mixture.prior)
+    by_profile = profile.match(batches, subpixel=True)
+    if method == "auto" and by_classes.evidence.mean() > by_profile.evidence.mean():
+        return model
+    return _profile_model(profile, by_profile, by_classes, model)
+
+
+def _grow_classes(batches: Sequence[Batch], profile: Rounds, by_profile: Matched) -> Rounds:
+    most = max(FEWEST_CLASSES, sum(batch.density.shape[0] for batch in batches) // WINDOWS_PER_CLASS)
+    seeds = _seeds(by_profile.aligned, min(most, SCHEDULE[0][1]), profile.rng)
+    mixture = Mixture(seeds, np.full((len(seeds), 2), 0.45 / len(seeds)), profile.mixture.prior, symmetric=False)
+    classes = replace(profile, mixture=mixture, folds=None)
+    for number, (batch_count, class_count) in enumerate(SCHEDULE):
+        matched = classes.split(classes.match(batches[:batch_count]), min(most, class_count))
+        classes.recentre(matched, classes.centres(matched).offsets_px, fit_widths=number >= BROAD_ROUNDS)
+    return classes
+
+
+def _clearly_better(first: Matched, second: Matched) -> bool:
+    """Whether the held-out likelihood is higher beyond doubt, though the two read different windows."""
+    variance = sum(matched.evidence.var() / len(matched.evidence) for matched in (first, second))
+    return bool(first.evidence.mean() - second.evidence.mean() > 1 + 5 * np.sqrt(variance))
+
+
+def _class_model(classes: Rounds, matched: Matched, whitening: Whitening) -> Model:
+    centres = classes.centres(matched)
+    consensus = find_consensus(matched.opinions, classes.mixture.poses, centres.offsets_px)
+    classes.recentre(matched, consensus.offsets_px, fit_widths=True)
+    errors_px2 = CS * centres.variances_px2 + GAP_SHARE * consensus.gaps_px**3
+    # What a template sees is the pick's error plus its own. Only the first should be undone.
+    trusts = np.clip(1 - (centres.variances_px2 + 0.7 * consensus.gaps_px**2) / classes.mixture.prior.variance_px2, 0, 1)
+    evidence = float(matched.evidence.mean())
+    return Model(classes.geometry, whitening, classes.mixture, trusts, trusts * errors_px2, _averages(classes), evidence)
+
+
+def _profile_model(profile: Rounds, matched: Matched, by_classes: Matched, class_model: Model) -> Model:
+    """A profile has no rival to reveal its errors, so they are measured against the classes."""
+    mean_px, reference = profile.mixture.prior.mean_px, by_classes.opinions
+    trust, error_px2 = regress(matched.opinions.mean_px - mean_px, reference.mean_px - mean_px, reference.presence)
+    model = replace(class_model, mixture=profile.mixture, averages=_averages(profile))
+    return replace(model, trusts=np.array([trust]), errors_px2=np.array([error_px2]))
+
+
+def _averages(rounds: Rounds) -> HostArray:
+    assert rounds.folds is not None
+    return density_averages(rounds.folds.total(), smoothing_px=0.4)
 
 
 def _first_profile(batches: Sequence[Batch], geometry: Geometry) -> Mixture:
@@ -92,8 +132,3 @@ def _seeds(aligned: Aligned, count: int, rng: np.random.Generator) -> HostArray:
     alone = Sums(np.ones((len(single.white), 2)), single.white, single.density, single.gains, single.picks_px)
     chances = single.weights.astype(np.float64) + 1e-9
     return wiener_templates(alone, False)[rng.choice(len(chances), count, replace=False, p=chances / chances.sum())]
-
-
-def _model(rounds: Rounds, whitening: Whitening, error_px2: float) -> Model:
-    averages = density_averages(rounds.folds.total(), 0.5)
-    return Model(rounds.geometry, whitening, rounds.mixture, rounds.centres.variances_px2 + error_px2, averages, 24.0)

@@ -9,15 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray
-from relion_racer.centring.averages import DRAWS, Aligned, Sums, align, wiener_templates
+from relion_racer.centring.averages import Aligned, Sums, align, wiener_templates
+from relion_racer.centring.calibration import Opinions
 from relion_racer.centring.class_centres import Centres, find_centres, recentred
 from relion_racer.centring.geometry import Geometry
-from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.model import Mixture
 from relion_racer.centring.search import Search
 from relion_racer.centring.splitting import split_classes
 from relion_racer.centring.whitening import Whitened
@@ -27,6 +28,7 @@ EMPTY_SHARES = (0.03, 0.25)
 
 MapFunction = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like `map`: the results come in order, however they are computed."""
+Columns = TypeVar("Columns", Aligned, Opinions)
 
 
 class Batch(NamedTuple):
@@ -37,11 +39,14 @@ class Batch(NamedTuple):
 
 
 class Matched(NamedTuple):
-    """What a round found for some windows."""
+    """What a round found, fold after fold."""
 
     aligned: Aligned
+    opinions: Opinions
     evidence: HostArray
     """The log likelihood of each window over that of empty ice."""
+    folds: HostArray
+    """The fold of each row of `aligned`."""
 
 
 @dataclass
@@ -54,62 +59,65 @@ class Rounds:
     rng: np.random.Generator
     folds: Sums | None = None
 
-    def match(self, batches: Sequence[Batch], class_count: int, fit_prior: bool = True) -> Matched:
-        """Run one round over `batches`, and end it with `class_count` classes, each centred."""
-        parts = []
-        count = len(self.mixture.templates)
-        folds = self.folds or Sums.zeros(FOLDS, count)
+    def match(self, batches: Sequence[Batch], *, subpixel: bool = False) -> Matched:
+        """Match every batch, and renew the templates."""
+        found, numbers = [], []
+        folds = self.folds or Sums.zeros(FOLDS, len(self.mixture.templates))
         for fold in range(FOLDS):
-            others = folds.total(np.arange(FOLDS) != fold)
             if self.folds is not None:
-                self.mixture = self._with_templates(others)
-            search = Search(self.mixture, self.geometry, batches[0].density)
+                self._take_templates(folds.total(np.arange(FOLDS) != fold))
+            search = Search(self.mixture, self.geometry, batches[0].density, subpixel=subpixel)
             tasks = [(batch, self.rng.random(batch.density.shape[0])) for batch in batches[fold::FOLDS]]
-            found = list(self.map_batches(partial(self._match_batch, search), tasks))
-            parts.append(_joined([matched for matched, _ in found]))
-            for field, *terms in zip(folds, *(sums for _, sums in found), strict=True):
+            parts = list(self.map_batches(partial(self._match_batch, search), tasks))
+            for field, *terms in zip(folds, *(part[-1] for part in parts), strict=True):
                 field[fold] = sum(terms)
-        matched = _joined(parts)
-        prior = self.mixture.prior
-        self._renew(matched, folds, [len(part.aligned.classes) for part in parts], class_count)
-        if not fit_prior:
-            self.mixture = replace(self.mixture, prior=PickPrior(self.mixture.prior.mean_px, prior.weights))
+            found += parts
+            numbers.append(np.full(sum(len(part[0].classes) for part in parts), fold))
+        aligned, opinions, evidence, _ = zip(*found, strict=True)
+        matched = Matched(_joined(aligned), _joined(opinions), np.concatenate(evidence), np.concatenate(numbers))
+        self.folds = folds
+        self._take_templates(folds.total(), float(np.clip(1 - matched.opinions.presence.mean(), *EMPTY_SHARES)))
         return matched
 
-    def _match_batch(self, search: Search, task: tuple[Batch, HostArray]) -> tuple[Matched, Sums]:
+    def _match_batch(self, search: Search, task: tuple[Batch, HostArray]) -> tuple[Aligned, Opinions, HostArray, Sums]:
         (whitened, density), quantiles = task
-        posterior = search.posterior(whitened)
-        aligned = align(whitened, density, posterior, quantiles, self.geometry, self.mixture)
-        evidence = np.log(self.mixture.empty_share) + np.logaddexp(0, posterior.log_odds)
-        return Matched(aligned, evidence), Sums.of(aligned, len(self.mixture.templates))
+        posterior, mixture = search.posterior(whitened), self.mixture
+        aligned = align(whitened, density, posterior, quantiles, self.geometry, mixture)
+        evidence = np.log(mixture.empty_share) + np.logaddexp(0, posterior.log_odds)
+        opinions = Opinions.of(posterior, len(mixture.poses.turns))
+        return aligned, opinions, evidence, Sums.of(aligned, len(mixture.templates))
 
-    def _renew(self, matched: Matched, folds: Sums, fold_sizes: list[int], class_count: int) -> None:
-        aligned, mixture = matched.aligned, self.mixture
-        if class_count and not mixture.symmetric:
-            aligned = aligned._replace(classes=split_classes(aligned, mixture.templates, class_count, self.rng))
-            ends = np.cumsum(fold_sizes)
-            parts = (Aligned(*(field[end - size : end] for field in aligned)) for end, size in zip(ends, fold_sizes))
-            folds = Sums(*map(np.stack, zip(*(Sums.of(part, class_count) for part in parts), strict=True)))
-        weights = aligned.weights * (aligned.classes >= 0)
-        shifts_px = aligned.shifts_px
-        if mixture.symmetric:
-            self.centres = Centres(np.zeros(1, complex), np.zeros(1))
-        else:
-            spread_px2 = np.average(np.abs(aligned.picks_px) ** 2, weights=weights + 1e-12)
-            self.centres = find_centres(folds, spread_px2)
-            folds = recentred(folds, self.centres.offsets_px)
-            shifts_px = shifts_px + mixture.poses.apply_vectors(self.centres.offsets_px[aligned.classes], aligned.poses)
-        self.folds = folds
-        empty_share = float(np.clip(1 - DRAWS * aligned.weights.mean(), *EMPTY_SHARES))
-        self.mixture = self._with_templates(folds.total(), mixture.prior.refitted(shifts_px, weights), empty_share)
+    def split(self, matched: Matched, class_count: int) -> Matched:
+        """Dissolve starved classes and split large ones, to leave `class_count`."""
+        classes = split_classes(matched.aligned, self.mixture.templates, class_count, self.rng)
+        aligned = matched.aligned._replace(classes=classes)
+        edges = np.searchsorted(matched.folds, np.arange(FOLDS + 1))
+        parts = [Aligned(*(field[edges[fold] : edges[fold + 1]] for field in aligned)) for fold in range(FOLDS)]
+        self.folds = Sums(*map(np.stack, zip(*self.map_batches(partial(Sums.of, class_count=class_count), parts), strict=True)))
+        return matched._replace(aligned=aligned)
 
-    def _with_templates(self, sums: Sums, prior: PickPrior | None = None, empty_share: float | None = None) -> Mixture:
-        old = self.mixture
+    def centres(self, matched: Matched) -> Centres:
+        """Where the classes' centres of mass lie."""
+        assert self.folds is not None
+        aligned = matched.aligned
+        return find_centres(self.folds, np.average(np.abs(aligned.picks_px) ** 2, weights=aligned.weights + 1e-12))
+
+    def recentre(self, matched: Matched, offsets_px: HostArray, *, fit_widths: bool) -> None:
+        """Move each class onto its offset, and refit the distribution of the shifts."""
+        assert self.folds is not None
+        aligned, old = matched.aligned, self.mixture
+        if offsets_px.any():
+            self.folds = recentred(self.folds, offsets_px)
+            self._take_templates(self.folds.total())
+        shifts_px = aligned.shifts_px + old.poses.apply_vectors(offsets_px[aligned.classes], aligned.poses)
+        prior = old.prior.refitted(shifts_px, aligned.weights * (aligned.classes >= 0))
+        self.mixture = replace(self.mixture, prior=prior if fit_widths else replace(old.prior, mean_px=prior.mean_px))
+
+    def _take_templates(self, sums: Sums, empty_share: float | None = None) -> None:
         counts = sums.counts + 0.05 * sums.counts.mean() + 1e-3
-        shares = counts / counts.sum() * (1 - (empty_share or old.empty_share))
-        return Mixture(wiener_templates(sums, old.symmetric), shares, prior or old.prior, old.symmetric)
+        shares = counts / counts.sum() * (1 - (empty_share or self.mixture.empty_share))
+        self.mixture = replace(self.mixture, templates=wiener_templates(sums, self.mixture.symmetric), shares=shares)
 
 
-def _joined(parts: Sequence[Matched]) -> Matched:
-    aligned = Aligned(*map(np.concatenate, zip(*(part.aligned for part in parts), strict=True)))
-    return Matched(aligned, np.concatenate([part.evidence for part in parts]))
+def _joined(parts: Sequence[Columns]) -> Columns:
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

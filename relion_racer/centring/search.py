@@ -14,11 +14,10 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray, beside, gather, gather_each, highest, namespace, to_host
 from relion_racer.centring.geometry import Geometry, flat_indices, flat_offsets
 from relion_racer.centring.model import ROTATIONS, Mixture
-from relion_racer.centring.shortlist import Shortlist
+from relion_racer.centring.shortlist import NARROW, Breadth, Shortlist
 from relion_racer.centring.steerable import as_real, basis, ring_interpolation
 from relion_racer.centring.whitening import Whitened
 
-REFINED_HYPOTHESES = 10
 _CELL_PRECISION = 12.0  # one over the variance of a position within a pixel
 
 
@@ -56,45 +55,40 @@ def patches_at(windows: Array, cells: Array, geometry: Geometry) -> Array:
 
 
 class Search:
-    """A mixture's tables, on the device of `reference`.
+    """A mixture's tables, on the device of `reference`."""
 
-    `temper` scales the log likelihoods. Below 1 it allows for what the model leaves out, such as neighbours.
-    """
-
-    def __init__(
-        self, mixture: Mixture, geometry: Geometry, reference: Array, *, temper: float = 1.0, subpixel: bool = False
-    ) -> None:
+    def __init__(self, mixture: Mixture, geometry: Geometry, reference: Array, *, subpixel: bool = False) -> None:
         functions, self._geometry = basis(), geometry
         self._pose_count = len(mixture.poses.turns)
         shares = mixture.shares.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.shares
         repeats = self._pose_count // shares.shape[1]
         shares = shares.repeat(repeats) / repeats
-        self._shortlist = Shortlist(mixture, shares, geometry, temper, reference)
+        self._shortlist = Shortlist(mixture, shares, geometry, reference)
         self._log_shares = beside(reference, np.log(shares / mixture.empty_share))
         self._log_prior = beside(reference, mixture.prior.log_probabilities(geometry.shifts))
-        self._hidden_energy = beside(reference, temper / 2 * _energy_at_shifts(mixture, geometry))
-        self._templates = _render_poses(mixture, temper, reference)
+        self._hidden_energy = beside(reference, _energy_at_shifts(mixture, geometry) / 2)
+        self._templates = _render_poses(mixture, reference)
         self._gradients = None
         if subpixel:
-            posed = beside(reference, temper * as_real(mixture.poses.apply(mixture.templates)))
+            posed = beside(reference, as_real(mixture.poses.apply(mixture.templates)))
             self._gradients = posed @ beside(reference, np.concatenate(list(functions.gradients), axis=1))
-        power, to_rings = temper * np.abs(mixture.templates) ** 2, ring_interpolation(geometry)
+        power, to_rings = np.abs(mixture.templates) ** 2, ring_interpolation(geometry)
         self._ring_energy = beside(reference, to_rings @ power.T / 2)
         self._ring_curvature = beside(reference, to_rings @ (power * 2 * (np.pi * functions.frequencies) ** 2).T)
 
-    def posterior(self, windows: Whitened) -> Posterior:
+    def posterior(self, windows: Whitened, breadth: Breadth = NARROW) -> Posterior:
         """Weigh the hypotheses of each window."""
         xp = namespace(windows.fine)
         # The part of a template that hangs over the image's edge is not held against it.
         log_prior = self._log_prior + windows.hidden @ self._hidden_energy
-        cells, hypotheses = self._shortlist(windows, log_prior)
+        cells, hypotheses = self._shortlist(windows, log_prior, breadth)
         patches = patches_at(windows.fine, cells, self._geometry)
         count, shifts, pixels = patches.shape
         energy = gather_each(windows.gains @ self._ring_energy, hypotheses // self._pose_count)
         scores = gather(self._templates, hypotheses) @ patches.mT + gather_each(log_prior, cells)[:, None, :]
         scores = scores + (gather(self._log_shares, hypotheses) - energy)[:, :, None]
         if self._gradients is not None:
-            best = highest(xp.max(scores, axis=2), REFINED_HYPOTHESES)
+            best = highest(xp.max(scores, axis=2), breadth.refined_hypotheses)
             hypotheses, scores = gather_each(hypotheses, best), gather_each(scores, best)
         curvature = gather_each(windows.gains @ self._ring_curvature, hypotheses // self._pose_count)
         precision = _CELL_PRECISION + curvature
@@ -119,12 +113,12 @@ class Search:
         )
 
 
-def _render_poses(mixture: Mixture, factor: float, reference: Array) -> Array:
+def _render_poses(mixture: Mixture, reference: Array) -> Array:
     """(templates * poses, pixels). Only the first quarter turn is computed: the rest are its pixels rearranged."""
     xp, images = namespace(reference), beside(reference, basis().images)
     if mixture.symmetric:
-        return beside(reference, factor * as_real(mixture.templates)) @ images
-    turned = as_real(factor * mixture.templates[:, None] * mixture.poses.phases[: ROTATIONS // 4])
+        return beside(reference, as_real(mixture.templates)) @ images
+    turned = as_real(mixture.templates[:, None] * mixture.poses.phases[: ROTATIONS // 4])
     quarter = xp.reshape(beside(reference, turned.reshape(-1, images.shape[0])) @ images, (len(turned), -1))
     return xp.reshape(xp.take(quarter, beside(reference, _rearrangement()), axis=1), (-1, images.shape[1]))
 

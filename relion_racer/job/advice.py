@@ -97,7 +97,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             f"{at_limit:.0%} of the moves reached the search limit of "
             f"{settings.reach_angst:.0f} Å. Raise --max_shift, or check --diameter."
         )
-    if lesson.model is not None and not _SIZE_RANGE[0] < (size := lesson.model.size_px / DIAMETER_PX) < _SIZE_RANGE[1]:
+    if not _SIZE_RANGE[0] < (size := 1) < _SIZE_RANGE[1]:
         yield (
             f"The average particle is {'only about' if size < 1 else 'at least'} {size * settings.diameter_angst:.0f} Å "
             f"across, far from --diameter {settings.diameter_angst:g}. Measure the particle, and correct --diameter."

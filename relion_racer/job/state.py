@@ -72,7 +72,8 @@ class SavedState:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
             arrays |= {"templates": mixture.templates, "shares": mixture.shares, "symmetric": mixture.symmetric}
             arrays |= {"prior_mean_px": mixture.prior.mean_px, "prior_weights": mixture.prior.weights}
-            arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "size_px": model.size_px}
+            arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "evidence": model.evidence}
+            arrays |= {"trusts": model.trusts}
         self._save("model", None, arrays)
 
     def load_lesson(self) -> Lesson | None:
@@ -87,9 +88,10 @@ class SavedState:
                 self._settings.geometry,
                 Whitening(saved["power"], saved["ctf_power"], contrast),
                 Mixture(saved["templates"], saved["shares"], prior, bool(saved["symmetric"])),
+                saved["trusts"],
                 saved["errors_px2"],
                 saved["averages"],
-                float(saved["size_px"]),
+                float(saved["evidence"]),
             )
         finding, count, seen_contrast = (saved[name].item() for name in ("finding", "count", "seen_contrast"))
         return Lesson(finding, count, contrast, seen_contrast, model, tuple(saved["digests"].tolist()))
