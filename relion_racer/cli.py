@@ -41,6 +41,8 @@ def _run_helper(arguments: Sequence[str]) -> int:
         except Exception as error:
             complain(describe(error))
             return 1
+        except KeyboardInterrupt:
+            return 2
     print(f"relion-racer {__version__}" if "--version" in arguments else build_parser().format_help())
     return 0 if arguments else 1
 

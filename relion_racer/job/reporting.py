@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Sequence
 
@@ -19,7 +20,7 @@ from relion_racer.relion.pipeline import REPORT, STATE
 from relion_racer.report.contents import Contents
 from relion_racer.report.glimpses import Glimpse, take_glimpse
 
-_GLIMPSED_IMAGES = 8
+_GLIMPSED_IMAGES = 12
 
 
 def try_report(outcome: Outcome, warnings: Sequence[str], device: str, state: SavedState, team: Team) -> list[str]:
@@ -27,6 +28,7 @@ def try_report(outcome: Outcome, warnings: Sequence[str], device: str, state: Sa
     directory = outcome.options.directory
     # Matplotlib would keep its list of fonts in the home directory, which may be read-only.
     os.environ.setdefault("MPLCONFIGDIR", str((directory / STATE).absolute()))
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # its notes on that list would show in red in RELION
     try:
         contents = _contents(outcome, warnings, device, _glimpses(outcome, state, team))
         from relion_racer.report.document import write_report

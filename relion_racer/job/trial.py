@@ -24,15 +24,20 @@ _ANGPIX = 4.0
 
 
 @cache
-def trial_image() -> tuple[PickedImage, HostArray]:
+def _simulation() -> tuple[PickedImage, HostArray]:
     """A simulated micrograph with 64 picks, and their true shifts in Å."""
     pixels, ctf, centres_px, picks_px = simulate_micrograph(np.random.default_rng(0), (540, 540), _ANGPIX, noise=0.3)
     image = PickedImage(ImagesInMemory.of(pixels[None]), _ANGPIX, _SETTINGS.angpix, picks_px, None, ctf.repeat(len(picks_px)))
     return image, (centres_px - picks_px) * _ANGPIX
 
 
+def true_shifts() -> HostArray:
+    """(n, 2): what `trial_shifts` should find."""
+    return _simulation()[1] / _SETTINGS.angpix
+
+
 def _lesson(reference: Array, settings: Settings) -> Lesson:
-    image, geometry = trial_image()[0], settings.geometry
+    image, geometry = _simulation()[0], settings.geometry
     pixels, offsets_px, ctf = image.load(reference).windows(np.arange(len(image)), geometry.side_px)
     sample = deal([Windows(to_host(pixels), offsets_px, to_host(ctf))], reference)
     contrast = survey(sample, geometry).contrast
@@ -46,11 +51,12 @@ def _classes() -> Lesson:
 
 
 def trial_shifts(reference: Array) -> HostArray:
-    """(3, n, 2) shifts in working pixels: by scm, by a profile learned on this device, and by classes.
+    """(2, n, 2) shifts in working pixels, by scm and by classes.
 
-    The classes are learned on the CPU, since learning them magnifies differences in rounding.
+    Learning must run on the device too. But it magnifies differences in rounding, so the CPU's classes are applied.
     """
-    scm, profile = replace(_SETTINGS, method="scm"), replace(_SETTINGS, method="profile")
-    lessons = {scm: _lesson(reference, scm), profile: _lesson(reference, profile), _SETTINGS: _classes()}
-    results = [Centrer(*pair).centre(trial_image()[0].load(reference), 64) for pair in lessons.items()]
+    scm = replace(_SETTINGS, method="scm")
+    _lesson(reference, _SETTINGS)
+    lessons = {scm: _lesson(reference, scm), _SETTINGS: _classes()}
+    results = [Centrer(*pair).centre(_simulation()[0].load(reference), 64) for pair in lessons.items()]
     return np.array([records["shift_angst"] for records in results]) / _SETTINGS.angpix

@@ -12,11 +12,11 @@ from relion_racer.errors import UnreadableImageError
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
 
-SIDE_PX = 48
-_AVERAGED_PICKS = 128
+SIDE_PX = 44
+_AVERAGED_PICKS = 96
 _LARGEST_MOVES = 12
 _ARROWS = 2000
-_OVERVIEW_SIDE_PX = 400
+_OVERVIEW_SIDE_PX = 320
 """A larger micrograph is shown in part, so that its arrows can be seen."""
 
 

@@ -1,0 +1,120 @@
+"""Lay out logfile.pdf: first whether to trust the run, then the evidence."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from matplotlib import style
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
+
+from relion_racer.files import atomically
+from relion_racer.report import panels
+from relion_racer.report.contents import Contents
+from relion_racer.report.page import TEXT_WIDTH_IN, Page
+
+_STYLE = {"font.size": 8, "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+_GALLERY = 12
+
+
+class _Document:
+    def __init__(self) -> None:
+        self.pages = [Page()]
+
+    def room_for(self, height_in: float) -> Page:
+        if not self.pages[-1].has_room(height_in):
+            self.pages.append(Page())
+        return self.pages[-1]
+
+    def section(
+        self, title: str, explanation: str, height_in: float, shares: Sequence[float] = (1,), *, ticks: bool = False
+    ) -> list[Axes]:
+        page = self.room_for(height_in + 0.7 + 0.5 * ticks)
+        page.heading(title, explanation)
+        return page.row(height_in, shares, ticks=ticks)
+
+
+def write_report(path: Path, contents: Contents) -> None:
+    """Draw the report. Users' text is never read as mathematics, and their own Matplotlib style plays no part."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        document = _Document()
+        for draw in (_verdict, _averages, _spreads, _examples):
+            draw(document, contents)
+        with atomically(path) as partial, PdfPages(partial, metadata={"CreationDate": None}) as pdf:
+            for page in document.pages:
+                pdf.savefig(page.figure)
+
+
+def _verdict(document: _Document, contents: Contents) -> None:
+    page = document.pages[0]
+    if contents.warnings:
+        page.text("relion-racer: read the warnings before you go on", 15, "#b00020", bold=True)
+    else:
+        title, colour = ("centred, with no warnings", "#1b6e2d") if contents.moved else ("nothing was moved", "black")
+        page.text(f"relion-racer: {title}", 15, colour, bold=True)
+    page.text(contents.verdict, 10)
+    for warning in contents.warnings:
+        document.room_for(1).text(f"Warning: {warning}", 9, "#b00020")
+    for note in contents.notes:
+        document.room_for(1).text(note, 8, "#555555")
+    document.pages[-1].filled_in += 0.05
+    for label, value in contents.parameters.items():
+        document.room_for(1).text(value, 8, label=label)
+
+
+def _averages(document: _Document, contents: Contents) -> None:
+    if contents.glimpses:
+        count = sum(int(glimpse.count) for glimpse in contents.glimpses)
+        explanation = f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter given."
+        axes = document.section("The average particle", explanation, 2.1)[0]
+        sums = np.sum([glimpse.sums for glimpse in contents.glimpses], axis=0)
+        panels.averages(axes, sums / count, contents.diameter_angst / contents.angpix)
+    if contents.averages is not None:
+        explanation = (
+            "With their numbers in classes.mrcs and their shares. Each cross should lie on the centre of mass. "
+            f"{contents.class_shares[0]:.1%} of the picks look like empty ice, and were hardly moved."
+        )
+        height_in = -(-len(contents.averages) // 8) * TEXT_WIDTH_IN / 7
+        title = "The centred classes" if len(contents.averages) > 1 else "The radial profile"
+        panels.classes(document.section(title, explanation, height_in)[0], contents.averages, contents.class_shares[1:])
+
+
+def _spreads(document: _Document, contents: Contents) -> None:
+    if not contents.moved or not len(contents.shifts_angst):
+        return
+    explanation = "A pile at the longest shift means that the search was too short. A cloud off the cross is a picker's bias."
+    uncertainties = contents.uncertainties_angst
+    title, count = ("Shifts", 2) if uncertainties is None else ("Shifts and uncertainties", 3)
+    row = document.section(title, explanation, 1.25, [1 / count] * count, ticks=True)
+    panels.histogram(row[0], np.hypot(*contents.shifts_angst.T), "Shift")
+    panels.shift_map(row[1], contents.shifts_angst)
+    if uncertainties is not None:
+        panels.histogram(row[2], uncertainties, "Expected error")
+    explanation = "A micrograph that stands out was picked differently, or shows something else."
+    axes = document.section("The mean shift of each micrograph", explanation, 1.2, ticks=True)[0]
+    panels.micrograph_shifts(axes, contents.micrograph_shifts_angst)
+
+
+def _examples(document: _Document, contents: Contents) -> None:
+    if not contents.glimpses:
+        return
+    diameter_px = contents.diameter_angst / contents.angpix
+    shown = max(contents.glimpses, key=lambda glimpse: len(glimpse.arrows_px))
+    if shown.overview.size:
+        page = document.room_for(5)
+        page.heading("From the picks to the centres", "Arrows lead from each pick (dot) to the middle of its circle.")
+        height_angst, width_angst = 2 * contents.angpix * np.array(shown.overview.shape)
+        page.text(f"{shown.path}, {width_angst:.0f} × {height_angst:.0f} Å from its first corner", 8, label="Micrograph")
+        panels.micrograph(page.row(3.9)[0], shown.overview, shown.arrows_px, diameter_px)
+    if contents.moved:
+        windows = np.concatenate([glimpse.gallery for glimpse in contents.glimpses])
+        shifts_px = np.concatenate([glimpse.gallery_shifts_px for glimpse in contents.glimpses])
+        order = np.argsort(-np.hypot(*shifts_px.T), kind="stable")[:_GALLERY]
+        explanation = "These are the hardest cases: junk and neighbours show up here first. Protein is white."
+        axes = document.section("The largest moves", explanation, -(-len(order) // 6) * TEXT_WIDTH_IN / 5.4)[0]
+        panels.gallery(axes, windows[order], shifts_px[order], contents.angpix, diameter_px)

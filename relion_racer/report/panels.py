@@ -1,0 +1,122 @@
+"""The report's panels. Each draws on the axes that it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection, LineCollection
+
+from relion_racer.arrays import HostArray
+
+PICK_COLOUR, CENTRE_COLOUR, DATA_COLOUR = "#ff9500", "#00e5ff", "#31688e"
+_MOST_POINTS = 500
+_GAP_PX = 2
+
+
+def _show(axes: Axes, image: HostArray, limits: Sequence[float], pixel: float = 1.0) -> None:
+    """Y runs down, as in RELION's display. The image is embedded as it is, which is small and quick."""
+    extent = (-pixel / 2, (image.shape[1] - 0.5) * pixel, (image.shape[0] - 0.5) * pixel, -pixel / 2)
+    axes.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1], interpolation="none", extent=extent)
+    axes.set_axis_off()
+
+
+def _circles(axes: Axes, centres_px: HostArray, diameter_px: float, colour: str) -> None:
+    sizes = np.full(len(centres_px), diameter_px)
+    circles = EllipseCollection(sizes, sizes, 0 * sizes, units="xy", offsets=centres_px[:, ::-1])
+    circles.set(offset_transform=axes.transData, facecolor="none", edgecolor=colour, linewidth=0.5)
+    axes.add_collection(circles, autolim=False)
+
+
+def _arrows(axes: Axes, picks_px: HostArray, shifts_px: HostArray, width: float) -> None:
+    axes.plot(*picks_px.T[::-1], ".", color=PICK_COLOUR, markersize=3, scalex=False, scaley=False, zorder=1)
+    if len(picks_px):
+        lengths = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "inches", "width": width}
+        axes.quiver(*picks_px.T[::-1], *shifts_px.T[::-1], color=CENTRE_COLOUR, **lengths)  # type: ignore[arg-type]
+
+
+def tiles(axes: Axes, images: HostArray, captions: Sequence[str], columns: int, limits: Sequence[float]) -> HostArray:
+    """Square images in a grid, each above its caption. Returns their (n, 2) centres."""
+    side_px = images.shape[-1]
+    pitch_px = np.array([side_px + max(5, side_px * columns // 36), side_px + _GAP_PX])
+    corners_px = np.stack(np.divmod(np.arange(len(images)), columns), axis=1) * pitch_px
+    sheet = np.full((corners_px[-1, 0] + pitch_px[0], columns * pitch_px[1] - _GAP_PX), limits[1])
+    for (top, left), image, caption in zip(corners_px, images, captions, strict=True):
+        sheet[top : top + side_px, left : left + side_px] = image
+        axes.text(left + side_px / 2, top + side_px + 0.5, caption, ha="center", va="top", fontsize=8)
+    _show(axes, sheet, limits)
+    axes.set_anchor("N")
+    centres_px: HostArray = corners_px + side_px // 2
+    return centres_px
+
+
+def averages(axes: Axes, images: HostArray, diameter_px: float) -> None:
+    """The mean window before and after, on one grey scale."""
+    limits = (images.min(), images.max() + 1e-9)
+    centres_px = tiles(axes, images, ["Before: on the picks", "After: on the new centres"], 2, limits)
+    _circles(axes, centres_px, diameter_px, CENTRE_COLOUR)
+
+
+def classes(axes: Axes, images: HostArray, shares: HostArray) -> None:
+    """The class averages, the largest first, each with a cross on its centre."""
+    order = np.argsort(-shares, kind="stable")
+    captions = [f"{index + 1}: {shares[index]:.1%}" for index in order]
+    scaled = images[order] / (images[order].max(axis=(1, 2), keepdims=True) + 1e-20)
+    centres_px = tiles(axes, scaled, captions, 8, (-0.3, 1.0))
+    axes.plot(*centres_px.T[::-1], "+", color="#e00000", markersize=4, markeredgewidth=0.6, scalex=False, scaley=False)
+
+
+def histogram(axes: Axes, values_angst: HostArray, label: str) -> None:
+    """The spread of some lengths."""
+    axes.stairs(*np.histogram(values_angst, 40, (0, max(1.0, values_angst.max()))), fill=True, color=DATA_COLOUR)
+    axes.set(xlabel=f"{label} (Å)", ylabel="Particles", xlim=(0, None))
+    axes.locator_params(nbins=4)
+
+
+def shift_map(axes: Axes, shifts_angst: HostArray) -> None:
+    """Where the shifts point. A cloud away from the cross means that the picker errs in one direction."""
+    reach = max(1.0, float(np.abs(shifts_angst).max()))
+    cells = np.minimum((shifts_angst / reach + 1) * 31 / 2, 30).astype(int)
+    counts = np.bincount(cells @ [31, 1], minlength=31**2).reshape(31, 31)
+    axes.imshow(np.sqrt(counts), cmap="Blues", extent=(-reach, reach, reach, -reach), interpolation="none")
+    axes.plot(0, 0, "+", color=PICK_COLOUR)
+    axes.set(xlabel="Shift in X (Å)", ylabel="Shift in Y (Å)")
+    axes.locator_params(nbins=3)
+
+
+def micrograph_shifts(axes: Axes, means_angst: HostArray) -> None:
+    """Each micrograph's mean shift. Of a long series, bars show the range within each run of micrographs."""
+    numbers = np.arange(1, len(means_angst) + 1)
+    for column, label, colour in ((2, "length", DATA_COLOUR), (1, "X", PICK_COLOUR), (0, "Y", "#35b779")):
+        if len(numbers) <= _MOST_POINTS:
+            axes.plot(numbers, means_angst[:, column], ".", color=colour, label=label, markersize=4)
+            continue
+        starts = np.arange(_MOST_POINTS) * len(numbers) // _MOST_POINTS
+        low, high = (extreme.reduceat(means_angst[:, column], starts) for extreme in (np.minimum, np.maximum))
+        bars = np.array([[numbers[starts], low], [numbers[starts], high]]).transpose(2, 0, 1)
+        axes.add_collection(LineCollection(list(bars), color=colour, label=label, alpha=0.6))
+    axes.axhline(0, color="grey", linewidth=0.5)
+    axes.set(xlabel="Micrograph, in order of name", ylabel="Mean shift (Å)", xlim=(0, len(numbers) + 1))
+    axes.locator_params(nbins=6, integer=True)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
+
+
+def micrograph(axes: Axes, overview: HostArray, arrows_px: HostArray, diameter_px: float) -> None:
+    """Arrows from the picks to the centres, on a micrograph at half the working resolution."""
+    _show(axes, overview, np.percentile(overview, [0.5, 99.5]) + np.array([0, 1e-9]), pixel=2.0)
+    axes.set_autoscale_on(False)
+    _circles(axes, arrows_px.sum(axis=1), diameter_px, CENTRE_COLOUR)
+    _arrows(axes, arrows_px[:, 0], arrows_px[:, 1], 0.012)
+
+
+def gallery(axes: Axes, windows: HostArray, shifts_px: HostArray, angpix: float, diameter_px: float) -> None:
+    """Single particles around their picks, smoothed so that the eye finds them."""
+    span = np.arange(windows.shape[-1])
+    blur = np.exp(-((span[:, None] - span) ** 2) / 2)
+    smooth = blur @ windows @ blur
+    captions = [f"{length_px * angpix:.0f} Å" for length_px in np.hypot(*shifts_px.T)]
+    picks_px = tiles(axes, smooth / (smooth.std(axis=(1, 2), keepdims=True) + 1e-20), captions, 6, (-2.5, 3.5))
+    axes.set_autoscale_on(False)
+    _circles(axes, picks_px + shifts_px, diameter_px, CENTRE_COLOUR)
+    _arrows(axes, picks_px, shifts_px, 0.012)
