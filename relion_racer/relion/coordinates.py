@@ -16,7 +16,7 @@ from relion_racer.files import atomically
 from relion_racer.relion.micrographs import Micrographs, stem
 from relion_racer.relion.optics import refuse_unsupported
 from relion_racer.relion.picks import Picks
-from relion_racer.relion.pipeline import COORDINATES, COORDINATES_LIST
+from relion_racer.relion.pipeline import COORDINATES, COORDINATES_LIST, MICROGRAPHS
 from relion_racer.relion.star import read_star, write_star
 from relion_racer.relion.table import Names, Table
 from relion_racer.relion.text import as_field, read_lines
@@ -87,8 +87,9 @@ class PickFiles:
         return [file.table.path for file in self._files]
 
     def outputs(self, directory: Path) -> list[Path]:
-        """The suffix file, the list and the pick files."""
-        return [directory / COORDINATES, directory / COORDINATES_LIST, *(f.output(directory) for f in self._files)]
+        """The suffix file, the list, the micrographs file and the pick files."""
+        indices = [directory / name for name in (COORDINATES, COORDINATES_LIST, MICROGRAPHS)]
+        return indices + [file.output(directory) for file in self._files]
 
     def write(self, directory: Path, shifts_angst: HostArray, keep: HostArray) -> None:
         """Write whole-pixel coordinates, since Extract ignores their fractions, and both forms of index to them."""
@@ -107,6 +108,8 @@ class PickFiles:
             "rlnMicrographCoordinates": [str(file.output(directory)) for file in self._files],
         }
         write_star(directory / COORDINATES_LIST, [Table.new("coordinate_files", listing)])
+        # The input may have grown by the time Extract runs, and a 3.1 Schedule cannot mix inside and outside inputs.
+        write_star(directory / MICROGRAPHS, self._micrographs.tables)
         with atomically(directory / COORDINATES) as partial:
             partial.write_bytes(os.fsencode(self._micrographs.path) + b"\n")
 

@@ -13,7 +13,8 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
 from relion_racer.relion.optics import Columns, refuse_unsupported
-from relion_racer.relion.star import read_star
+from relion_racer.relion.star import holds_no_rows, read_star
+from relion_racer.relion.table import Table
 
 
 def stem(micrograph: str) -> str:
@@ -29,6 +30,7 @@ class Micrographs:
     names: list[str]
     angpix: HostArray | None
     ctf: HostArray | None
+    tables: list[Table]
 
     def rows_of(self, names: list[str]) -> HostArray:
         """The row of each name, or -1. A name is matched in full, else by its stem, else by its file name."""
@@ -47,12 +49,11 @@ def read_micrographs(path: str) -> Micrographs:
     tables = read_star(path)
     refuse_unsupported(tables)
     table = next((table for table in tables if "rlnMicrographName" in table), None)
-    if table is None and tables and all(table.name in ("optics", "micrographs") and not table.rows[1:] for table in tables):
-        if not any(table.name == "micrographs" and table.rows for table in tables):
-            return Micrographs(path, [], None, None)  # RELION leaves an empty table out
+    if table is None and holds_no_rows(tables):
+        return Micrographs(path, [], None, None, tables)
     if table is None or "rlnCoordinateX" in table or "rlnImageName" in table:
         raise RacerError(f"{path} is not a list of micrographs. Give a file such as micrographs_ctf.star as --in_mics")
     columns = Columns(table, tables, (), ["rlnMicrographName"])
     values, index = columns.names["rlnMicrographName"]
     angpix = columns.numbers.get("rlnMicrographPixelSize", columns.legacy_angpix())
-    return Micrographs(path, [values[place] for place in index], angpix, columns.ctf())
+    return Micrographs(path, [values[place] for place in index], angpix, columns.ctf(), tables)

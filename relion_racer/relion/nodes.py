@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from relion_racer.relion.pipeline import COORDINATES, COORDINATES_LIST, NODES, PARTICLES, REPORT
+from relion_racer.relion.pipeline import COORDINATES, COORDINATES_LIST, MICROGRAPHS, NODES, PARTICLES, REPORT
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
@@ -15,6 +15,7 @@ _TYPES = {
     PARTICLES: (3, "ParticlesData.star.relion", "ParticleGroupMetadata.star.relion"),
     COORDINATES: _PICKS,
     COORDINATES_LIST: _PICKS,
+    MICROGRAPHS: (1, "MicrographsData.star.relion", "MicrographGroupMetadata.star.relion"),
     REPORT: (13, "LogFile.pdf.relion", "LogFile.pdf.relion"),
 }
 """The type in RELION 3.1, and the labels in 4.0 and 5.0."""

@@ -17,7 +17,7 @@ from relion_racer.relion.micrographs import Micrographs, read_micrographs
 from relion_racer.relion.optics import Columns, refuse_unsupported
 from relion_racer.relion.picks import Picks
 from relion_racer.relion.pipeline import PARTICLES
-from relion_racer.relion.star import find_table, read_star, write_star
+from relion_racer.relion.star import find_table, holds_no_rows, read_star, write_star
 from relion_racer.relion.table import Names, Table
 
 _COORDINATE, _ORIGIN_ANGST, _ORIGIN_PX = "rlnCoordinate{}", "rlnOrigin{}Angst", "rlnOrigin{}"
@@ -88,8 +88,8 @@ def _particles_table(path: str, tables: list[Table]) -> Table:
         return (named or found)[0]
     if found:
         raise RacerError(f"{path} holds {len(found)} tables of particles. Name the one to centre data_particles")
-    if tables and all(t.name in ("optics", "general") or not (t.rows or t.labels) for t in tables):
-        return Table("particles", path=path)  # RELION leaves an empty table out
+    if holds_no_rows(tables):
+        return Table("particles", path=path)
     labels = {label for table in tables for label in table.labels}
     if not tables:
         kind = "is empty"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from relion_racer.errors import RacerError
@@ -28,6 +28,11 @@ def read_star(path: str) -> list[Table]:
 def find_table(tables: Iterable[Table], name: str) -> Table | None:
     """The table of this name."""
     return next((table for table in tables if table.name == name), None)
+
+
+def holds_no_rows(tables: Sequence[Table]) -> bool:
+    """Whether this is how RELION writes an empty selection: it leaves the empty table out."""
+    return bool(tables) and all(table.name in ("optics", "general") or not table.labels for table in tables)
 
 
 def write_star(path: Path, tables: Iterable[Table]) -> None:

@@ -1,0 +1,51 @@
+#!/bin/bash
+# RELION's "External executable": runs relion-racer in a container, and leaves a failure marker whatever dies.
+#
+#   RACER_IMAGE   a .sif file, or the name of a Docker or Podman image
+#   RACER_ENGINE  apptainer (default), singularity, docker or podman
+#   RACER_BIND    directories outside the project that its links lead to, separated by commas
+set -u
+engine=${RACER_ENGINE:-apptainer}
+image=${RACER_IMAGE:-relion-racer.sif}
+
+directory="" previous=""
+for word in "$@"; do
+    [ "$previous" = --o ] && directory=$word
+    [[ $word == --o=* ]] && directory=${word#--o=}
+    previous=$word
+done
+
+# shellcheck disable=SC2317,SC2329  # called by the trap
+ensure_marker() {
+    [ -n "$directory" ] && [ "${OMPI_COMM_WORLD_RANK:-${SLURM_PROCID:-0}}" = 0 ] || return
+    for ending in SUCCESS FAILURE ABORTED; do
+        [ -e "$directory/RELION_JOB_EXIT_$ending" ] && return
+    done
+    echo "relion-racer: $engine ended without a result. Check RACER_IMAGE ($image), and the memory limit." >&2
+    mkdir -p "$directory" && touch "$directory/RELION_JOB_EXIT_FAILURE"
+}
+trap ensure_marker EXIT
+
+IFS=, read -ra binds <<<"${RACER_BIND:-}"
+has_gpu=$(nvidia-smi -L 2>/dev/null | grep -c '^GPU')
+case $engine in
+*docker | *podman)
+    options=(run --rm --network none --workdir "$PWD")
+    [[ $engine == *podman ]] && options+=(--userns keep-id) || options+=(--user "$(id -u):$(id -g)")
+    [ "$has_gpu" -gt 0 ] && options+=(--gpus all)
+    for path in "$PWD" "${binds[@]}"; do options+=(--volume "$path:$path"); done
+    options+=("$image")
+    ;;
+*)
+    options=(exec --pwd "$PWD")
+    [ "$has_gpu" -gt 0 ] && options+=(--nv)
+    for path in "$PWD" "${binds[@]}"; do options+=(--bind "$path"); done
+    options+=("$image" relion-racer)
+    ;;
+esac
+
+"$engine" "${options[@]}" "$@" &
+child=$!
+trap 'kill -TERM $child; wait $child; exit 1' TERM HUP
+trap 'kill -INT $child; wait $child; exit 2' INT
+wait $child
