@@ -13,6 +13,9 @@ from relion_racer.centring.search import Posterior
 ANCHOR = 20.0
 """How many windows it takes to outweigh a class's own centre of mass."""
 _USUAL_GAP_PX = 0.5
+_MISFIT_GAP_PX = 2.0
+_OWN_SHARE = 2 / np.pi  # of two equal Gaussian errors, in the square of the mean gap between them
+_AGREED_SHARE = 0.3  # of a centre's variance, which the consensus leaves
 _POOLED_WINDOWS = 5.0
 _ITERATIONS = 6
 
@@ -72,6 +75,16 @@ def find_consensus(opinions: Opinions, poses: Poses, centres_px: HostArray) -> C
     sums_px, counts = (np.bincount(classes[:, 0], values, count) for values in (weights * gaps_px, weights))
     pooled_px = (sums_px + _POOLED_WINDOWS * overall_px) / (counts + _POOLED_WINDOWS)
     return Consensus(centres_px + moves[::2] + 1j * moves[1::2], pooled_px)
+
+
+def class_errors(centre_variances_px2: HostArray, gaps_px: HostArray, shift_variance_px2: float) -> tuple[HostArray, HostArray]:
+    """For each class, the share of its shifts that is real, and the mean squared error that is then left.
+
+    What a template sees is the pick's error plus its own, and only the first should be undone.
+    """
+    trusts = np.clip(1 - (centre_variances_px2 + _OWN_SHARE * gaps_px**2) / shift_variance_px2, 0, 1)
+    # Small gaps are mostly the noise of the lesser opinion, and average out. Large ones mean that neither fits.
+    return trusts, trusts * (_AGREED_SHARE * centre_variances_px2 + gaps_px**3 / _MISFIT_GAP_PX)
 
 
 def regress(seen_px: HostArray, reference_px: HostArray, weights: HostArray) -> tuple[float, float]:

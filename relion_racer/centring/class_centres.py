@@ -14,7 +14,8 @@ from relion_racer.centring.steerable import basis
 
 SIDE_PX = 36
 SMOOTHING_PX = 0.85
-THRESHOLD = 0.15
+THRESHOLD = 0.03
+"""Of the peak: fainter density is taken for noise. More would pull the centre toward the densest domain."""
 _SPAN = np.arange(SIDE_PX) - SIDE_PX // 2
 _POINTS = _SPAN[None, :] + 1j * _SPAN[:, None]
 
@@ -59,6 +60,12 @@ def find_centres(folds: Sums, pick_variance_px2: float) -> Centres:
     bias = max(0.0, np.average(np.abs(mass - mean_pick) ** 2 - mass_variance - pick_variance, weights=counts))
     trust = (pick_variance + bias) / (pick_variance + bias + mass_variance + 1e-12)
     return Centres(mean_pick + trust * (mass - mean_pick), trust * mass_variance)
+
+
+def typical_length_px(averages: HostArray) -> float:
+    """Twice the distance from the centre to the end of the dense part, in the median of (k, side, side) averages."""
+    dense = averages >= 0.4 * averages.max(axis=(1, 2), keepdims=True)
+    return float(2 * np.median((dense * np.abs(_POINTS)).max(axis=(1, 2))))
 
 
 def recentred(sums: Sums, offsets_px: HostArray) -> Sums:

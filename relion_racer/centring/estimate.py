@@ -17,6 +17,7 @@ from relion_racer.centring.whitening import Filtered, Whitened, Whitening
 from relion_racer.windows import Windows
 
 MISFIT_NATS = 8.0
+"""The evidence at which a template's misfit counts as much as the noise."""
 DOUBTFUL_PX = 0.9
 RIVAL_PX = 1.1
 FADE_NATS = 10.0

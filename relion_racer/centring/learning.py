@@ -10,7 +10,7 @@ import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, to_host
 from relion_racer.centring.averages import DRAWS, Aligned, Sums, wiener_templates
-from relion_racer.centring.calibration import find_consensus, regress
+from relion_racer.centring.calibration import class_errors, find_consensus, regress
 from relion_racer.centring.class_centres import density_averages
 from relion_racer.centring.estimate import Model
 from relion_racer.centring.geometry import Geometry
@@ -33,8 +33,7 @@ BROAD_ROUNDS = 4
 WINDOWS_PER_CLASS = 50
 FEWEST_CLASSES = 2
 SOFTENING = 0.3
-GAP_SHARE = 0.5
-CS = 0.3
+"""Where the CTF is weaker than this, class averages undo it only in part."""
 _SEED = 0
 
 
@@ -99,11 +98,9 @@ def _class_model(classes: Rounds, matched: Matched, whitening: Whitening) -> Mod
     centres = classes.centres(matched)
     consensus = find_consensus(matched.opinions, classes.mixture.poses, centres.offsets_px)
     classes.recentre(matched, consensus.offsets_px, fit_widths=True)
-    errors_px2 = CS * centres.variances_px2 + GAP_SHARE * consensus.gaps_px**3
-    # What a template sees is the pick's error plus its own. Only the first should be undone.
-    trusts = np.clip(1 - (centres.variances_px2 + 0.7 * consensus.gaps_px**2) / classes.mixture.prior.variance_px2, 0, 1)
+    trusts, errors_px2 = class_errors(centres.variances_px2, consensus.gaps_px, classes.mixture.prior.variance_px2)
     evidence = float(matched.evidence.mean())
-    return Model(classes.geometry, whitening, classes.mixture, trusts, trusts * errors_px2, _averages(classes), evidence)
+    return Model(classes.geometry, whitening, classes.mixture, trusts, errors_px2, _averages(classes), evidence)
 
 
 def _profile_model(profile: Rounds, matched: Matched, by_classes: Matched, class_model: Model) -> Model:

@@ -1,4 +1,4 @@
-"""A first look at the picks: are there particles under them at all, and are they white or dark?"""
+"""A first look at the picks: are there particles under them at all, are they white or dark, and how large?"""
 
 from __future__ import annotations
 
@@ -8,17 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from relion_racer.arrays import HostArray, beside, irfft2, namespace, to_host
+from relion_racer.arrays import HostArray, irfft2, namespace, to_host
 from relion_racer.centring.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.rings import distances_px
 from relion_racer.centring.rounds import MapFunction
 from relion_racer.centring.whitening import centred_spectra
 from relion_racer.windows import Windows
 
-_RING_EDGES_PX = DIAMETER_PX * np.array([0, 0.15, 0.3, 0.45, 0.6, 0.8])
-_INNER_RINGS = 3
-_CHANCE_LIMIT = 1e-3
 FEWEST_PARTICLES = 20
 """Fewer than this can neither show that there is no signal, nor teach a template."""
+_BAND_EDGES_PX = DIAMETER_PX * np.array([0.15, 0.3, 0.45, 0.6, 0.8])
+_CHANCE_LIMIT = 1e-3
+_EDGE_LEVEL = 0.2  # of the peak
 
 
 class Survey(NamedTuple):
@@ -26,39 +27,48 @@ class Survey(NamedTuple):
 
     count: int
     contrast: int
-    """1 if protein is white, -1 if it is dark."""
-    chance: float
-    """The probability that picks on noise would show as much."""
-
-    @property
-    def shows_particles(self) -> bool:
-        """Whether the signal is beyond doubt."""
-        return self.chance < _CHANCE_LIMIT
+    """1 if protein is white, -1 if it is dark, and 0 unless the signal is beyond doubt."""
+    size_px: float = 0.0
+    """The width of the average window's particle: from half the diameter, for a thin one, to all of it."""
 
 
-def _ring_means(windows: Windows, geometry: Geometry) -> HostArray:
-    """(n, rings) means of the phase-flipped windows, each scaled by its own deviation."""
-    xp, side_px = namespace(windows.pixels), geometry.side_px
-    span = np.arange(side_px) - side_px // 2
-    member = np.digitize(np.hypot(span[:, None], span).ravel(), _RING_EDGES_PX)[:, None] == np.arange(1, 6)
+def phase_flipped(windows: Windows) -> tuple[HostArray, HostArray]:
+    """The windows on the host, centred on their picks, phase-flipped and of unit deviation; and what is visible."""
     spectra, visible = centred_spectra(windows)
-    images = xp.reshape(irfft2(spectra * xp.sign(windows.ctf), (side_px, side_px)) * visible, (-1, side_px**2))
-    sums = to_host(images @ beside(images, member / member.sum(axis=0))).astype(np.float64)
-    means: HostArray = sums / (to_host(xp.std(images, axis=1))[:, None] + 1e-30)
-    return means
+    images = to_host(irfft2(spectra * namespace(spectra).sign(windows.ctf), visible.shape[1:]) * visible)
+    return images / (images.std(axis=(1, 2), keepdims=True) + 1e-20), to_host(visible)
 
 
 def survey(batches: Sequence[Windows], geometry: Geometry, map_batches: MapFunction = map) -> Survey:
     """Test whether the mean radial profile differs from a flat one, by Hotelling's T²."""
-    found = map_batches(lambda windows: _ring_means(windows, geometry), batches)
-    means = np.concatenate([np.zeros((0, len(_RING_EDGES_PX) - 1)), *found])
-    areas = np.diff(_RING_EDGES_PX**2)
-    inner, outer = (np.average(means[:, s], axis=1, weights=areas[s]) for s in np.split(np.arange(5), [_INNER_RINGS]))
-    contrast = 1 if (inner - outer).sum() > 0 else -1
-    steps = np.diff(means, axis=1)
-    count, size = steps.shape
+    radii_px = distances_px(geometry.side_px // 2)[:-1, :-1].ravel()
+    discs = (radii_px[:, None] < _BAND_EDGES_PX).astype(np.float32)
+    around = discs[:, -1:] - discs[:, :-1]
+    probes = discs[:, :-1] / discs[:, :-1].sum(axis=0) - around / around.sum(axis=0).clip(1)
+
+    def measure(windows: Windows) -> tuple[HostArray, HostArray, HostArray]:
+        images, visible = (array.reshape(len(array), -1) for array in phase_flipped(windows))
+        return images @ probes, images.sum(axis=0), visible.sum(axis=0)
+
+    count, size = sum(len(windows.offsets_px) for windows in batches), probes.shape[1]
     if count <= size + 1:
-        return Survey(count, contrast, 1.0)
-    mean = steps.mean(axis=0)
-    t2 = count * mean @ np.linalg.solve(np.cov(steps.T) + 1e-12 * np.eye(size), mean)
-    return Survey(count, contrast, float(special.fdtrc(size, count - size, t2 * (count - size) / (size * (count - 1)))))
+        return Survey(count, 0)
+    parts, sums, seen = zip(*map_batches(measure, batches), strict=True)
+    excess = np.concatenate(parts).astype(np.float64)  # of each disc over its surroundings
+    mean, covariance = excess.mean(axis=0), np.cov(excess.T) + 1e-12 * np.eye(size)
+    t2 = count * mean @ np.linalg.solve(covariance, mean)
+    if not special.fdtrc(size, count - size, t2 * (count - size) / (size * (count - 1))) < _CHANCE_LIMIT:
+        return Survey(count, 0)
+    # The disc that stands out most gives the contrast. Others may see only a hollow, or the CTF's halo.
+    contrast = int(np.sign(mean[np.argmax(mean**2 / covariance.diagonal())]))
+    rings = radii_px.round().clip(1).astype(int) - 1
+    profile = np.bincount(rings, np.sum(sums, axis=0)) / (np.bincount(rings, np.sum(seen, axis=0)) + 1)
+    return Survey(count, contrast, 2 * (1 + _edge_px(contrast * profile[: geometry.side_px // 2 - 1])))
+
+
+def _edge_px(profile: HostArray) -> float:
+    """Where the profile has fallen most of the way from its peak to the lowest point beyond."""
+    peak = int(profile.argmax())
+    falling = np.minimum.accumulate(profile[peak:])
+    level = falling[-1] + _EDGE_LEVEL * (falling[0] - falling[-1])
+    return peak + float(np.interp(-level, -falling, np.arange(len(falling))))

@@ -7,15 +7,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from relion_racer.centring.class_centres import typical_length_px
 from relion_racer.centring.geometry import DIAMETER_PX
 from relion_racer.job.filters import can_find_duplicates
 from relion_racer.job.log import counted
 from relion_racer.job.outcome import Outcome
 from relion_racer.job.results import Flag, moves_angst
+from relion_racer.job.teaching import TELLING_PARTICLES
 from relion_racer.relion.pipeline import COORDINATES, PARTICLES, REJECTED
 
 _MANY = 0.15
-_SIZE_RANGE = (0.55, 1.3)  # of the diameter given
+_NO_EVIDENCE_NATS = 0.3
 _BODY_RADIUS = 0.4  # of the diameter: a particle seldom lies with its longest axis toward the box's edge
 
 
@@ -89,7 +91,12 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             "There is no signal at the picks, so nothing was moved. "
             "Check --diameter, the pixel size, and that the picks belong to these images."
         )
-    if lesson.seen_contrast not in (0, lesson.contrast):
+    elif lesson.model is not None and lesson.model.evidence < _NO_EVIDENCE_NATS:
+        yield (
+            "There is almost no signal in single particles, so they were hardly moved. "
+            "Check --diameter, and that the picks are mostly particles."
+        )
+    if lesson.seen.contrast not in (0, lesson.contrast):
         yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
     at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
     if at_limit > (2 * _MANY if outcome.method == "scm" else _MANY):
@@ -97,11 +104,25 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             f"{at_limit:.0%} of the moves reached the search limit of "
             f"{settings.reach_angst:.0f} Å. Raise --max_shift, or check --diameter."
         )
-    if not _SIZE_RANGE[0] < (size := 1) < _SIZE_RANGE[1]:
+    if looks := _wrong_size(outcome):
         yield (
-            f"The average particle is {'only about' if size < 1 else 'at least'} {size * settings.diameter_angst:.0f} Å "
-            f"across, far from --diameter {settings.diameter_angst:g}. Measure the particle, and correct --diameter."
+            f"The average particle looks much {looks} than --diameter {settings.diameter_angst:g}. "
+            "Measure its longest diameter in Å, and check the pixel size."
         )
+
+
+def _wrong_size(outcome: Outcome) -> str:
+    """A thin particle's average is half its length wide. Only class averages tell it from a small round one."""
+    lesson, size = outcome.lesson, outcome.lesson.seen.size_px / DIAMETER_PX
+    if lesson.finding != "particles" or lesson.seen.count < TELLING_PARTICLES:
+        return ""
+    if lesson.model is not None and lesson.model.evidence < _NO_EVIDENCE_NATS:
+        return ""
+    if size > 1.2:
+        return "larger"
+    if lesson.model is not None and outcome.method == "classes":
+        return "smaller" if size < 0.6 and typical_length_px(lesson.model.averages) < 0.6 * DIAMETER_PX else ""
+    return "smaller" if size < 0.4 else ""
 
 
 def next_job(outcome: Outcome) -> list[str]:

@@ -114,16 +114,16 @@ def _plan(picks: Picks, options: Options, settings: Settings, state: SavedState)
 def _learn(plan: Plan, settings: Settings, state: SavedState, team: Team) -> Lesson:
     lesson = state.load_lesson()
     if lesson is not None and lesson.serves(plan.images, settings):
-        say(f"Continuing with the saved model, which rests on {counted(lesson.count, 'particle')}.")
+        say(f"Continuing with the saved model, which rests on {counted(lesson.seen.count, 'particle')}.")
     else:
         if plan.images:
             say("Learning from a sample of the particles.")
         lesson = teach(plan.images, settings, team)
         state.save_lesson(lesson)
     if (method := lesson.method(settings)) != "none":
-        how = "as asked" if settings.contrast != "auto" else "found from the data" if lesson.seen_contrast else "assumed"
+        how = "as asked" if settings.contrast != "auto" else "found from the data" if lesson.seen.contrast else "assumed"
         say(f"Contrast: protein is {'white' if lesson.contrast > 0 else 'dark'}, {how}.")
-        learned = f", learned from {counted(lesson.count, 'particle')}" if lesson.model else ""
+        learned = f", learned from {counted(lesson.seen.count, 'particle')}" if lesson.model else ""
         if lesson.model and method == "classes":
             learned = f" ({len(lesson.model.averages)}){learned}"
         why = "; it predicted left-out particles best" if settings.method == "auto" else ""

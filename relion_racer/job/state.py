@@ -15,6 +15,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.estimate import Model
 from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.survey import Survey
 from relion_racer.centring.whitening import Whitening
 from relion_racer.files import atomically
 from relion_racer.job.log import say
@@ -65,7 +66,8 @@ class SavedState:
 
     def save_lesson(self, lesson: Lesson) -> None:
         """Keep the model."""
-        arrays = {name: getattr(lesson, name) for name in ("finding", "count", "contrast", "seen_contrast")}
+        arrays: dict[str, Any] = {f"seen_{name}": value for name, value in lesson.seen._asdict().items()}
+        arrays |= {"finding": lesson.finding, "contrast": lesson.contrast}
         arrays["digests"] = np.array(lesson.digests, str)
         if (model := lesson.model) is not None:
             mixture = model.mixture
@@ -93,8 +95,8 @@ class SavedState:
                 saved["averages"],
                 float(saved["evidence"]),
             )
-        finding, count, seen_contrast = (saved[name].item() for name in ("finding", "count", "seen_contrast"))
-        return Lesson(finding, count, contrast, seen_contrast, model, tuple(saved["digests"].tolist()))
+        seen = Survey(*(saved[f"seen_{name}"].item() for name in Survey._fields))
+        return Lesson(saved["finding"].item(), seen, contrast, model, tuple(saved["digests"].tolist()))
 
     def save_results(self, lesson: Lesson, results: Mapping[str, HostArray]) -> None:
         """Keep the records of finished images, by their digests."""
@@ -126,4 +128,4 @@ class SavedState:
 
 
 def _identity(lesson: Lesson) -> object:
-    return lesson.finding, lesson.count, lesson.contrast, lesson.digests
+    return lesson.finding, lesson.seen.count, lesson.contrast, lesson.digests

@@ -26,7 +26,8 @@ ENOUGH_PARTICLES = 2000
 """A model that rests on fewer is learned again when the input grows."""
 _SURVEY_WINDOWS = 1024
 _WINDOWS_PER_IMAGE = 256
-_TELLING_PARTICLES = 100  # with fewer, real particles may not stand out from chance
+TELLING_PARTICLES = 100
+"""With fewer, real particles may not stand out from chance."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,9 @@ class Lesson:
     """What the sample taught."""
 
     finding: Finding
-    count: int
-    """The particles that it rests on."""
+    seen: Survey
     contrast: int
-    seen_contrast: int
-    """0 if the data did not show it."""
+    """The one in use, which the user may have set."""
     model: Model | None
     digests: tuple[str, ...]
     """The images that it rests on."""
@@ -52,7 +51,7 @@ class Lesson:
     def serves(self, images: Sequence[PickedImage], settings: Settings) -> bool:
         """Whether it still holds for these images, so that it need not be learned again."""
         enough = _SURVEY_WINDOWS if settings.method == "scm" else ENOUGH_PARTICLES
-        if self.finding == "particles" and self.count >= enough:
+        if self.finding == "particles" and self.seen.count >= enough:
             return {image.digest for image in images} >= set(self.digests)
         return self.digests == tuple(image.digest for image, _ in _choose_sample(images, settings))
 
@@ -64,18 +63,17 @@ def teach(images: Sequence[PickedImage], settings: Settings, team: Team) -> Less
     sample, seen = _look(parts, geometry, team)
     is_stack = bool(images) and images[0].indices is not None
     usual_contrast = 1 if is_stack else -1  # Extract inverts dark particles
-    seen_contrast = seen.contrast if seen.shows_particles else 0
-    contrast = {"white": 1, "dark": -1}.get(settings.contrast, seen_contrast or usual_contrast)
+    contrast = {"white": 1, "dark": -1}.get(settings.contrast, seen.contrast or usual_contrast)
     finding: Finding = "particles"
-    if seen.count < (FEWEST_PARTICLES if seen.shows_particles else _TELLING_PARTICLES):
+    if seen.count < (FEWEST_PARTICLES if seen.contrast else TELLING_PARTICLES):
         finding = "too few"
-    elif not seen.shows_particles:
-        mirrored = not is_stack and _look([part.mirrored() for part in parts], geometry, team)[1].shows_particles
+    elif not seen.contrast:
+        mirrored = not is_stack and _look([part.mirrored() for part in parts], geometry, team)[1].contrast
         finding = "mirrored" if mirrored else "no signal"
     model = None
     if finding == "particles" and settings.method != "scm":
         model = learn(sample, contrast, geometry, settings.method, team.map_at_home)
-    return Lesson(finding, seen.count, contrast, seen_contrast, model, tuple(image.digest for image, _ in chosen))
+    return Lesson(finding, seen, contrast, model, tuple(image.digest for image, _ in chosen))
 
 
 def _choose_sample(images: Sequence[PickedImage], settings: Settings) -> list[tuple[PickedImage, PickedImage]]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, irfft2, namespace, to_host
-from relion_racer.centring.whitening import centred_spectra
+from relion_racer.arrays import Array, HostArray, to_host
+from relion_racer.centring.survey import phase_flipped
 from relion_racer.errors import UnreadableImageError
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
@@ -65,9 +65,4 @@ def take_glimpse(item: tuple[PickedImage, HostArray, int], reference: Array) -> 
 
 
 def _flipped(image: LoadedImage, rows: HostArray, shifts_px: HostArray | float) -> HostArray:
-    """Phase-flipped windows of unit deviation."""
-    windows = image.windows(rows, SIDE_PX, shifts_px)
-    spectra, visible = centred_spectra(windows)
-    pixels = to_host(irfft2(spectra * namespace(spectra).sign(windows.ctf), (SIDE_PX, SIDE_PX)) * visible)
-    scaled: HostArray = pixels / (pixels.std(axis=(1, 2), keepdims=True) + 1e-20)
-    return scaled
+    return phase_flipped(image.windows(rows, SIDE_PX, shifts_px))[0]
