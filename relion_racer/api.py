@@ -107,7 +107,10 @@ def centre_stack(
     _require(threads >= 1, f"threads must be at least 1, not {threads}")
 
     settings, file = Settings(diameter_px, method, max_shift_px, contrast), ImagesInMemory.of(pixels)  # 1 Å per pixel
-    spans = [np.arange(first, min(first + STACK_PART_IMAGES, len(pixels))) for first in range(0, len(pixels), STACK_PART_IMAGES)]
+    spans = [
+        np.arange(first, min(first + STACK_PART_IMAGES, len(pixels)))
+        for first in range(0, len(pixels), STACK_PART_IMAGES)
+    ]
     parts = [PickedImage(file, 1.0, settings.angpix, np.zeros((len(span), 2)), span) for span in spans]
     with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts).devices) as team:
         lesson = teach(parts, settings, team)

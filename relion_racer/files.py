@@ -31,4 +31,6 @@ def atomically(path: Path) -> Iterator[Path]:
 
 def unwritable(path: Path, error: OSError) -> RacerError:
     """The message for a failed write."""
-    return RacerError(f"{path} cannot be written ({error.strerror or error}). Free some space, or check the permissions")
+    return RacerError(
+        f"{path} cannot be written ({error.strerror or error}). Free some space, or check the permissions"
+    )

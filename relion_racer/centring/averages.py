@@ -14,7 +14,7 @@ from relion_racer.centring.search import Posterior, patches_at
 from relion_racer.centring.steerable import as_complex, as_real, basis, ring_interpolation
 from relion_racer.centring.whitening import Whitened
 
-DRAWS = 3
+DRAWS = 2
 
 
 class Aligned(NamedTuple):

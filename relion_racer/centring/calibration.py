@@ -77,7 +77,9 @@ def find_consensus(opinions: Opinions, poses: Poses, centres_px: HostArray) -> C
     return Consensus(centres_px + moves[::2] + 1j * moves[1::2], pooled_px)
 
 
-def class_errors(centre_variances_px2: HostArray, gaps_px: HostArray, shift_variance_px2: float) -> tuple[HostArray, HostArray]:
+def class_errors(
+    centre_variances_px2: HostArray, gaps_px: HostArray, shift_variance_px2: float
+) -> tuple[HostArray, HostArray]:
     """For each class, the share of its shifts that is real, and the mean squared error that is then left.
 
     What a template sees is the pick's error plus its own, and only the first should be undone.

@@ -12,7 +12,7 @@ from relion_racer.centring.geometry import DIAMETER_PX, TEMPLATE_RADIUS_PX
 from relion_racer.centring.scm import lowest_points, relative_landscape
 from relion_racer.centring.steerable import basis
 
-SIDE_PX = 36
+SIDE_PX = 32
 SMOOTHING_PX = 0.85
 THRESHOLD = 0.03
 """Of the peak: fainter density is taken for noise. More would pull the centre toward the densest domain."""
@@ -37,10 +37,12 @@ def mass_centres(sums: Sums) -> HostArray:
     """The centre of mass of each average: the sCM finds the object, and its own density then gives the centre."""
     images = density_averages(sums, SMOOTHING_PX)
     distance_px = np.abs(_POINTS)
-    rim = (distance_px > DIAMETER_PX / 2 - 1) & (distance_px < TEMPLATE_RADIUS_PX - 1)
+    rim = (distance_px > TEMPLATE_RADIUS_PX - 2.5) & (distance_px < TEMPLATE_RADIUS_PX - 0.8)
     images = (images - np.median(images[:, rim], axis=1)[:, None, None]) * (distance_px < TEMPLATE_RADIUS_PX)
     radius_px = DIAMETER_PX // 2
-    rows, columns = (lowest_points(relative_landscape(images, radius_px), distance_px <= 0.22 * DIAMETER_PX) - SIDE_PX // 2).T
+    rows, columns = (
+        lowest_points(relative_landscape(images, radius_px), distance_px <= 0.22 * DIAMETER_PX) - SIDE_PX // 2
+    ).T
     images = images * np.clip(radius_px + 1 - np.abs(_POINTS - (columns + 1j * rows)[:, None, None]), 0, 1)
     mass = np.maximum(images - THRESHOLD * images.max(axis=(1, 2), keepdims=True), 0)
     centres: HostArray = (mass * _POINTS).sum(axis=(1, 2)) / (mass.sum(axis=(1, 2)) + 1e-20)

@@ -36,8 +36,6 @@ class Model:
     """(k,): the mean squared error that is then left, beyond what the noise causes."""
     averages: HostArray
     """(k, side, side): the centred class averages, protein positive."""
-    evidence: float
-    """The mean log likelihood of held-out windows over that of empty ice."""
 
 
 class Estimates(NamedTuple):

@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 from relion_racer.arrays import HostArray
 
 DIAMETER_PX = 24
-TEMPLATE_RADIUS_PX = 0.57 * DIAMETER_PX
+TEMPLATE_RADIUS_PX = 0.54 * DIAMETER_PX
 BAND_LIMIT = 0.45
 """Cycles per pixel that templates hold."""
 COARSE_BAND_LIMIT = 0.24
@@ -69,6 +69,12 @@ class Geometry:
     def frequencies(self) -> HostArray:
         """Cycles per pixel over a window's half spectrum."""
         return np.hypot(np.fft.fftfreq(self.side_px)[:, None], np.fft.rfftfreq(self.side_px)[None, :])
+
+    @cached_property
+    def low_pass(self) -> HostArray:
+        """(side, side) symmetric matrix that leaves, along one axis, what every second pixel can hold."""
+        passed = np.abs(np.fft.fftfreq(self.side_px)) < 0.25
+        return np.fft.ifft(np.fft.fft(np.eye(self.side_px)) * passed).real.astype(np.float32)
 
     @cached_property
     def ring_frequencies(self) -> HostArray:

@@ -26,7 +26,7 @@ SAMPLE_WINDOWS = 4096
 BATCH_WINDOWS = 64
 PROFILE_ROUNDS = 2
 PROFILE_BATCHES = 12
-SCHEDULE = ((16, 12), (16, 16), (24, 20), (24, 24), (32, 28), (40, 32), (40, 32), (64, 32))
+SCHEDULE = ((12, 12), (12, 16), (16, 20), (16, 24), (24, 28), (32, 32), (40, 32), (40, 32))
 """For each round of the classes but the last: the batches that it reads, and the most classes that it leaves."""
 BROAD_ROUNDS = 4
 """Rounds before the prior's width is fitted. Vague templates pull little, so it would shrink and trap them."""
@@ -34,6 +34,7 @@ WINDOWS_PER_CLASS = 50
 FEWEST_CLASSES = 2
 SOFTENING = 0.3
 """Where the CTF is weaker than this, class averages undo it only in part."""
+LEAST_EVIDENCE_NATS = 0.3
 _SEED = 0
 
 
@@ -51,8 +52,8 @@ def deal(parts: Sequence[Windows], reference: Array) -> list[Windows]:
 
 def learn(
     sample: Sequence[Windows], contrast: int, geometry: Geometry, method: LearnedMethod, map_batches: MapFunction = map
-) -> Model:
-    """Learn from the batches that `deal` made."""
+) -> Model | None:
+    """Learn from the batches that `deal` made. None if no template explains single windows better than ice does."""
     whitening = measure_whitening(sample[:PROFILE_BATCHES], contrast, geometry)
 
     def prepare(windows: Windows) -> Batch:
@@ -68,13 +69,13 @@ def learn(
     classes = _grow_classes(batches, profile, by_profile)
     by_classes = classes.match(batches, subpixel=True)
     model = _class_model(classes, by_classes, whitening)
-    if method == "classes" or (method == "auto" and _clearly_better(by_classes, by_profile)):
-        return model
-    profile.mixture = replace(profile.mixture, prior=classes.mixture.prior)
-    by_profile = profile.match(batches, subpixel=True)
-    if method == "auto" and by_classes.evidence.mean() > by_profile.evidence.mean():
-        return model
-    return _profile_model(profile, by_profile, by_classes, model)
+    chosen = by_classes
+    if method == "profile" or (method == "auto" and not _clearly_better(by_classes, by_profile)):
+        profile.mixture = replace(profile.mixture, prior=classes.mixture.prior)
+        by_profile = profile.match(batches, subpixel=True)
+        if method == "profile" or by_profile.evidence.mean() > by_classes.evidence.mean():
+            model, chosen = _profile_model(profile, by_profile, by_classes, model), by_profile
+    return model if chosen.evidence.mean() > LEAST_EVIDENCE_NATS else None
 
 
 def _grow_classes(batches: Sequence[Batch], profile: Rounds, by_profile: Matched) -> Rounds:
@@ -99,8 +100,7 @@ def _class_model(classes: Rounds, matched: Matched, whitening: Whitening) -> Mod
     consensus = find_consensus(matched.opinions, classes.mixture.poses, centres.offsets_px)
     classes.recentre(matched, consensus.offsets_px, fit_widths=True)
     trusts, errors_px2 = class_errors(centres.variances_px2, consensus.gaps_px, classes.mixture.prior.variance_px2)
-    evidence = float(matched.evidence.mean())
-    return Model(classes.geometry, whitening, classes.mixture, trusts, errors_px2, _averages(classes), evidence)
+    return Model(classes.geometry, whitening, classes.mixture, trusts, errors_px2, _averages(classes))
 
 
 def _profile_model(profile: Rounds, matched: Matched, by_classes: Matched, class_model: Model) -> Model:

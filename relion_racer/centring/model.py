@@ -40,7 +40,12 @@ class Poses(NamedTuple):
     def grouped(self, functions: HostArray) -> Poses:
         """The mean of each group of rotations, for some of the functions."""
         size, phases = self.group_size, self.phases[:, functions]
-        return Poses(self.mirrored[::size], self.turns[size // 2 :: size], phases.reshape(-1, size, phases.shape[1]).mean(axis=1), 1)
+        return Poses(
+            self.mirrored[::size],
+            self.turns[size // 2 :: size],
+            phases.reshape(-1, size, phases.shape[1]).mean(axis=1),
+            1,
+        )
 
     def undo(self, coefficients: HostArray, pose: HostArray) -> HostArray:
         """Coefficients seen in these poses, in the template's own frame."""

@@ -93,7 +93,9 @@ class Rounds:
         aligned = matched.aligned._replace(classes=classes)
         edges = np.searchsorted(matched.folds, np.arange(FOLDS + 1))
         parts = [Aligned(*(field[edges[fold] : edges[fold + 1]] for field in aligned)) for fold in range(FOLDS)]
-        self.folds = Sums(*map(np.stack, zip(*self.map_batches(partial(Sums.of, class_count=class_count), parts), strict=True)))
+        self.folds = Sums(
+            *map(np.stack, zip(*self.map_batches(partial(Sums.of, class_count=class_count), parts), strict=True))
+        )
         return matched._replace(aligned=aligned)
 
     def centres(self, matched: Matched) -> Centres:

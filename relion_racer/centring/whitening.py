@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, irfft2, namespace, rfft2, to_host
-from relion_racer.centring.geometry import BAND_LIMIT, COARSE_BAND_LIMIT, DIAMETER_PX, Geometry
+from relion_racer.centring.geometry import BAND_LIMIT, DIAMETER_PX, Geometry
 from relion_racer.centring.rings import distances_px
 from relion_racer.windows import Windows
 
@@ -103,9 +103,12 @@ class Filtered:
     def whitened(self) -> Whitened:
         """The windows for the search."""
         factor = self._geometry.over_spectrum(1 / np.sqrt(self._noise.power * self._noise.ctf_power))
-        low_pass = self._geometry.frequencies <= COARSE_BAND_LIMIT
-        hidden = namespace(self._visible).reshape(1 - self._visible[:, ::2, ::2], (self._visible.shape[0], -1))
-        return Whitened(self._images(factor), self._images(factor * low_pass), self._gains, hidden)
+        xp, fine = namespace(self._visible), self._images(factor)
+        count, side_px, _ = self._visible.shape
+        low_pass = beside(fine, self._geometry.low_pass)
+        coarse = low_pass @ xp.reshape(xp.reshape(fine, (-1, side_px)) @ low_pass, (count, side_px, side_px))
+        hidden = xp.reshape(1 - self._visible[:, ::2, ::2], (count, -1))
+        return Whitened(fine, xp.reshape(coarse, fine.shape), self._gains, hidden)
 
     def density(self, softening: float) -> Array:
         """The windows unwhitened, as (n, side²), such that their average undoes the CTF where it exceeds `softening`."""

@@ -5,33 +5,58 @@ Positions are (row, column). A window of side n has its centre on pixel n // 2, 
 
 from __future__ import annotations
 
+from typing import TypeVar
+
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, gather, namespace
+from relion_racer.arrays import Array, HostArray, beside, gather, namespace, to_host
 from relion_racer.images.mrc import ImageFile
-from relion_racer.images.repair import remove_ramp, repair_pixels
-from relion_racer.images.resample import axis_blocks, lanczos_block, resample_columns, resample_rows
+from relion_racer.images.repair import is_sound, remove_ramp, repair_pixels, usual_range
+from relion_racer.images.resample import Block, axis_blocks, lanczos_block, resample_columns, resample_rows
 
-_PIECE_PIXELS = 2**20  # read and binned while it is still in the processor's cache
-_LARGE_OFFSET = 1000  # times the noise
+Item = TypeVar("Item")
+
+_PIECE_PIXELS = 2**19  # read and binned while it is still in the processor's cache
+_PIECES_PER_BAND = 16
+_LARGE_OFFSET = 1000  # times the noise: beyond it, an offset would use up the digits of float32
 
 
 def read_micrograph(file: ImageFile, step: float, reference: Array) -> Array:
-    """The micrograph, repaired and levelled, with pixel (i, j) on the file's position (i, j) * step."""
-    ny, nx = file.shape
+    """The micrograph, repaired and levelled, with pixel (i, j) on the file's position (i, j) * step.
+
+    Checking every pixel costs as much as reading it. So that is done only if the first rows or the binned image
+    show damage.
+    """
+    first = file.read_rows(0, min(file.shape[0], _PIECE_PIXELS // file.shape[1]))
+    low, median, high = usual_range(first)
+    level = median if low == -high or abs(median) > _LARGE_OFFSET * (high - low) / 16 else 0.0
+    if is_sound(first):
+        with np.errstate(all="ignore"):
+            image = _binned(file, step, level, reference, repair=False)
+        if is_sound(to_host(image)):
+            return remove_ramp(image)
+    return remove_ramp(_binned(file, step, level, reference, repair=True))
+
+
+def _binned(file: ImageFile, step: float, level: float, reference: Array, *, repair: bool) -> Array:
+    xp, (ny, nx) = namespace(reference), file.shape
     down, across = axis_blocks(ny, step), axis_blocks(nx, step)
-    per_piece = max(1, _PIECE_PIXELS // (nx * (down[0].stop - down[0].start)))
-    pieces, level = [], None
-    for start in range(0, len(down), per_piece):
-        blocks = down[start : start + per_piece]
+
+    def piece(blocks: tuple[Block, ...]) -> Array:
         rows = file.read_rows(blocks[0].start, blocks[-1].stop - blocks[0].start)
-        median = repair_pixels(rows)
-        if level is None:  # a large offset would use up the digits of float32
-            level = median if abs(median) > _LARGE_OFFSET * np.abs(rows[0] - median).mean() else 0.0
+        if repair:
+            repair_pixels(rows)
         if level:
             rows -= level
-        pieces.append(resample_columns(resample_rows(beside(reference, rows), blocks, blocks[0].start), across))
-    return remove_ramp(namespace(reference).concat(pieces, axis=0))
+        return resample_rows(beside(reference, rows), blocks, blocks[0].start)
+
+    pieces = _batched(down, max(2, _PIECE_PIXELS // (nx * (down[0].stop - down[0].start))))
+    bands = (xp.concat(list(map(piece, band)), axis=0) for band in _batched(pieces, _PIECES_PER_BAND))
+    return xp.concat([resample_columns(band, across) for band in bands], axis=0)
+
+
+def _batched(items: tuple[Item, ...], size: int) -> tuple[tuple[Item, ...], ...]:
+    return tuple(items[start : start + size] for start in range(0, len(items), size))
 
 
 def read_stack(file: ImageFile, indices: HostArray, step: float, reference: Array) -> Array:

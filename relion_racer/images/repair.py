@@ -23,6 +23,12 @@ def usual_range(pixels: HostArray) -> tuple[float, float, float]:
     return 2 * low - high, median, 2 * high - low
 
 
+def is_sound(pixels: HostArray) -> bool:
+    """Whether there is no hot, dead or NaN pixel."""
+    low, _, high = usual_range(pixels)
+    return bool(low <= pixels.min() and pixels.max() <= high)
+
+
 def repair_pixels(pixels: HostArray) -> float:
     """In place, clip hot and dead pixels and give NaN pixels the median, which is returned."""
     low, median, high = usual_range(pixels)

@@ -17,7 +17,6 @@ from relion_racer.job.teaching import TELLING_PARTICLES
 from relion_racer.relion.pipeline import COORDINATES, PARTICLES, REJECTED
 
 _MANY = 0.15
-_NO_EVIDENCE_NATS = 0.3
 _BODY_RADIUS = 0.4  # of the diameter: a particle seldom lies with its longest axis toward the box's edge
 
 
@@ -88,13 +87,8 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
         )
     elif lesson.finding == "no signal":
         yield (
-            "There is no signal at the picks, so nothing was moved. "
+            "There is no signal at the picks, or too little to centre them, so nothing was moved. "
             "Check --diameter, the pixel size, and that the picks belong to these images."
-        )
-    elif lesson.model is not None and lesson.model.evidence < _NO_EVIDENCE_NATS:
-        yield (
-            "There is almost no signal in single particles, so they were hardly moved. "
-            "Check --diameter, and that the picks are mostly particles."
         )
     if lesson.seen.contrast not in (0, lesson.contrast):
         yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
@@ -115,8 +109,6 @@ def _wrong_size(outcome: Outcome) -> str:
     """A thin particle's average is half its length wide. Only class averages tell it from a small round one."""
     lesson, size = outcome.lesson, outcome.lesson.seen.size_px / DIAMETER_PX
     if lesson.finding != "particles" or lesson.seen.count < TELLING_PARTICLES:
-        return ""
-    if lesson.model is not None and lesson.model.evidence < _NO_EVIDENCE_NATS:
         return ""
     if size > 1.2:
         return "larger"

@@ -76,7 +76,9 @@ class Centrer:
             raise_flag(results, rows[found.at_limit], Flag.LIMIT)
         first_px, last_px = image.bounds_px
         centres_px = image.positions_px + shifts_px
-        centres_px = np.clip(centres_px, np.minimum(first_px, image.positions_px), np.maximum(last_px, image.positions_px))
+        centres_px = np.clip(
+            centres_px, np.minimum(first_px, image.positions_px), np.maximum(last_px, image.positions_px)
+        )
         results["shift_angst"] = (centres_px - image.positions_px) * angpix
         if image.pixels.ndim == 2:
             room_px = np.minimum(centres_px - first_px, last_px - centres_px).min(axis=1)

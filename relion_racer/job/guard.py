@@ -12,8 +12,9 @@ from relion_racer.errors import InputInOutputError, RacerError, UnreadableImageE
 from relion_racer.execution.launch import Launch
 from relion_racer.execution.stopping import Stopped, Watch
 from relion_racer.job.log import say
-from relion_racer.job.options import named_directory, parse_options
-from relion_racer.relion.pipeline import ABORTED, FAILURE, SUCCESS, JobDirectory
+from relion_racer.job.options import Options, named_directory, parse_options
+from relion_racer.relion.pipeline import ABORTED, FAILURE, STATE, SUCCESS, JobDirectory
+from relion_racer.report.artist import Artist
 
 
 class Ending(NamedTuple):
@@ -44,10 +45,7 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
                 return Ending(1, f"another job is running in {directory.path}. Wait for it, or choose another --o")
             if launch.problem:
                 raise RacerError(launch.problem)
-            options = parse_options(arguments)
-            from relion_racer.job.run import run  # here, so that a failed import is a failure like any other
-
-            run(options, directory, launch, watch.check)
+            _run(parse_options(arguments), directory, launch, watch)
             watch.disarm()
             directory.mark(SUCCESS)
             return Ending(0)
@@ -56,6 +54,16 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
             return _end_badly(directory, error)
         finally:
             directory.release()
+
+
+def _run(options: Options, directory: JobDirectory, launch: Launch, watch: Watch) -> None:
+    with Artist(directory.path / STATE) as artist:
+        if options.threads > 1:  # a core is idle until the images are read
+            with suppress(OSError):
+                artist.start()
+        from relion_racer.job.run import run  # here, so that a failed import is a failure like any other
+
+        run(options, directory, launch, artist, watch.check)
 
 
 def _named_files(arguments: Sequence[str]) -> list[str]:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,31 +14,32 @@ from relion_racer.job.outcome import Outcome
 from relion_racer.job.results import moves_angst
 from relion_racer.job.state import SavedState
 from relion_racer.execution.team import Team
-from relion_racer.relion.pipeline import REPORT, STATE
+from relion_racer.relion.pipeline import REPORT
+from relion_racer.files import atomically
+from relion_racer.report.artist import Artist
 from relion_racer.report.contents import Contents
 from relion_racer.report.glimpses import Glimpse, take_glimpse
 
 _GLIMPSED_IMAGES = 12
 
 
-def try_report(outcome: Outcome, warnings: Sequence[str], device: str, state: SavedState, team: Team) -> list[str]:
+def try_report(
+    artist: Artist, outcome: Outcome, warnings: Sequence[str], device: str, state: SavedState, team: Team
+) -> list[str]:
     """Write logfile.pdf. A failure is returned as a warning: it must never lose the result."""
-    directory = outcome.options.directory
-    # Matplotlib would keep its list of fonts in the home directory, which may be read-only.
-    os.environ.setdefault("MPLCONFIGDIR", str((directory / STATE).absolute()))
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # its notes on that list would show in red in RELION
     try:
-        contents = _contents(outcome, warnings, device, _glimpses(outcome, state, team))
-        from relion_racer.report.document import write_report
-
-        write_report(directory / REPORT, contents)
+        pdf = artist.draw(_contents(outcome, warnings, device, _glimpses(outcome, state, team)))
+        with atomically(outcome.options.directory / REPORT) as partial:
+            partial.write_bytes(pdf)
     except Exception as error:
-        return [f"The report could not be drawn ({type(error).__name__}: {error}). The result is complete without it."]
+        return [
+            f"The report could not be drawn ({str(error) or type(error).__name__}). The result is complete without it."
+        ]
     return []
 
 
 def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> dict[str, Glimpse]:
-    """Pictures of the few images with the largest moves, by file name and digest."""
+    """Pictures of the few images with the largest moves, by their digests."""
     plan, lesson = outcome.plan, outcome.lesson
     moves = moves_angst(outcome.results)
     chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_GLIMPSED_IMAGES]

@@ -35,11 +35,12 @@ from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.particles import ParticlesFile
 from relion_racer.relion.picks import Input, Picks
 from relion_racer.relion.pipeline import REPORT, STATE, JobDirectory
+from relion_racer.report.artist import Artist
 
 CHECKPOINT_S = 30.0
 
 
-def run(options: Options, directory: JobDirectory, launch: Launch, check: Callable[[], None]) -> None:
+def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artist, check: Callable[[], None]) -> None:
     """Write every output but the marker. `check` raises when the job must stop."""
     say(f"relion-racer {__version__}: diameter {options.diameter_angst:g} Å, method {options.method}.")
     settings = Settings(options.diameter_angst, options.method, options.max_shift_angst, options.contrast)
@@ -67,7 +68,7 @@ def run(options: Options, directory: JobDirectory, launch: Launch, check: Callab
             write_outputs(source, outcome)
         with clock.phase("report"):
             warnings = advice.warnings(outcome)
-            failure = try_report(outcome, warnings, choice.description, state, team)
+            failure = try_report(artist, outcome, warnings, choice.description, state, team)
     write_nodes(directory.path, outputs if failure else [*outputs, directory.path / REPORT])
     for line in (advice.verdict(outcome), *advice.notes(outcome), *(f"WARNING: {w}" for w in [*warnings, *failure])):
         say(line)
@@ -121,7 +122,9 @@ def _learn(plan: Plan, settings: Settings, state: SavedState, team: Team) -> Les
         lesson = teach(plan.images, settings, team)
         state.save_lesson(lesson)
     if (method := lesson.method(settings)) != "none":
-        how = "as asked" if settings.contrast != "auto" else "found from the data" if lesson.seen.contrast else "assumed"
+        how = (
+            "as asked" if settings.contrast != "auto" else "found from the data" if lesson.seen.contrast else "assumed"
+        )
         say(f"Contrast: protein is {'white' if lesson.contrast > 0 else 'dark'}, {how}.")
         learned = f", learned from {counted(lesson.seen.count, 'particle')}" if lesson.model else ""
         if lesson.model and method == "classes":

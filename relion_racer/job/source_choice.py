@@ -87,7 +87,9 @@ def _windows_match(micrographs: Plan, stack: Plan, picks: Picks, state: SavedSta
     return state.remembered_match([image.digest for pair in pairs for image in pair], lambda: all(map(_match, pairs)))
 
 
-def _probe(boxes: PickedImage, micrograph: PickedImage, picks: Picks, rows: HostArray) -> tuple[PickedImage, PickedImage]:
+def _probe(
+    boxes: PickedImage, micrograph: PickedImage, picks: Picks, rows: HostArray
+) -> tuple[PickedImage, PickedImage]:
     assert picks.coordinates_px is not None
     centred = replace(boxes, positions_px=np.zeros((len(rows), 2)), ctf=None)
     return centred, replace(micrograph, positions_px=picks.coordinates_px[rows], ctf=None)

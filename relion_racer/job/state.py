@@ -74,8 +74,7 @@ class SavedState:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
             arrays |= {"templates": mixture.templates, "shares": mixture.shares, "symmetric": mixture.symmetric}
             arrays |= {"prior_mean_px": mixture.prior.mean_px, "prior_weights": mixture.prior.weights}
-            arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "evidence": model.evidence}
-            arrays |= {"trusts": model.trusts}
+            arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.trusts}
         self._save("model", None, arrays)
 
     def load_lesson(self) -> Lesson | None:
@@ -93,7 +92,6 @@ class SavedState:
                 saved["trusts"],
                 saved["errors_px2"],
                 saved["averages"],
-                float(saved["evidence"]),
             )
         seen = Survey(*(saved[f"seen_{name}"].item() for name in Survey._fields))
         return Lesson(saved["finding"].item(), seen, contrast, model, tuple(saved["digests"].tolist()))
@@ -102,7 +100,9 @@ class SavedState:
         """Keep the records of finished images, by their digests."""
         records = np.concatenate([np.zeros(0, RESULT_DTYPE), *results.values()])
         ends = np.cumsum([len(part) for part in results.values()], dtype=np.int64)
-        self._save("results", _identity(lesson), {"digests": np.array(list(results), str), "ends": ends, "records": records})
+        self._save(
+            "results", _identity(lesson), {"digests": np.array(list(results), str), "ends": ends, "records": records}
+        )
 
     def load_results(self, lesson: Lesson) -> dict[str, HostArray]:
         """The records that this model gave."""

@@ -73,6 +73,8 @@ def teach(images: Sequence[PickedImage], settings: Settings, team: Team) -> Less
     model = None
     if finding == "particles" and settings.method != "scm":
         model = learn(sample, contrast, geometry, settings.method, team.map_at_home)
+        if model is None:
+            finding = "too few" if seen.count < TELLING_PARTICLES else "no signal"
     return Lesson(finding, seen, contrast, model, tuple(image.digest for image, _ in chosen))
 
 

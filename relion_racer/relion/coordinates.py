@@ -171,7 +171,9 @@ def _read_pick_file(path: str) -> Table:
     refuse_unsupported(tables)
     found = [table for table in tables if all(label in table for label in _XY)]
     if len(found) > 1 or (not found and any(table.rows for table in tables)):
-        raise RacerError(f"{path} must hold one table with rlnCoordinateX and rlnCoordinateY. Pick that micrograph again")
+        raise RacerError(
+            f"{path} must hold one table with rlnCoordinateX and rlnCoordinateY. Pick that micrograph again"
+        )
     return found[0] if found else replace(Table.new("", {label: [] for label in _XY}), path=path)
 
 

@@ -21,7 +21,9 @@ def read_star(path: str) -> list[Table]:
             try:
                 parser.take(number, line)
             except ValueError as error:
-                raise RacerError(f"{path}, line {number}, has {error}. Correct that line, or restore the file") from None
+                raise RacerError(
+                    f"{path}, line {number}, has {error}. Correct that line, or restore the file"
+                ) from None
     return parser.tables
 
 

@@ -68,7 +68,10 @@ class Table:
         for start in range(0, len(self), _CHUNK_ROWS):
             span = slice(start, min(start + _CHUNK_ROWS, len(self)))
             text = b" ".join(self.rows[span])
-            yield span, text.split() if is_plain(text) else list(chain.from_iterable(map(split_fields, self.rows[span])))
+            yield (
+                span,
+                text.split() if is_plain(text) else list(chain.from_iterable(map(split_fields, self.rows[span]))),
+            )
 
     def read(
         self, numbers: Iterable[str] = (), names: Iterable[str] = (), images: str = ""

@@ -53,7 +53,9 @@ def _chunks(path: str) -> Iterator[bytes]:
         raise RacerError(f"{path} is damaged UTF-16 or UTF-32 text. Save it as UTF-8") from error
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise RacerError(f"{path} cannot be read ({cause}). Check its name, and run from the project directory") from error
+        raise RacerError(
+            f"{path} cannot be read ({cause}). Check its name, and run from the project directory"
+        ) from error
 
 
 def _wide_encoding(head: bytes) -> str | None:

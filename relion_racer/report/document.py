@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
+import io
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
 
-from relion_racer.files import atomically
 from relion_racer.report import panels
 from relion_racer.report.contents import Contents
 from relion_racer.report.page import TEXT_WIDTH_IN, Page
@@ -38,16 +36,17 @@ class _Document:
         return page.row(height_in, shares, ticks=ticks)
 
 
-def write_report(path: Path, contents: Contents) -> None:
-    """Draw the report. Users' text is never read as mathematics, and their own Matplotlib style plays no part."""
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+def draw_report(contents: Contents) -> bytes:
+    """The PDF. Users' text is never read as mathematics, and their own Matplotlib style plays no part."""
+    file = io.BytesIO()
+    with style.context(["default", _STYLE]):
         document = _Document()
         for draw in (_verdict, _averages, _spreads, _examples):
             draw(document, contents)
-        with atomically(path) as partial, PdfPages(partial, metadata={"CreationDate": None}) as pdf:
+        with PdfPages(file, metadata={"CreationDate": None}) as pdf:
             for page in document.pages:
                 pdf.savefig(page.figure)
+    return file.getvalue()
 
 
 def _verdict(document: _Document, contents: Contents) -> None:
@@ -70,7 +69,9 @@ def _verdict(document: _Document, contents: Contents) -> None:
 def _averages(document: _Document, contents: Contents) -> None:
     if contents.glimpses:
         count = sum(int(glimpse.count) for glimpse in contents.glimpses)
-        explanation = f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter given."
+        explanation = (
+            f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter given."
+        )
         axes = document.section("The average particle", explanation, 2.1)[0]
         sums = np.sum([glimpse.sums for glimpse in contents.glimpses], axis=0)
         panels.averages(axes, sums / count, contents.diameter_angst / contents.angpix)
@@ -87,7 +88,9 @@ def _averages(document: _Document, contents: Contents) -> None:
 def _spreads(document: _Document, contents: Contents) -> None:
     if not contents.moved or not len(contents.shifts_angst):
         return
-    explanation = "A pile at the longest shift means that the search was too short. A cloud off the cross is a picker's bias."
+    explanation = (
+        "A pile at the longest shift means that the search was too short. A cloud off the cross is a picker's bias."
+    )
     uncertainties = contents.uncertainties_angst
     title, count = ("Shifts", 2) if uncertainties is None else ("Shifts and uncertainties", 3)
     row = document.section(title, explanation, 1.25, [1 / count] * count, ticks=True)
@@ -109,7 +112,9 @@ def _examples(document: _Document, contents: Contents) -> None:
         page = document.room_for(5)
         page.heading("From the picks to the centres", "Arrows lead from each pick (dot) to the middle of its circle.")
         height_angst, width_angst = 2 * contents.angpix * np.array(shown.overview.shape)
-        page.text(f"{shown.path}, {width_angst:.0f} × {height_angst:.0f} Å from its first corner", 8, label="Micrograph")
+        page.text(
+            f"{shown.path}, {width_angst:.0f} × {height_angst:.0f} Å from its first corner", 8, label="Micrograph"
+        )
         panels.micrograph(page.row(3.9)[0], shown.overview, shown.arrows_px, diameter_px)
     if contents.moved:
         windows = np.concatenate([glimpse.gallery for glimpse in contents.glimpses])

@@ -12,7 +12,7 @@ from relion_racer.errors import UnreadableImageError
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
 
-SIDE_PX = 44
+SIDE_PX = 40
 _AVERAGED_PICKS = 96
 _LARGEST_MOVES = 12
 _ARROWS = 2000

@@ -27,7 +27,9 @@ class Page:
         """Whether this much more fits."""
         return self.filled_in + height_in <= HEIGHT_IN - MARGIN_IN / 2
 
-    def text(self, words: str, size_pt: float = 9, colour: str = "black", *, bold: bool = False, label: str = "") -> None:
+    def text(
+        self, words: str, size_pt: float = 9, colour: str = "black", *, bold: bool = False, label: str = ""
+    ) -> None:
         """A paragraph, or with a label a row of a table, in a type of fixed width that suits paths."""
         indent_in, family, letter = (0.8, "DejaVu Sans Mono", 0.603) if label else (0, "DejaVu Sans", _LETTER_WIDTH)
         width = int((TEXT_WIDTH_IN - indent_in) * 72 / size_pt / (letter * (1.12 if bold else 1)))

@@ -85,7 +85,9 @@ def _mpi() -> Iterator[Finding]:
     if util.find_spec("mpi4py") is None:
         yield _ABSENT, "mpi4py is needed only for several nodes. For those, install the extra mpi"
         return
-    program = "from mpi4py import MPI; print(*MPI.get_vendor()); assert MPI.COMM_WORLD.allreduce(1) == MPI.COMM_WORLD.size"
+    program = (
+        "from mpi4py import MPI; print(*MPI.get_vendor()); assert MPI.COMM_WORLD.allreduce(1) == MPI.COMM_WORLD.size"
+    )
     remedy = "Load the cluster's MPI module, or reinstall mpi4py against it"
     try:
         done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=_MPI_TIMEOUT_S)

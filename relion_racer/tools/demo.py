@@ -47,7 +47,9 @@ def main(arguments: Sequence[str]) -> int:
     found_angst = ParticlesFile(str(_JOB / PARTICLES), None, None).picks.starts_angst
     before, after = (np.hypot(*errors.T).mean() for errors in (true_shifts_angst, true_shifts_angst - found_angst))
     say()
-    say(f"Mean distance from the true centres: {before:.1f} Å before, {after:.1f} Å after (ratio {after / before:.2f}).")
+    say(
+        f"Mean distance from the true centres: {before:.1f} Å before, {after:.1f} Å after (ratio {after / before:.2f})."
+    )
     say(f"The report is {project / _JOB / REPORT}.")
     return 0
 

@@ -1,0 +1,67 @@
+"""Draw the report in a process of its own.
+
+Matplotlib takes over a second to load, which can then overlap the job's start. And whatever goes wrong there,
+even a crash, cannot lose the result.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from relion_racer.report.contents import Contents
+
+_TIMEOUT_S = 300
+
+
+class Artist:
+    """The drawing process. `cache` is where Matplotlib may keep its list of fonts: the home may be read-only."""
+
+    def __init__(self, cache: Path) -> None:
+        self._cache = cache
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def __enter__(self) -> Artist:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._process is not None:
+            with self._process:
+                self._process.kill()
+
+    def start(self) -> subprocess.Popen[bytes]:
+        """Start loading, unless that has been done."""
+        if self._process is None:
+            settings = {
+                "MPLCONFIGDIR": str(self._cache.absolute()),
+                "MPL_IGNORE_SYSTEM_FONTS": "1",
+                "MPLBACKEND": "pdf",
+            }
+            program = f"import sys; sys.path[:] = {sys.path!a}; from {__name__} import serve; serve()"
+            pipe = subprocess.PIPE
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", program], stdin=pipe, stdout=pipe, stderr=pipe, env=os.environ | settings
+            )
+        return self._process
+
+    def draw(self, contents: Contents) -> bytes:
+        """The PDF. A failure is a RuntimeError with the process's last words."""
+        process = self.start()
+        pdf, errors = process.communicate(pickle.dumps(contents), _TIMEOUT_S)
+        if process.returncode:
+            raise RuntimeError((errors.decode(errors="replace").splitlines() or [f"exit {process.returncode}"])[-1])
+        return pdf
+
+
+def serve() -> None:
+    """In the drawing process: contents from stdin, and the PDF to stdout."""
+    from relion_racer.report.document import draw_report
+
+    sys.stdout.buffer.write(draw_report(pickle.load(sys.stdin.buffer)))
+    sys.stdout.flush()
+    os._exit(0)  # tidying up Matplotlib's objects takes as long as drawing a page
