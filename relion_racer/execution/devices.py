@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -81,16 +83,15 @@ def choose_devices(request: Request, trial: Trial, seat: tuple[int, int] = (0, 1
 
 def gpu_count() -> int:
     """How many GPUs CuPy sees. None at all is a RacerError that gives the cause and the remedy."""
+    if not _has_driver():
+        raise RacerError("no NVIDIA driver was found. Use a GPU node, and start a container with --nv or --gpus all")
     runtime = _cupy().cuda.runtime
     try:
-        has_driver = runtime.driverGetVersion() > 0
-        count = int(runtime.getDeviceCount()) if has_driver else 0
+        count = int(runtime.getDeviceCount())
     except Exception as error:
         raise RacerError(
             f"CUDA does not start ({_brief(error)}). Check CUDA_VISIBLE_DEVICES, and that the driver suits CuPy's CUDA"
         ) from error
-    if not has_driver:
-        raise RacerError("no NVIDIA driver was found. Use a GPU node, and start a container with --nv or --gpus all")
     if not count:
         raise RacerError("no GPU is visible. Ask the queue for one, and check CUDA_VISIBLE_DEVICES")
     return count
@@ -127,7 +128,16 @@ def _cupy() -> Any:
 def _spare_read_only_home() -> None:
     """CuPy compiles its kernels into the home directory, which on a cluster may be read-only."""
     if "CUPY_CACHE_DIR" not in os.environ and not os.access(os.path.expanduser("~"), os.W_OK):
-        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"
+        os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp(prefix="relion-racer-")
+
+
+def _has_driver() -> bool:
+    """Asked before CuPy is imported, which takes time and makes its cache."""
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def _brief(error: Exception) -> str:

@@ -7,13 +7,13 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.windows import Windows
 
-_BLUR_PX = 1.5
+_BLUR_PX = 1.0
 
 
 def agreement(first: Windows, second: Windows) -> HostArray:
     """(n,) absolute correlations of windows on the host, blind to what Extract does: binning, a plane and a factor."""
     side_px = first.pixels.shape[-1]
-    centres_px = np.arange(5, side_px - 4, 2)
+    centres_px = np.arange(4, side_px - 3, 2)
     plane = np.stack([*np.meshgrid(centres_px, centres_px), np.ones((len(centres_px),) * 2)]).reshape(3, -1)
     seen = np.isfinite(first.pixels).all(axis=(1, 2)) & np.isfinite(second.pixels).all(axis=(1, 2))
     samples = []

@@ -20,7 +20,7 @@ from relion_racer.relion.picks import Picks
 
 _PROBES = 4
 _PROBED_PICKS = 8
-_LEAST_AGREEMENT = 0.98  # subtracting a part of the particle leaves all the noise, and so a high correlation
+_LEAST_AGREEMENT = 0.993  # subtracting a part of the particle leaves all the noise, and so a high correlation
 
 
 def choose_source(picks: Picks, options: Options, settings: Settings, state: SavedState) -> tuple[Plan, str]:

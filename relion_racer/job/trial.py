@@ -26,7 +26,7 @@ _ANGPIX = 4.0
 @cache
 def _simulation() -> tuple[PickedImage, HostArray]:
     """A simulated micrograph with 64 picks, and their true shifts in Å."""
-    pixels, ctf, centres_px, picks_px = simulate_micrograph(np.random.default_rng(0), (540, 540), _ANGPIX, noise=0.3)
+    pixels, ctf, centres_px, picks_px = simulate_micrograph(np.random.default_rng(0), (540, 540), _ANGPIX, noise=0.6)
     image = PickedImage(
         ImagesInMemory.of(pixels[None]), _ANGPIX, _SETTINGS.angpix, picks_px, None, ctf.repeat(len(picks_px))
     )

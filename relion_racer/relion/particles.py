@@ -27,6 +27,8 @@ class ParticlesFile:
     """A particles file of any RELION version."""
 
     def __init__(self, path: str, micrographs: Micrographs | None, angpix: float | None) -> None:
+        if Path(path).name.startswith("coords_suffix"):
+            raise RacerError(f"{path} stands for picks, where particles were expected. Give it as --in_coords")
         self._tables = read_star(path)
         refuse_unsupported(self._tables)
         self._table = table = _particles_table(path, self._tables)
@@ -84,10 +86,10 @@ class ParticlesFile:
 def _particles_table(path: str, tables: list[Table]) -> Table:
     found = [t for t in tables if "rlnImageName" in t or ("rlnMicrographName" in t and "rlnCoordinateX" in t)]
     named = [table for table in found if table.name == "particles"]
-    if len(named or found) == 1:
+    if len(named) == 1 or (len(found) == 1 and find_table(tables, "particles") is None):
         return (named or found)[0]
     if found:
-        raise RacerError(f"{path} holds {len(found)} tables of particles. Name the one to centre data_particles")
+        raise RacerError(f"{path} leaves open which table holds the particles. Name that one, alone, data_particles")
     if holds_no_rows(tables):
         return Table("particles", path=path)
     labels = {label for table in tables for label in table.labels}

@@ -22,7 +22,7 @@ Finding = tuple[str, str]
 _OK, _ABSENT, _PROBLEM = "ok", "absent", "PROBLEM"
 _PACKAGES = ("numpy", "scipy", "mrcfile", "matplotlib", "threadpoolctl", "tqdm")
 _MPI_TIMEOUT_S = 60
-_WORST_RATIO = 0.5
+_WORST_RATIO = 0.75
 
 
 def main(arguments: Sequence[str]) -> int:

@@ -1,0 +1,74 @@
+"""Fixtures. What is missing on a machine skips a test with its reason, except in CI, where it fails it."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from relion_racer.job import run
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+pytest.register_assert_rewrite("support")
+
+
+def require(present, reason):
+    if not present:
+        (pytest.fail if os.environ.get("RACER_REQUIRE_ALL") else pytest.skip)(reason)
+
+
+@pytest.fixture(autouse=True)
+def project_directory(tmp_path, monkeypatch):
+    """Every test runs in an empty project."""
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _no_report_in_this_process(request, monkeypatch):
+    """Drawing takes a hundred times as long as a small job. Jobs run as commands still draw."""
+    if "report" not in request.fixturenames:
+        monkeypatch.setattr(run, "try_report", lambda *_: [])
+
+
+@pytest.fixture
+def report():
+    """Have jobs in this process draw their reports."""
+    require(shutil.which("pdftotext"), "poppler's pdftotext is not installed")
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """The directory that holds the reference data/, maps/ and tools/."""
+    place = os.environ.get("RACER_REFERENCE", "")
+    require(place and Path(place, "data").is_dir(), "RACER_REFERENCE does not name the reference data")
+    return Path(place)
+
+
+@pytest.fixture
+def relion():
+    require(shutil.which("relion_preprocess"), "RELION is not installed")
+
+
+@pytest.fixture
+def mpirun():
+    require(shutil.which("mpirun"), "mpirun is not installed")
+    require(_importable("mpi4py"), "mpi4py is not installed")
+    return ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "--mca", "btl", "self,vader"]
+
+
+@pytest.fixture
+def cupy():
+    require(_importable("cupy"), "CuPy is not installed")
+    from relion_racer.execution.devices import _cupy
+
+    return _cupy()
+
+
+def _importable(name):
+    from importlib.util import find_spec
+
+    return find_spec(name) is not None

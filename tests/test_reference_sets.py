@@ -1,0 +1,53 @@
+"""Accuracy on real particles, and on another program's simulations, by that program's scorer."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from support.jobs import centre, reference_score, shell
+from support.projects import link_reference_set
+
+
+def test_real_beta_galactosidase(reference):
+    link_reference_set(reference, "betagal_stack")
+    jobs = {method: centre(o=method, method=method, j=2) for method in ("auto", "profile", "scm")}
+    default, profile, scm = (reference_score(reference, method) for method in jobs)
+    assert default["ratio"] <= 0.42 < profile["ratio"] < 0.85 < scm["ratio"]
+    assert default["harmed"] <= 0.03
+    assert all(1 / 1.6 <= stated / measured <= 1.6 for stated, measured in default["quarters"])
+    assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
+    assert not jobs["auto"].warnings
+
+
+@pytest.mark.parametrize("count", [100, 300])
+def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
+    link_reference_set(reference, "betagal_stack")
+    truth, lines = (Path(name).read_text().rstrip().splitlines() for name in ("truth.csv", "particles.star"))
+    Path("few.csv").write_text("\n".join(truth[: 1 + count]))
+    Path("few.star").write_text("\n".join(lines[: len(lines) - len(truth) + 1 + count]))
+    centre(in_parts="few.star", method="auto")
+    assert reference_score(reference, truth="few.csv")["ratio"] <= 1.0
+
+
+def test_real_ribosomes(reference):
+    link_reference_set(reference, "ribosome_micrographs")
+    assert not centre(method="auto", diameter=300).warnings
+    assert reference_score(reference)["ratio"] <= 0.60
+
+
+@pytest.mark.parametrize(
+    ("specimen", "diameter", "settings", "bound"),
+    [
+        ("hsp90", 136, "--micrographs 8", 0.46),
+        ("apoferritin", 134, "--micrographs 3", 0.10),
+        ("proteasome", 176, "--micrographs 5 --pick-bias 20 -12", 0.20),
+        ("hsp90", 136, "--micrographs 2 --pick-error 0.02", 1.05),
+        ("ribosome", 309, "--micrographs 8 --noise 30", 1.05),
+        ("calcium_channel", 220, "--micrographs 1 --size 1024", 1.05),
+    ],
+)
+def test_simulated_specimens(reference, specimen, diameter, settings, bound):
+    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . --seed 7 {settings}")
+    job = centre(method="auto", diameter=diameter, j=2)
+    assert reference_score(reference)["ratio"] <= bound
+    assert not job.warnings or "--noise" in settings

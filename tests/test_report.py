@@ -1,0 +1,63 @@
+"""logfile.pdf."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.jobs import centre, shell
+from support.projects import Project
+
+from relion_racer.report.artist import Artist
+from relion_racer.report.contents import Contents
+
+pytestmark = pytest.mark.usefixtures("report")
+
+
+def pages():
+    return [" ".join(page.split()) for page in shell("pdftotext -layout Job/logfile.pdf -").split("\f")[:-1]]
+
+
+def test_it_shows_the_verdict_first_and_prints_paths_as_they_are():
+    name = r"données_$x^2$_\alpha_Łódź"
+    Project().add_molecules(2, name=name + "/{}.mrc").write(f"{name}.star")
+    centre(method="auto", in_parts=f"{name}.star")
+    first, *rest = pages()
+    for phrase in ("no warnings", "Centred 200 particles by classes", f"{name}.star", "Before", "The centred classes"):
+        assert phrase in first
+    for phrase in ("Expected error (Å)", "each micrograph", f"{name}/", "The largest moves"):
+        assert phrase in " ".join([first, *rest])
+
+
+def test_warnings_are_on_the_first_page():
+    Project().add_molecules(2, noise=1e4).write()
+    centre(method="auto")
+    assert "read the warnings" in pages()[0]
+    assert "Warning: There is no signal" in pages()[0]
+
+
+@pytest.mark.parametrize(("count", "phrase"), [(0, "no particles yet"), (1, "Centred 1 particle by scm")])
+def test_almost_no_input(count, phrase):
+    Project().add_blobs().take(range(count)).write()
+    assert not centre().warnings
+    assert phrase in pages()[0]
+
+
+@pytest.mark.parametrize("fault", ["raise ImportError('broken')", "import os; os.abort()"])
+def test_a_failure_to_draw_is_only_a_warning(monkeypatch, fault):
+    Path("path").mkdir()
+    Path("path/matplotlib.py").write_text(fault)
+    monkeypatch.syspath_prepend(os.path.abspath("path"))
+    project = Project().add_blobs().write()
+    job = centre()
+    assert "report could not be drawn" in job.warnings
+    assert project.errors(job.centres).max() < 1
+    assert "logfile.pdf" not in Path("Job/RELION_OUTPUT_NODES.star").read_text()
+
+
+def test_its_size_is_bounded():
+    rng = np.random.default_rng(0)
+    shifts, means = rng.normal(0, 10, (10**6, 2)), rng.normal(0, 1, (50_000, 3))
+    contents = Contents("Done.", True, [], [], {}, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, None, np.ones(1), [])
+    with Artist(Path()) as artist:
+        assert len(artist.draw(contents)) < 200_000

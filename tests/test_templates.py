@@ -1,0 +1,106 @@
+"""The templates that RELION 3.1 cannot run, and the cluster scripts against stand-ins for their programs."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import starfile
+from support.jobs import arguments, markers, shell
+from support.projects import Project
+from support.relion import TEMPLATES
+
+SCHEME = TEMPLATES / "relion4_5/Schemes/racer"
+LABELS = {
+    "floats": "FloatVariableName FloatVariableValue FloatVariableResetValue",
+    "bools": "BooleanVariableName BooleanVariableValue BooleanVariableResetValue",
+    "strings": "StringVariableName StringVariableValue StringVariableResetValue",
+    "operators": "OperatorName OperatorType OperatorOutput OperatorInput1 OperatorInput2",
+    "jobs": "JobNameOriginal JobName JobMode JobHasStarted",
+    "edges": "EdgeInputNodeName EdgeOutputNodeName EdgeIsFork EdgeOutputNodeNameIfTrue EdgeBooleanVariable",
+}
+
+
+def test_the_scheme_is_well_formed():
+    blocks = starfile.read(SCHEME / "scheme.star")
+    for name, labels in LABELS.items():
+        assert list(blocks[f"scheme_{name}"]) == [f"rlnScheme{label}" for label in labels.split()]
+    floats, bools, strings, operators, jobs, edges = (blocks[f"scheme_{name}"].to_numpy() for name in LABELS)
+    variables, nodes = {*floats[:, 0], *bools[:, 0], *strings[:, 0], "undefined"}, {*operators[:, 0], *jobs[:, 0]}
+    assert blocks["scheme_general"] == {"rlnSchemeName": "Schemes/racer/", "rlnSchemeCurrentNodeName": "WAIT"}
+    assert set(operators[:, 2:].ravel()) <= variables
+    assert set(edges[:, 0]) == nodes - {"EXIT"}
+    assert {*edges[:, 1], *edges[:, 3]} == nodes | {"undefined"}
+    assert all(edge[4] in bools[:, 0] for edge in edges if edge[2])
+    for job in jobs[:, 0]:
+        text = (SCHEME / job / "job.star").read_text()
+        assert re.search(r"_rlnJobTypeLabel relion\.(external|extract)", text)
+        assert set(re.findall(r"\$\$(\S+)", text)) <= {*floats[:, 0], *strings[:, 0]}
+        assert all(re.fullmatch(r"racer/centre/[^/]+", rest) for rest in re.findall(r"Schemes/(\S+)", text))
+
+
+def test_the_scheme_is_the_schedule_that_relion_runs_in_other_words():
+    schedule = (TEMPLATES / "relion3.1/Schedules/racer/schedule.star").read_text()
+    scheme = (SCHEME / "scheme.star").read_text().replace("AutoPick/job004/", "AutoPick/job004/coords_suffix_")
+    assert schedule.replace("chedule", "cheme").split() == scheme.split()
+
+
+def program(name, body):
+    Path(name).write_text(f"#!/bin/bash\n{body}\n")
+    Path(name).chmod(0o755)
+    return os.path.abspath(name)
+
+
+def in_container(engine):
+    env = os.environ | {"RACER_ENGINE": engine, "RACER_IMAGE": "image", "RACER_BIND": "/a b,/c"}
+    return subprocess.run([TEMPLATES / "cluster/in_container.sh", *arguments()], env=env, capture_output=True)
+
+
+@pytest.mark.parametrize(("engine", "bind"), [("apptainer", "--bind|/a b|"), ("docker", "--volume|/a b:/a b|")])
+def test_the_container_wrapper_passes_the_job_on(engine, bind):
+    Project().add_blobs().write()
+    body = f'printf "%s|" "$@" >words; until [ "$1" = --o ]; do shift; done; exec {sys.executable} -m relion_racer "$@"'
+    assert (in_container(program(engine, body)).returncode, markers()) == (0, ["SUCCESS"])
+    assert bind in Path("words").read_text()
+
+
+@pytest.mark.parametrize("body", [None, "exit 255", "kill -9 $$"])
+def test_the_container_wrapper_leaves_a_marker_whatever_dies(body):
+    done = in_container(program("apptainer", body) if body else "./absent")
+    assert done.returncode != 0
+    assert markers() == ["FAILURE"]
+
+
+def filled(template, command):
+    """As RELION fills it, with a launcher that simply runs its command."""
+    os.mkdir("Job")
+    text = re.sub(r"(?m)^.*XXXcommandXXX.*$", command, (TEMPLATES / "cluster" / template).read_text())
+    return program("Job/run_submit.script", re.sub(r'launcher=".*"', "launcher=env", text.replace("XXXnameXXX", "Job/")))
+
+
+@pytest.mark.parametrize("template", ["slurm_gpu.sh", "slurm_nodes.sh"])
+@pytest.mark.parametrize(
+    ("command", "marker"),
+    [("touch 'Job/RELION_JOB_EXIT_SUCCESS'", "SUCCESS"), ("absent", "FAILURE"), ("sh -c 'kill -9 $$'", "FAILURE")],
+)
+def test_the_queue_scripts_leave_one_marker(template, command, marker):
+    subprocess.run([filled(template, command)], capture_output=True)
+    assert markers() == [marker]
+
+
+@pytest.mark.parametrize("template", ["slurm_gpu.sh", "slurm_nodes.sh"])
+def test_the_queue_scripts_at_the_time_limit(template):
+    process = subprocess.Popen([filled(template, "sh -c 'touch started; sleep 60'")], start_new_session=True)
+    while not Path("started").exists():
+        time.sleep(0.05)
+    os.killpg(process.pid, 15)
+    assert (process.wait(10), markers()) == (1, ["FAILURE"])
+
+
+def test_a_job_that_the_queue_refuses_leaves_a_marker():
+    program("sbatch", "exit 1")
+    shell(f"! PATH=$PWD:$PATH {TEMPLATES}/cluster/submit.sh {filled('slurm_gpu.sh', 'true')}")
+    assert markers() == ["FAILURE"]
