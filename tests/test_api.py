@@ -20,7 +20,9 @@ def test_the_public_names():
     assert relion_racer.__all__ == ["Centres", "RacerError", "centre_image", "centre_stack", "run_job", "scm_landscape"]
 
 
-@pytest.mark.parametrize(("method", "used"), [("auto", None), ("classes", "classes"), ("profile", "profile"), ("scm", "scm")])
+@pytest.mark.parametrize(
+    ("method", "used"), [("auto", None), ("classes", "classes"), ("profile", "profile"), ("scm", "scm")]
+)
 def test_centre_stack(method, used):
     project = Project().add_blobs((500, 500), noise=0.3).extract(56)
     images = mrcfile.read("Extract/m0.mrcs")

@@ -151,7 +151,13 @@ def test_a_gpu_that_fails_its_trial_is_not_used(monkeypatch, trial, phrase):
 
 @pytest.mark.parametrize(
     ("ids", "seat", "expected"),
-    [(None, (0, 1), [0]), ((), (0, 1), [0, 1, 2, 3]), ((), (1, 2), [1, 3]), (None, (5, 6), [1]), ((2, 2), (0, 1), [2, 2])],
+    [
+        (None, (0, 1), [0]),
+        ((), (0, 1), [0, 1, 2, 3]),
+        ((), (1, 2), [1, 3]),
+        (None, (5, 6), [1]),
+        ((2, 2), (0, 1), [2, 2]),
+    ],
 )
 def test_ranks_take_their_nodes_gpus_in_turn(monkeypatch, ids, seat, expected):
     pretend_gpus(monkeypatch, 4)
@@ -182,5 +188,7 @@ def test_out_of_memory_gives_smaller_batches_and_at_last_the_cpu(monkeypatch, mo
 
 def test_the_trial_notices_a_wrong_ctf(monkeypatch):
     right = trial_shifts(np.zeros(1, np.float32))
-    monkeypatch.setattr("relion_racer.images.picked.evaluate_ctf", lambda _, shape, *a: np.ones((1, shape[0], shape[1] // 2 + 1), "f4"))
+    monkeypatch.setattr(
+        "relion_racer.images.picked.evaluate_ctf", lambda _, shape, *a: np.ones((1, shape[0], shape[1] // 2 + 1), "f4")
+    )
     assert np.abs(trial_shifts(np.zeros(1, np.float32)) - right).mean() > devices.AGREEMENT_PX

@@ -73,7 +73,9 @@ def carbon(pixels):
 DAMAGE = {
     "hot pixels": scatter(1e4, 100),
     "nan": scatter(np.nan, 100),
-    "one late infinity": lambda pixels: np.where(np.arange(pixels.size).reshape(pixels.shape) == 600_000, np.inf, pixels),
+    "one late infinity": lambda pixels: np.where(
+        np.arange(pixels.size).reshape(pixels.shape) == 600_000, np.inf, pixels
+    ),
     "ramp": lambda pixels: pixels + np.linspace(0, 20, pixels.shape[1], dtype=np.float32),
     "offset": lambda pixels: pixels + 30_000,
     "carbon edge": carbon,

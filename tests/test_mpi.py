@@ -44,7 +44,9 @@ def test_ranks_give_the_result_of_one_thread(mpirun):
     assert job.scores.equals(centre(o="One", method="auto").scores)
 
 
-@pytest.mark.parametrize(("fault", "phrase"), [("1 / 0", "rank 1 failed: ZeroDivisionError"), ("os.kill(os.getpid(), 9)", "SIGTERM")])
+@pytest.mark.parametrize(
+    ("fault", "phrase"), [("1 / 0", "rank 1 failed: ZeroDivisionError"), ("os.kill(os.getpid(), 9)", "SIGTERM")]
+)
 def test_a_rank_that_fails_ends_them_all(mpirun, fault, phrase):
     job = finish(run_ranks(mpirun, env=on_the_path("sitecustomize.py", SABOTAGE.format(fault))), timeout_s=60)
     assert job.code != 0

@@ -11,7 +11,23 @@ from support.projects import Project
 
 from relion_racer.relion.particles import ParticlesFile
 
-WORDS = [b"", b"nan", b"-1", b"0", b"1e8", b"-1e8", b"1e-30", b"1e400", b"0.002", b"2", b"1,5", b'"', b"'a b'", b'""', b"#"]
+WORDS = [
+    b"",
+    b"nan",
+    b"-1",
+    b"0",
+    b"1e8",
+    b"-1e8",
+    b"1e-30",
+    b"1e400",
+    b"0.002",
+    b"2",
+    b"1,5",
+    b'"',
+    b"'a b'",
+    b'""',
+    b"#",
+]
 WORDS += [b"@", b"1@", b"loop_", b"data_", b"data_optics", b"_rlnImageName", b"_rlnOriginXAngst", b"_rlnMagnification"]
 WORDS += [b"\xff\xfe", b"\0", b"\r", b"\n\n", b".", b"/", b"x" * 5000, b"Micrographs/m00.mrc", b"1.5@Extract/m0.mrcs"]
 
@@ -85,7 +101,9 @@ def test_mrc_headers(path, source):
         raw = bytearray(clean)
         for _ in range(rng.choice([1, 1, 3])):
             word = rng.choice([0, 1, 2, 3, 7, 10, 23, 53, rng.randrange(600)])
-            value = rng.choice([0, 1, 2, 3, 6, 12, 15, 23, 59, 101, -1, 32769, 2**31 - 1, -(2**31), rng.getrandbits(31)])
+            value = rng.choice(
+                [0, 1, 2, 3, 6, 12, 15, 23, 59, 101, -1, 32769, 2**31 - 1, -(2**31), rng.getrandbits(31)]
+            )
             struct.pack_into("<i", raw, 4 * word, value)
         Path(path).write_bytes(raw[: rng.choice([len(raw)] * 9 + [rng.randrange(len(raw))])])
         results.append(survive(source=source, in_mics="micrographs.star"))

@@ -71,7 +71,11 @@ def test_mistakes_leave_the_failure_marker(words, phrase):
         ("Job/job.star", "# version 30001\n_rlnJobTypeLabel relion.external", "ParticlesData.star.relion"),
         ("Job/job.star", "# version 50001\n_rlnJobTypeLabel relion.external", "ParticleGroupMetadata.star.relion"),
         ("default_pipeline.star", "# version 30001\n_rlnPipeLineProcessTypeLabel #3", "ParticlesData.star.relion"),
-        ("default_pipeline.star", "# version 50001\n_rlnPipeLineProcessTypeLabel #3", "ParticleGroupMetadata.star.relion"),
+        (
+            "default_pipeline.star",
+            "# version 50001\n_rlnPipeLineProcessTypeLabel #3",
+            "ParticleGroupMetadata.star.relion",
+        ),
     ],
 )
 def test_the_nodes_file_follows_relions_version(path, text, label):
@@ -79,4 +83,7 @@ def test_the_nodes_file_follows_relions_version(path, text, label):
     Path("Job").mkdir()
     Path(path).write_text(text)
     nodes = centre().table("RELION_OUTPUT_NODES.star", "output_nodes")
-    assert nodes.to_numpy().tolist() == [["Job/particles.star", 3, label], ["Job/logfile.pdf", 13, "LogFile.pdf.relion"]]
+    assert nodes.to_numpy().tolist() == [
+        ["Job/particles.star", 3, label],
+        ["Job/logfile.pdf", 13, "LogFile.pdf.relion"],
+    ]

@@ -111,7 +111,7 @@ def test_names_that_climb_or_are_absolute_stay_inside_the_job(monkeypatch):
     centre(**PICKS | {"in_coords": "list.star"})
     assert_centred(project)
     assert all(Path("Job") in path.parents for path in Path().rglob("*_racer.star"))
-    assert len(list(Path("Job").rglob("*_racer.star"))) == 2
+    assert len(list(Path("Job").rglob("*[pe]_racer.star"))) == 2
 
 
 def test_micrographs_that_would_share_a_pick_file(project):

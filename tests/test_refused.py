@@ -177,7 +177,10 @@ def huge_header(nx, ny, nz):
     [
         (lambda: huge_header(30000, 30000, 1), "header claims 3,600,001,024 bytes"),
         (lambda: huge_header(40000, 40000, 1) or os.truncate(FIRST, 7 * 10**9), "limit of 32,768"),
-        (lambda: Path("particles.star").write_bytes(b"data_\nloop_\n_a\n" + b"x" * 5 * 10**6), "line 4, is longer than the limit of 1 MB"),
+        (
+            lambda: Path("particles.star").write_bytes(b"data_\nloop_\n_a\n" + b"x" * 5 * 10**6),
+            "line 4, is longer than the limit of 1 MB",
+        ),
         (lambda: os.truncate("particles.star", 9 * 2**30), "limit of 8 GB"),
     ],
 )

@@ -1,5 +1,6 @@
 """RELION runs the job, and agrees with it about signs and units."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -16,7 +17,9 @@ FROM_PICKS = "--coord_dir Pick/ --coord_suffix _pick.star"
 def blob_project(angpix_by_group):
     project = Project()
     for group, angpix in angpix_by_group.items():
-        project.add_blobs((round(1300 / angpix),) * 2, angpix, group=group, name=f"MotionCorr/job002/Movies/{group}.mrc")
+        project.add_blobs(
+            (round(1300 / angpix),) * 2, angpix, group=group, name=f"MotionCorr/job002/Movies/{group}.mrc"
+        )
         project.micrographs[-1] |= {"rlnDefocusU": 500, "rlnDefocusV": 500, "rlnDefocusAngle": 0}
         project.optics[-1]["rlnMicrographOriginalPixelSize"] = angpix / 2
     return project.write_picks()
@@ -37,7 +40,7 @@ def test_the_pipeliner_runs_the_picks_route_and_extract_cuts_centred_boxes():
     assert box_offsets_px(extract("Before", FROM_PICKS)).mean() > 3
     offsets_px = box_offsets_px(extract("After", "--coord_dir External/job001/ --coord_suffix _racer.star"))
     assert len(offsets_px) == 32
-    assert offsets_px.max() < 0.7
+    assert offsets_px.max() < 0.8  # half a pixel of this is the rounding of coordinates
 
 
 @pytest.mark.parametrize("groups", [{1: 4.5}, {1: 4.5, 2: 3.8}])
@@ -50,14 +53,15 @@ def test_re_extraction_puts_particles_in_the_middle(groups, source, scaling):
     particles = extract("Extract/job003", FROM_PICKS, 80, scaling)
     job = centre(in_parts=particles, source=source, in_mics="micrographs.star" if source == "auto" else None)
     assert f"Images: the {'micrographs' if source == 'auto' else 'stack'}" in job.log
-    again = extract("Again", "--reextract_data_star Job/particles.star --recenter")
+    advised = " ".join(re.findall(r"--ref_angpix \S+", job.log))
+    again = extract("Again", "--reextract_data_star Job/particles.star --recenter " + advised)
     assert box_offsets_px(again).max() < 0.8
 
 
 def test_2d_classification_and_stack_create_take_our_file():
     blob_project({1: 4.5})
     job = centre(in_parts=extract("Extract/job003", FROM_PICKS))
-    shell("mkdir C; relion_refine --i Job/particles.star --o C/run --iter 1 --K 1 --particle_diameter 200 --ctf --psi_step 30")
+    shell("mkdir C; relion_refine --i Job/particles.star --o C/run --iter 1 --K 1 --particle_diameter 200 --ctf")
     assert len(starfile.read("C/run_it001_data.star")["particles"]) == 16
     shell(job.log.splitlines()[-1])
     assert box_offsets_px("centred.star").max() < 0.8

@@ -11,7 +11,11 @@ from support.projects import Project, edit_mrc, table_text
 def test_a_healthy_run_reads_well_and_warns_of_nothing():
     Project().add_molecules(2).write()
     job = centre(method=None, j=2)
-    for phrase in ("Read 200 particles on 2 micrographs", "Pixel size: 4 Å, from particles.star", "Device: CPU, 2 threads"):
+    for phrase in (
+        "Read 200 particles on 2 micrographs",
+        "Pixel size: 4 Å, from particles.star",
+        "Device: CPU, 2 threads",
+    ):
         assert phrase in job.log
     for phrase in ("Method: classes", "100%", " left", "mean shift", "re-center refined coordinates? Yes"):
         assert phrase in job.log

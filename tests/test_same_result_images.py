@@ -17,7 +17,9 @@ FIRST = "Micrographs/m00.mrc"
 
 @pytest.mark.parametrize("source", ["micrographs", "stack"])
 @pytest.mark.parametrize("method", ["scm", "profile"])
-@pytest.mark.parametrize(("shape", "angpix", "box"), [((256, 256), 11, 32), ((631, 577), 4.1, 81), ((1400, 1501), 1.9, 170)])
+@pytest.mark.parametrize(
+    ("shape", "angpix", "box"), [((256, 256), 11, 32), ((631, 577), 4.1, 81), ((1400, 1501), 1.9, 170)]
+)
 def test_clean_particles_come_back_without_bias(source, method, shape, angpix, box):
     project = Project().add_blobs(shape, angpix, noise=0.001).add_blobs(shape, angpix, noise=0.001).extract(box).write()
     found = centre(source=source, method=method, in_mics="micrographs.star").centres
@@ -50,7 +52,9 @@ def swap_bytes(raw):
     raw[:] = np.frombuffer(raw, "<u4").byteswap().tobytes()
 
 
-@pytest.mark.parametrize("change", [patch(208, bytes(8)), patch(208, b"pam \x11\x11ab"), patch(28, bytes(24)), extend_header, swap_bytes])
+@pytest.mark.parametrize(
+    "change", [patch(208, bytes(8)), patch(208, b"pam \x11\x11ab"), patch(28, bytes(24)), extend_header, swap_bytes]
+)
 def test_odd_headers(change):
     Project().add_blobs().write()
     clean = centre(o="Clean").centres
@@ -123,7 +127,9 @@ class TestTheMicrographsPixelSize:
 def test_the_micrographs_file_adds_paths_and_ctf():
     project = Project().add_molecules().write().write_micrographs()
     clean = centre(o="Clean").centres
-    rows = [{"rlnMicrographName": "m00.mrc"} | {k: v for k, v in row.items() if "Coord" in k} for row in project.particles]
+    rows = [
+        {"rlnMicrographName": "m00.mrc"} | {k: v for k, v in row.items() if "Coord" in k} for row in project.particles
+    ]
     Path("particles.star").write_text(table_text("particles", rows))
     table = centre(in_mics="micrographs.star").table()
     np.testing.assert_allclose(-4 * table[["rlnOriginX", "rlnOriginY"]].to_numpy(), clean, atol=1e-4)

@@ -64,7 +64,9 @@ def test_optics_as_labels_and_values(project):
     assert project.errors(centre().centres).max() < 1
 
 
-@pytest.mark.parametrize("name", [b"caf\xe9.mrc", b'"two words.mrc"', b"it's#1.mrc", b"data_set/a.mrc", b"_a.mrc", "é.mrc".encode()])
+@pytest.mark.parametrize(
+    "name", [b"caf\xe9.mrc", b'"two words.mrc"', b"it's#1.mrc", b"data_set/a.mrc", b"_a.mrc", "é.mrc".encode()]
+)
 def test_awkward_paths_in_the_first_column(name):
     project = Project().add_blobs(name=os.fsdecode(name))
     labels = ["rlnMicrographName", "rlnCoordinateX", "rlnCoordinateY", "rlnOpticsGroup"]

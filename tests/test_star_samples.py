@@ -53,7 +53,16 @@ def test_particle_files(samples, name):
     written = particles_of(job.directory / "particles.star")
     labels = ["rlnOriginX", "rlnOriginY"] if optics is None else ["rlnOriginXAngst", "rlnOriginYAngst"]
     origins_px = written[labels].to_numpy() / (1 if optics is None else angpix.to_numpy()[:, None])
-    near = np.hypot(*(table.reindex(columns=labels, fill_value=0).to_numpy() / (1 if optics is None else angpix.to_numpy()[:, None]) - [-2, 3]).T) < 30
+    near = (
+        np.hypot(
+            *(
+                table.reindex(columns=labels, fill_value=0).to_numpy()
+                / (1 if optics is None else angpix.to_numpy()[:, None])
+                - [-2, 3]
+            ).T
+        )
+        < 30
+    )
     assert near.mean() > 0.5
     assert np.abs(origins_px - [-2, 3])[near].max() < 0.7
     assert written.drop(columns=labels).equals(table.drop(columns=labels, errors="ignore"))

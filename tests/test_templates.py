@@ -78,7 +78,9 @@ def filled(template, command):
     """As RELION fills it, with a launcher that simply runs its command."""
     os.mkdir("Job")
     text = re.sub(r"(?m)^.*XXXcommandXXX.*$", command, (TEMPLATES / "cluster" / template).read_text())
-    return program("Job/run_submit.script", re.sub(r'launcher=".*"', "launcher=env", text.replace("XXXnameXXX", "Job/")))
+    return program(
+        "Job/run_submit.script", re.sub(r'launcher=".*"', "launcher=env", text.replace("XXXnameXXX", "Job/"))
+    )
 
 
 @pytest.mark.parametrize("template", ["slurm_gpu.sh", "slurm_nodes.sh"])

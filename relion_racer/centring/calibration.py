@@ -12,6 +12,7 @@ from relion_racer.centring.search import Posterior
 
 ANCHOR = 20.0
 """How many windows it takes to outweigh a class's own centre of mass."""
+FEW_CLASSES = 5
 _USUAL_GAP_PX = 0.5
 _MISFIT_GAP_PX = 2.0
 _OWN_SHARE = 2 / np.pi  # of two equal Gaussian errors, in the square of the mean gap between them
@@ -58,7 +59,7 @@ def find_consensus(opinions: Opinions, poses: Poses, centres_px: HostArray) -> C
     """
     classes, pose = np.divmod(opinions.hypotheses, len(poses.turns))
     count, rows = len(centres_px), np.arange(len(classes))
-    design = np.zeros((len(rows), count, 2), np.complex64)
+    design: HostArray = np.zeros((len(rows), count, 2), np.complex64)
     for side, sign in enumerate((1, -1)):
         for axis, unit in enumerate((1 + 0j, 1j)):
             design[rows, classes[:, side], axis] += sign * poses.apply_vectors(np.array(unit), pose[:, side])
@@ -84,9 +85,12 @@ def class_errors(
 
     What a template sees is the pick's error plus its own, and only the first should be undone.
     """
-    trusts = np.clip(1 - (centre_variances_px2 + _OWN_SHARE * gaps_px**2) / shift_variance_px2, 0, 1)
+    own = (centre_variances_px2 + _OWN_SHARE * gaps_px**2) / shift_variance_px2
+    # A few vague classes err alike, which their gaps do not show. So a large share is taken to be larger still.
+    trusts = np.clip(1 - np.maximum(own, (own * (1 + FEW_CLASSES / len(own))) ** 2), 0, 1)
     # Small gaps are mostly the noise of the lesser opinion, and average out. Large ones mean that neither fits.
-    return trusts, trusts * (_AGREED_SHARE * centre_variances_px2 + gaps_px**3 / _MISFIT_GAP_PX)
+    errors_px2 = _AGREED_SHARE * centre_variances_px2 + gaps_px**3 / _MISFIT_GAP_PX
+    return trusts, trusts * errors_px2 + (1 - trusts) ** 2 * shift_variance_px2 / 2  # what is not undone remains
 
 
 def regress(seen_px: HostArray, reference_px: HostArray, weights: HostArray) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""The working grid of the learned methods. Its pixel is a fixed share of the diameter, so any specimen costs the same."""
+"""The working grid of the learned methods. Its pixel is a share of the diameter, so all specimens cost the same."""
 
 from __future__ import annotations
 
@@ -63,12 +63,14 @@ class Geometry:
     def half_grid_distances_px(self) -> HostArray:
         """(pixels, shifts): whole distances from every second pixel of every second row to each candidate."""
         span = np.arange(0, self.side_px, 2) - self.side_px // 2
-        return np.abs((span + 1j * span[:, None]).reshape(-1, 1) - self.shifts).round().astype(np.intp)
+        distances: HostArray = np.abs((span + 1j * span[:, None]).reshape(-1, 1) - self.shifts).round().astype(np.intp)
+        return distances
 
     @cached_property
     def frequencies(self) -> HostArray:
         """Cycles per pixel over a window's half spectrum."""
-        return np.hypot(np.fft.fftfreq(self.side_px)[:, None], np.fft.rfftfreq(self.side_px)[None, :])
+        lengths: HostArray = np.hypot(np.fft.fftfreq(self.side_px)[:, None], np.fft.rfftfreq(self.side_px))
+        return lengths
 
     @cached_property
     def low_pass(self) -> HostArray:

@@ -106,9 +106,14 @@ def _class_model(classes: Rounds, matched: Matched, whitening: Whitening) -> Mod
 def _profile_model(profile: Rounds, matched: Matched, by_classes: Matched, class_model: Model) -> Model:
     """A profile has no rival to reveal its errors, so they are measured against the classes."""
     mean_px, reference = profile.mixture.prior.mean_px, by_classes.opinions
-    trust, error_px2 = regress(matched.opinions.mean_px - mean_px, reference.mean_px - mean_px, reference.presence)
+    trusts = class_model.trusts[reference.hypotheses[:, 0] // len(class_model.mixture.poses.turns)]
+    trust, error_px2 = regress(
+        matched.opinions.mean_px - mean_px, trusts * (reference.mean_px - mean_px), reference.presence
+    )
     model = replace(class_model, mixture=profile.mixture, averages=_averages(profile))
-    return replace(model, trusts=np.array([trust]), errors_px2=np.array([error_px2]))
+    return replace(
+        model, trusts=np.array([trust]), errors_px2=np.array([max(error_px2, class_model.errors_px2.mean())])
+    )
 
 
 def _averages(rounds: Rounds) -> HostArray:

@@ -20,7 +20,8 @@ Rings = Literal["exact", "prolate"]
 def distances_px(half_px: int) -> HostArray:
     """The distance of each pixel of a square of side 2 * half_px + 1 from its middle."""
     span = np.arange(-half_px, half_px + 1)
-    return np.sqrt(span[:, None] ** 2 + span[None, :] ** 2)
+    distances: HostArray = np.sqrt(span[:, None] ** 2 + span[None, :] ** 2)
+    return distances
 
 
 def prolate_functions(bandlimit: float, count: int, radii: HostArray) -> HostArray:

@@ -1,4 +1,4 @@
-"""A first look at the picks: are there particles under them at all, are they white or dark, and how large?"""
+"""A first look at the picks: whether there are particles under them at all, their contrast and their size."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _EDGE_LEVEL = 0.2  # of the peak
 class Survey(NamedTuple):
     """What the rings around the picks show."""
 
-    count: int
+    picks: int
     contrast: int
     """1 if protein is white, -1 if it is dark, and 0 unless the signal is beyond doubt."""
     size_px: float = 0.0

@@ -111,6 +111,6 @@ class Filtered:
         return Whitened(fine, xp.reshape(coarse, fine.shape), self._gains, hidden)
 
     def density(self, softening: float) -> Array:
-        """The windows unwhitened, as (n, side²), such that their average undoes the CTF where it exceeds `softening`."""
+        """The (n, side²) unwhitened windows, whose average undoes the CTF where it exceeds `softening`."""
         ctf = np.sqrt(self._noise.ctf_power)
         return self._images(self._geometry.over_spectrum(1 / (ctf * (ctf + softening))))

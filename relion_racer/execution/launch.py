@@ -14,7 +14,7 @@ _LAUNCHERS = (
 
 
 class Launch(NamedTuple):
-    """This process's place in the run."""
+    """A process's place in the run."""
 
     rank: int = 0
     world: Any = None

@@ -77,7 +77,7 @@ class Threads:
 
 
 class Team:
-    """This process's threads and any other ranks. `check` may raise, to stop the work."""
+    """The local threads and any other ranks. `check` may raise, to stop the work."""
 
     def __init__(
         self, devices: Sequence[Device], ranks: Sequence[Crew] = (), check: Callable[[], None] = lambda: None

@@ -57,7 +57,8 @@ def warnings(outcome: Outcome) -> list[str]:
 def _about_images(outcome: Outcome) -> Iterator[str]:
     plan, diameter_angst = outcome.plan, outcome.settings.diameter_angst
     if plan.unreadable:
-        yield f"Skipped {counted(outcome.count(Flag.UNREADABLE), 'particle')} of unreadable images. {plan.unreadable[0][0]}."
+        skipped = counted(outcome.count(Flag.UNREADABLE), "particle")
+        yield f"Skipped {skipped} of unreadable images. {plan.unreadable[0][0]}."
     if count := outcome.count(Flag.OUTSIDE):
         yield (
             f"Left {counted(count, 'pick')} unmoved that lie outside their images. "
@@ -108,7 +109,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
 def _wrong_size(outcome: Outcome) -> str:
     """A thin particle's average is half its length wide. Only class averages tell it from a small round one."""
     lesson, size = outcome.lesson, outcome.lesson.seen.size_px / DIAMETER_PX
-    if lesson.finding != "particles" or lesson.seen.count < TELLING_PARTICLES:
+    if lesson.finding != "particles" or lesson.seen.picks < TELLING_PARTICLES:
         return ""
     if size > 1.2:
         return "larger"
@@ -126,6 +127,7 @@ def next_job(outcome: Outcome) -> list[str]:
             f"  micrograph STAR file: {options.in_mics}",
             f"  Input coordinates: {options.directory / COORDINATES}",
         ]
+    sizes = np.unique([] if outcome.picks.stack_angpix is None else outcome.picks.stack_angpix)
     without_micrographs = [
         "Without micrographs, move the boxes themselves:",
         f"  relion_stack_create --i {shlex.quote(str(output))} --o centred --apply_rounded_offsets_only",
@@ -136,5 +138,6 @@ def next_job(outcome: Outcome) -> list[str]:
         f"  Refined particles STAR file: {output}",
         "  Reset the refined offsets to zero? No",
         "  OR: re-center refined coordinates? Yes, on 0, 0, 0",
+        *([f"  Additional arguments: --ref_angpix {sizes.min():g}"] if len(sizes) > 1 else []),  # it insists on one
         *(without_micrographs if outcome.plan.kind == "stack" else []),
     ]

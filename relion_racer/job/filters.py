@@ -17,7 +17,8 @@ def can_find_duplicates(picks: Picks) -> bool:
 
 def flag_duplicates(picks: Picks, results: HostArray, distance_angst: float) -> None:
     """Of picks that end closer than `distance_angst`, flag all but the most certain."""
-    assert picks.micrographs is not None and picks.coordinates_px is not None and picks.micrograph_angpix is not None
+    if picks.micrographs is None or picks.coordinates_px is None or picks.micrograph_angpix is None:
+        return
     centres = picks.coordinates_px * picks.micrograph_angpix[:, None] + picks.starts_angst + results["shift_angst"]
     rows = np.flatnonzero(~flagged(results, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))
     if len(rows) < 2:
@@ -25,9 +26,9 @@ def flag_duplicates(picks: Picks, results: HostArray, distance_angst: float) -> 
     from scipy.spatial import KDTree  # slow to import
 
     # A third axis keeps the micrographs apart.
-    points = np.column_stack([centres[rows], 2.0 * distance_angst * picks.micrographs.index[rows]])
+    points = np.column_stack([centres[rows], 2.0 * distance_angst * picks.micrographs.places[rows]])
     tree = KDTree(points, balanced_tree=False)
-    close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0][:, 0])
+    close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
     rows, points = rows[close], points[close]
     tree, duplicate = KDTree(points), np.zeros(len(rows), bool)
     for index in np.lexsort([*points.T, moves_angst(results[rows]), results["uncertainty_angst"][rows]]):

@@ -134,7 +134,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="relion-racer",
         usage="relion-racer --o DIR --diameter Å (--in_parts FILE | --in_coords FILE --in_mics FILE) [options]",
         description="Move picked particles onto their centres of mass, as a RELION External job.",
-        epilog="Helpers: relion-racer demo DIR, relion-racer check, relion-racer templates DIR, relion-racer --version.",
+        epilog="Helpers: relion-racer demo DIR, relion-racer check and relion-racer templates DIR.",
         allow_abbrev=False,
         add_help=False,
     )
@@ -158,12 +158,12 @@ def parse_options(arguments: Sequence[str]) -> Options:
     if unknown:
         raise RacerError(_explain_unknown(unknown[0]))
     values = {field: value for field, value in vars(parsed).items() if value not in (None, "")}
-    values.pop("pipeline_control", None)
+    values = {field: value for field, value in values.items() if field not in ("directory", "pipeline_control")}
     if values.get("gpus") is False:
         values |= {"gpus": None, "cpu": True}
     if "diameter_angst" not in values:
         raise RacerError("--diameter is missing. Give the particle's longest diameter in Å, under the label diameter")
-    options = Options(**values | {"directory": named_directory(arguments)})
+    options = Options(named_directory(arguments), **values)
     for wrong, message in _conflicts(options):
         if wrong:
             raise RacerError(message)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Outcome:
     @cached_property
     def rejected(self) -> HostArray:
         """The rows that any filter set aside."""
-        return np.any([np.zeros(len(self.results), bool), *self.rejections.values()], axis=0)
+        return reduce(np.logical_or, self.rejections.values(), np.zeros(len(self.results), bool))
 
     @cached_property
     def searched(self) -> HostArray:

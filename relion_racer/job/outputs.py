@@ -48,7 +48,7 @@ def _summary(outcome: Outcome) -> list[Table]:
     counts = {
         "input": len(outcome.results),
         "centred": 0 if outcome.method == "none" else len(outcome.searched),
-        "learned": 0 if model is None else outcome.lesson.seen.count,
+        "learned": 0 if model is None else outcome.lesson.seen.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
         "rejected": rejected,
     }

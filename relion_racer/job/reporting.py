@@ -8,14 +8,14 @@ import numpy as np
 
 from relion_racer import __version__
 from relion_racer.arrays import HostArray
+from relion_racer.execution.team import Team
+from relion_racer.files import atomically
 from relion_racer.job import advice
 from relion_racer.job.log import counted
 from relion_racer.job.outcome import Outcome
 from relion_racer.job.results import moves_angst
 from relion_racer.job.state import SavedState
-from relion_racer.execution.team import Team
 from relion_racer.relion.pipeline import REPORT
-from relion_racer.files import atomically
 from relion_racer.report.artist import Artist
 from relion_racer.report.contents import Contents
 from relion_racer.report.glimpses import Glimpse, take_glimpse
@@ -90,6 +90,6 @@ def _mean_shifts(outcome: Outcome) -> HostArray:
     names = outcome.picks.micrographs or outcome.picks.stacks
     if names is None:
         return np.zeros((0, 3))
-    counts = np.bincount(names.index)
+    counts = np.bincount(names.places)
     columns = (*outcome.results["shift_angst"].T, moves_angst(outcome.results))
-    return np.stack([np.bincount(names.index, column)[counts > 0] / counts[counts > 0] for column in columns], axis=1)
+    return np.stack([np.bincount(names.places, column)[counts > 0] / counts[counts > 0] for column in columns], axis=1)

@@ -60,8 +60,7 @@ def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artis
         with clock.phase("centring"):
             results = _centre(plan, Centrer(settings, lesson), state, team, skip_bad=options.skip_bad)
         with clock.phase("output"):
-            if can_find_duplicates(picks):
-                flag_duplicates(picks, results, options.duplicate_distance_angst)
+            flag_duplicates(picks, results, options.duplicate_distance_angst)
             outcome = Outcome(options, settings, picks, plan, lesson, results)
             outputs = source.outputs(directory.path)
             directory.expect(outputs)
@@ -87,7 +86,7 @@ def _read_input(options: Options, directory: JobDirectory) -> Input:
     directory.refuse_to_hold(source.files())
     directory.refuse_to_overwrite(name for names in (picks.micrographs, picks.stacks) if names for name in names.values)
     directory.clear_outputs()
-    where = f" on {counted(len(np.unique(picks.micrographs.index)), 'micrograph')}" if picks.micrographs else ""
+    where = f" on {counted(len(np.unique(picks.micrographs.places)), 'micrograph')}" if picks.micrographs else ""
     say(f"Read {counted(len(picks), 'particle')}{where} from {options.in_parts or options.in_coords}.")
     return source
 
@@ -115,7 +114,7 @@ def _plan(picks: Picks, options: Options, settings: Settings, state: SavedState)
 def _learn(plan: Plan, settings: Settings, state: SavedState, team: Team) -> Lesson:
     lesson = state.load_lesson()
     if lesson is not None and lesson.serves(plan.images, settings):
-        say(f"Continuing with the saved model, which rests on {counted(lesson.seen.count, 'particle')}.")
+        say(f"Continuing with the saved model, which rests on {counted(lesson.seen.picks, 'particle')}.")
     else:
         if plan.images:
             say("Learning from a sample of the particles.")
@@ -126,7 +125,7 @@ def _learn(plan: Plan, settings: Settings, state: SavedState, team: Team) -> Les
             "as asked" if settings.contrast != "auto" else "found from the data" if lesson.seen.contrast else "assumed"
         )
         say(f"Contrast: protein is {'white' if lesson.contrast > 0 else 'dark'}, {how}.")
-        learned = f", learned from {counted(lesson.seen.count, 'particle')}" if lesson.model else ""
+        learned = f", learned from {counted(lesson.seen.picks, 'particle')}" if lesson.model else ""
         if lesson.model and method == "classes":
             learned = f" ({len(lesson.model.averages)}){learned}"
         why = "; it predicted left-out particles best" if settings.method == "auto" else ""

@@ -69,8 +69,8 @@ def plan_work(kind: Kind, picks: Picks, options: Options, settings: Settings) ->
 
 
 def _groups(names: Names) -> Iterator[tuple[str, HostArray]]:
-    for rows in _runs(np.arange(len(names.index)), names.index):
-        yield names.values[names.index[rows[0]]], rows
+    for rows in _runs(np.arange(len(names.places)), names.places):
+        yield names.values[names.places[rows[0]]], rows
 
 
 def _runs(rows: HostArray, *keys: HostArray) -> list[HostArray]:

@@ -128,4 +128,4 @@ class SavedState:
 
 
 def _identity(lesson: Lesson) -> object:
-    return lesson.finding, lesson.seen.count, lesson.contrast, lesson.digests
+    return lesson.finding, lesson.seen.picks, lesson.contrast, lesson.digests

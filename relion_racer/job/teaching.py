@@ -51,7 +51,7 @@ class Lesson:
     def serves(self, images: Sequence[PickedImage], settings: Settings) -> bool:
         """Whether it still holds for these images, so that it need not be learned again."""
         enough = _SURVEY_WINDOWS if settings.method == "scm" else ENOUGH_PARTICLES
-        if self.finding == "particles" and self.seen.count >= enough:
+        if self.finding == "particles" and self.seen.picks >= enough:
             return {image.digest for image in images} >= set(self.digests)
         return self.digests == tuple(image.digest for image, _ in _choose_sample(images, settings))
 
@@ -65,7 +65,7 @@ def teach(images: Sequence[PickedImage], settings: Settings, team: Team) -> Less
     usual_contrast = 1 if is_stack else -1  # Extract inverts dark particles
     contrast = {"white": 1, "dark": -1}.get(settings.contrast, seen.contrast or usual_contrast)
     finding: Finding = "particles"
-    if seen.count < (FEWEST_PARTICLES if seen.contrast else TELLING_PARTICLES):
+    if seen.picks < (FEWEST_PARTICLES if seen.contrast else TELLING_PARTICLES):
         finding = "too few"
     elif not seen.contrast:
         mirrored = not is_stack and _look([part.mirrored() for part in parts], geometry, team)[1].contrast
@@ -74,7 +74,7 @@ def teach(images: Sequence[PickedImage], settings: Settings, team: Team) -> Less
     if finding == "particles" and settings.method != "scm":
         model = learn(sample, contrast, geometry, settings.method, team.map_at_home)
         if model is None:
-            finding = "too few" if seen.count < TELLING_PARTICLES else "no signal"
+            finding = "too few" if seen.picks < TELLING_PARTICLES else "no signal"
     return Lesson(finding, seen, contrast, model, tuple(image.digest for image, _ in chosen))
 
 

@@ -61,4 +61,4 @@ def trial_shifts(reference: Array) -> HostArray:
     _lesson(reference, _SETTINGS)
     lessons = {scm: _lesson(reference, scm), _SETTINGS: _classes()}
     results = [Centrer(*pair).centre(_simulation()[0].load(reference), 64) for pair in lessons.items()]
-    return np.array([records["shift_angst"] for records in results]) / _SETTINGS.angpix
+    return np.array([records["shift_angst"] / _SETTINGS.angpix for records in results])

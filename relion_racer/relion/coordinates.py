@@ -147,10 +147,10 @@ def _listed_files(path: str, micrographs: Micrographs) -> dict[int, str]:
         if len(columns) == 2:
             names, files = columns.values()
             if len(names.values) < len(table):
-                repeated = int(np.flatnonzero(np.bincount(names.index)[names.index] > 1)[1])
+                repeated = int(np.flatnonzero(np.bincount(names.places)[names.places] > 1)[1])
                 raise table.refusal(repeated, "rlnMicrographName", "which is listed twice. Keep one pick file for it")
-            rows = micrographs.rows_of(names.values)[names.index]
-            return {int(row): files.values[file] for row, file in zip(rows, files.index, strict=True) if row >= 0}
+            rows = micrographs.rows_of(names.values)[names.places]
+            return {int(row): files.values[file] for row, file in zip(rows, files.places, strict=True) if row >= 0}
         if _XY[0] in table and not columns and len(micrographs.names) == 1:
             return {0: path}
     if not any(table.rows for table in tables):  # RELION leaves an empty table out

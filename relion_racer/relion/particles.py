@@ -133,7 +133,7 @@ def _find_micrograph_angpix(picks: Picks, columns: Columns, given: Micrographs |
         picks.micrograph_angpix_source = columns.table.path
     if picks.micrograph_angpix is None and picks.stacks is not None:
         jobs = {match[0] for stack in picks.stacks.values if (match := re.match(r".*?/job\d{3,}/", stack))}
-        for directory in [*sorted(jobs), Path(columns.table.path).parent]:
+        for directory in [*sorted(jobs), str(Path(columns.table.path).parent)]:
             with suppress(RacerError):
                 if picks.micrograph_angpix is None and (path := _extracted_from(Path(directory, "job.star"))):
                     _take_from(read_micrographs(path), picks, with_paths=False)
@@ -144,7 +144,7 @@ def _extracted_from(job_file: Path) -> str | None:
     for table in read_star(str(job_file)):
         _, names = table.read(names=["rlnJobOptionVariable", "rlnJobOptionValue"])
         if len(names) == 2:
-            keys, values = ([column.values[place] for place in column.index] for column in names.values())
+            keys, values = ([column.values[place] for place in column.places] for column in names.values())
             return dict(zip(keys, values, strict=True)).get("star_mics")
     return None
 

@@ -20,10 +20,10 @@ _LARGEST_NUMBER = 1e9
 
 
 class Names(NamedTuple):
-    """A column of text, as its distinct values and each row's index among them."""
+    """A column of text, as its distinct values and each row's place among them."""
 
     values: list[str]
-    index: HostArray
+    places: HostArray
 
 
 @dataclass

@@ -6,7 +6,6 @@ import io
 from collections.abc import Sequence
 
 import numpy as np
-
 from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
@@ -68,7 +67,7 @@ def _verdict(document: _Document, contents: Contents) -> None:
 
 def _averages(document: _Document, contents: Contents) -> None:
     if contents.glimpses:
-        count = sum(int(glimpse.count) for glimpse in contents.glimpses)
+        count = sum(int(glimpse.summed) for glimpse in contents.glimpses)
         explanation = (
             f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter given."
         )

@@ -24,9 +24,9 @@ class Glimpse(NamedTuple):
     """Arrays only, so that it can be saved. Lengths are in working pixels, and protein is white in the windows."""
 
     path: HostArray
-    count: HostArray
+    summed: HostArray
     sums: HostArray
-    """(2, side, side): `count` windows summed on the picks, and on the centres."""
+    """(2, side, side): `summed` windows summed on the picks, and on the centres."""
     gallery: HostArray
     """(m, side, side): windows around the picks that moved most."""
     gallery_shifts_px: HostArray

@@ -57,14 +57,14 @@ def main(arguments: Sequence[str]) -> int:
 def _write_project() -> HostArray:
     """Micrographs, their STAR file and the picks. Returns the true shifts in Å."""
     rng = np.random.default_rng(0)
-    micrographs, particles, shifts_px = [], [], []
+    micrographs, particles, shifts_angst = [], [], []
     for number in range(1, _MICROGRAPHS + 1):
         name = f"Micrographs/{number:03d}.mrc"
         pixels, ctf, centres_px, picks_px = simulate_micrograph(rng, _SHAPE, _ANGPIX)
         write_stack(Path(name), pixels[None], _ANGPIX)
         micrographs.append((name, 1, *ctf[0].item()[:3]))
         particles += [(*micrographs[-1], x, y) for y, x in picks_px.tolist()]
-        shifts_px.append(centres_px - picks_px)
+        shifts_angst.append((centres_px - picks_px) * _ANGPIX)
 
     optics = {"rlnOpticsGroupName": "opticsGroup1", "rlnOpticsGroup": 1, "rlnMicrographPixelSize": _ANGPIX}
     optics |= zip(("rlnVoltage", "rlnSphericalAberration", "rlnAmplitudeContrast"), ctf[0].item()[3:6], strict=True)
@@ -73,4 +73,4 @@ def _write_project() -> HostArray:
     for block, rows in (("micrographs", micrographs), ("particles", particles)):
         table = Table.new(block, dict(zip(labels, zip(*rows, strict=True), strict=False)))
         write_star(Path(f"{block}.star"), [Table.new("optics", {k: [v] for k, v in optics.items()}), table])
-    return np.concatenate(shifts_px) * _ANGPIX
+    return np.concatenate(shifts_angst)

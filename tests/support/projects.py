@@ -33,7 +33,9 @@ def edit_mrc(path, change):
 
 def blobs(shape, centres_px, width_px):
     """Gaussians of height 1."""
-    down, across = (np.exp(-(((np.arange(n) - centres_px[:, [1 - a]]) / width_px) ** 2) / 2) for a, n in enumerate(shape))
+    down, across = (
+        np.exp(-(((np.arange(n) - centres_px[:, [1 - a]]) / width_px) ** 2) / 2) for a, n in enumerate(shape)
+    )
     return (down.T @ across).astype(np.float32)
 
 
@@ -117,7 +119,9 @@ class Project:
         return self
 
     def write_micrographs(self):
-        Path("micrographs.star").write_text(table_text("optics", self.optics) + table_text("micrographs", self.micrographs))
+        Path("micrographs.star").write_text(
+            table_text("optics", self.optics) + table_text("micrographs", self.micrographs)
+        )
         return self
 
     def write_picks(self):

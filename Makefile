@@ -1,0 +1,31 @@
+# Each target sets up what it needs in .venv. `make test` finds the reference data through RACER_REFERENCE.
+PYTHON ?= python3
+BIN := .venv/bin
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh relion_job_templates/cluster/*.sh)
+
+.PHONY: demo test lint clean
+
+demo: .venv/base
+	$(BIN)/relion-racer demo demo
+
+test: .venv/test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+lint: .venv/lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/shellcheck $(SHELL_SCRIPTS)
+	$(BIN)/hadolint docker/Dockerfile
+
+clean:
+	rm -rf .venv demo dist
+
+.venv/base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/test .venv/lint: .venv/base
+	$(BIN)/pip install --quiet --editable '.[$(@F)]'
+	touch $@
