@@ -12,7 +12,7 @@ from relion_racer.centring.search import Posterior
 
 ANCHOR = 20.0
 """How many windows it takes to outweigh a class's own centre of mass."""
-FEW_CLASSES = 5
+_FEW_CLASSES = 5
 _USUAL_GAP_PX = 0.5
 _MISFIT_GAP_PX = 2.0
 _OWN_SHARE = 2 / np.pi  # of two equal Gaussian errors, in the square of the mean gap between them
@@ -87,7 +87,8 @@ def class_errors(
     """
     own = (centre_variances_px2 + _OWN_SHARE * gaps_px**2) / shift_variance_px2
     # A few vague classes err alike, which their gaps do not show. So a large share is taken to be larger still.
-    trusts = np.clip(1 - np.maximum(own, (own * (1 + FEW_CLASSES / len(own))) ** 2), 0, 1)
+    feared = np.maximum(own, own.mean()) * (1 + _FEW_CLASSES / len(own))
+    trusts = np.clip(1 - np.maximum(own, feared**2), 0, 1)
     # Small gaps are mostly the noise of the lesser opinion, and average out. Large ones mean that neither fits.
     errors_px2 = _AGREED_SHARE * centre_variances_px2 + gaps_px**3 / _MISFIT_GAP_PX
     return trusts, trusts * errors_px2 + (1 - trusts) ** 2 * shift_variance_px2 / 2  # what is not undone remains

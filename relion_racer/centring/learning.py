@@ -31,7 +31,7 @@ SCHEDULE = ((12, 12), (12, 16), (16, 20), (16, 24), (24, 28), (32, 32), (40, 32)
 BROAD_ROUNDS = 4
 """Rounds before the prior's width is fitted. Vague templates pull little, so it would shrink and trap them."""
 WINDOWS_PER_CLASS = 50
-FEWEST_CLASSES = 2
+FEWEST_CLASSES = 4
 SOFTENING = 0.3
 """Where the CTF is weaker than this, class averages undo it only in part."""
 LEAST_EVIDENCE_NATS = 0.3
