@@ -14,7 +14,7 @@ ANCHOR = 20.0
 """How many windows it takes to outweigh a class's own centre of mass."""
 _FEW_CLASSES = 5
 _USUAL_GAP_PX = 0.5
-_MISFIT_GAP_PX = 2.0
+_MISFIT_GAP_PX = 2.5
 _OWN_SHARE = 2 / np.pi  # of two equal Gaussian errors, in the square of the mean gap between them
 _AGREED_SHARE = 0.3  # of a centre's variance, which the consensus leaves
 _POOLED_WINDOWS = 5.0

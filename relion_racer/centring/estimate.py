@@ -20,7 +20,9 @@ MISFIT_NATS = 8.0
 """The evidence at which a template's misfit counts as much as the noise."""
 DOUBTFUL_PX = 0.9
 RIVAL_PX = 1.1
-FADE_NATS = 10.0
+"""Rivals this far off make a weak match more likely wrong than right."""
+FADE_NATS = 12.0
+"""The evidence over which that doubt fades."""
 
 
 @dataclass(frozen=True)

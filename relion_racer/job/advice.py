@@ -37,6 +37,8 @@ def verdict(outcome: Outcome) -> str:
 def notes(outcome: Outcome) -> Iterator[str]:
     """Facts that are no cause for alarm."""
     options = outcome.options
+    if outcome.method == "scm":
+        yield "The method scm suits large, dense particles such as ribosomes. It makes the picks of most others worse."
     if len(outcome.results) and not can_find_duplicates(outcome.picks):
         yield "Duplicates were not counted, since that needs coordinates and the micrographs' pixel size (--in_mics)."
     elif outcome.count(Flag.DUPLICATE) and not options.remove_duplicates:

@@ -163,7 +163,7 @@ def _listed_files(path: str, micrographs: Micrographs) -> dict[int, str]:
 
 def _is_star(path: str) -> bool:
     first = next((line for _, line in read_lines(path) if line and not line.startswith(b"#")), b"")
-    return first.startswith(b"data_") or path.endswith(".star")
+    return first.startswith(b"data_") or path.lower().endswith(".star")
 
 
 def _read_pick_file(path: str) -> Table:
@@ -179,7 +179,7 @@ def _read_pick_file(path: str) -> Table:
 
 def _read_plain(path: str) -> Table:
     """Lines of "x y", or a .box file's corners and sizes. A first line of words is a heading."""
-    is_box = path.endswith(".box")
+    is_box = path.lower().endswith(".box")
     table = replace(Table.new("", {}), path=path)
     lines = [(number, line.split()) for number, line in read_lines(path) if line and not line.startswith(b"#")]
     if lines and all(field[:1].isalpha() and field.lower() not in (b"nan", b"inf") for field in lines[0][1]):

@@ -76,7 +76,7 @@ def _averages(document: _Document, contents: Contents) -> None:
         panels.averages(axes, sums / count, contents.diameter_angst / contents.angpix)
     if contents.averages is not None:
         explanation = (
-            "With their numbers in classes.mrcs and their shares. Each cross should lie on the centre of mass. "
+            "Labels give the number in classes.mrcs and the share of picks. A cross should lie on the centre of mass. "
             f"{contents.class_shares[0]:.1%} of the picks look like empty ice, and were hardly moved."
         )
         height_in = -(-len(contents.averages) // 8) * TEXT_WIDTH_IN / 7

@@ -12,7 +12,7 @@ from relion_racer.errors import UnreadableImageError
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
 
-SIDE_PX = 40
+SIDE_PX = 50  # holds a particle at the end of the longest default move
 _AVERAGED_PICKS = 96
 _LARGEST_MOVES = 12
 _ARROWS = 2000
