@@ -55,7 +55,12 @@ def test_the_list_form_and_our_own_output_as_input(project):
 
 @pytest.mark.parametrize(
     ("suffix", "heading", "line"),
-    [(".box", "", "{left}\t{top}\t41\t41\t-3"), (".BOX", "", "{left} {top} 40 40"), (".txt", "", "{x} {y}"), (".coord", "x y score\r\n", "{x} {y} 0.5\r")],
+    [
+        (".box", "", "{left}\t{top}\t41\t41\t-3"),
+        (".BOX", "", "{left} {top} 40 40"),
+        (".txt", "", "{x} {y}"),
+        (".coord", "x y score\r\n", "{x} {y} 0.5\r"),
+    ],
 )
 def test_box_and_plain_files(project, suffix, heading, line):
     for letter, picks in zip("ba", np.split(picked(project), 2), strict=True):

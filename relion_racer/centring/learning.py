@@ -25,8 +25,8 @@ LearnedMethod = Literal["auto", "classes", "profile"]
 SAMPLE_WINDOWS = 4096
 BATCH_WINDOWS = 64
 PROFILE_ROUNDS = 2
-PROFILE_BATCHES = 12
-SCHEDULE = ((12, 12), (12, 16), (16, 20), (16, 24), (24, 28), (32, 32), (40, 32), (40, 32))
+PROFILE_BATCHES = 8
+SCHEDULE = ((16, 12), (16, 16), (16, 20), (16, 24), (24, 28), (32, 32), (40, 32), (40, 32))
 """For each round of the classes but the last: the batches that it reads, and the most classes that it leaves."""
 BROAD_ROUNDS = 4
 """Rounds before the prior's width is fitted. Vague templates pull little, so it would shrink and trap them."""

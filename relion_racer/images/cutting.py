@@ -16,7 +16,7 @@ from relion_racer.images.resample import Block, axis_blocks, lanczos_block, resa
 
 Item = TypeVar("Item")
 
-_PIECE_PIXELS = 2**19  # read and binned while it is still in the processor's cache
+_PIECE_PIXELS = 2**18  # read and binned while it is still in the processor's cache
 _PIECES_PER_BAND = 16
 _LARGE_OFFSET = 1000  # times the noise: beyond it, an offset would use up the digits of float32
 

@@ -17,8 +17,8 @@ from relion_racer.job.results import moves_angst
 from relion_racer.job.state import SavedState
 from relion_racer.relion.pipeline import REPORT
 from relion_racer.report.artist import Artist
-from relion_racer.report.contents import Contents
-from relion_racer.report.glimpses import Glimpse, take_glimpse
+from relion_racer.report.contents import Contents, Glimpse
+from relion_racer.report.glimpses import take_glimpse
 
 _GLIMPSED_IMAGES = 12
 

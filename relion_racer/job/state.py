@@ -22,7 +22,7 @@ from relion_racer.job.log import say
 from relion_racer.job.results import RESULT_DTYPE
 from relion_racer.job.settings import Settings
 from relion_racer.job.teaching import Lesson
-from relion_racer.report.glimpses import Glimpse
+from relion_racer.report.contents import Glimpse
 
 FORMAT_VERSION = 1
 

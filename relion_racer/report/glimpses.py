@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, to_host
@@ -11,6 +9,7 @@ from relion_racer.centring.survey import phase_flipped
 from relion_racer.errors import UnreadableImageError
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
+from relion_racer.report.contents import Glimpse
 
 SIDE_PX = 50  # holds a particle at the end of the longest default move
 _AVERAGED_PICKS = 96
@@ -18,22 +17,6 @@ _LARGEST_MOVES = 12
 _ARROWS = 2000
 _OVERVIEW_SIDE_PX = 320
 """A larger micrograph is shown in part, so that its arrows can be seen."""
-
-
-class Glimpse(NamedTuple):
-    """Arrays only, so that it can be saved. Lengths are in working pixels, and protein is white in the windows."""
-
-    path: HostArray
-    summed: HostArray
-    sums: HostArray
-    """(2, side, side): `summed` windows summed on the picks, and on the centres."""
-    gallery: HostArray
-    """(m, side, side): windows around the picks that moved most."""
-    gallery_shifts_px: HostArray
-    overview: HostArray
-    """A corner of a micrograph at half the working resolution; empty for a stack."""
-    arrows_px: HostArray
-    """(n, 2, 2): the picks in that corner, and their shifts."""
 
 
 def take_glimpse(item: tuple[PickedImage, HostArray, int], reference: Array) -> Glimpse | None:
