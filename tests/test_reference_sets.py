@@ -1,11 +1,14 @@
 """Accuracy on real particles, and on another program's simulations, by that program's scorer."""
 
+import itertools
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from support.damage import DAMAGE
 from support.jobs import centre, reference_score, shell
-from support.projects import link_reference_set
+from support.projects import edit_mrc, link_reference_set
 
 
 def test_real_beta_galactosidase(reference):
@@ -51,3 +54,15 @@ def test_simulated_specimens(reference, specimen, diameter, settings, bound):
     job = centre(method="auto", diameter=diameter, j=2)
     assert reference_score(reference)["ratio"] <= bound
     assert not job.warnings or "--noise" in settings
+
+
+def test_particles_clear_of_every_damage_at_once_keep_their_error_within_a_tenth(reference):
+    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/betagal.mrc . --seed 7 --micrographs 12")
+    truth = pd.read_csv("truth.csv")
+    truth.loc[truth.pick_x_angst < 130 * 1.77 + 178, "true_x_angst"] = float("nan")
+    truth.to_csv("truth.csv")
+    centre(o="Clean", method="auto", diameter=178, j=2)
+    for path, damage in itertools.product(sorted(Path("Micrographs").iterdir()), DAMAGE.values()):
+        edit_mrc(path, damage)
+    centre(method="auto", diameter=178, j=2)
+    assert reference_score(reference)["mean"] < 1.1 * reference_score(reference, "Clean")["mean"]

@@ -39,12 +39,12 @@ _SEED = 0
 
 
 def deal(parts: Sequence[Windows], reference: Array) -> list[Windows]:
-    """Shuffle windows on the host into equal batches on the device of `reference`, as many for each fold."""
+    """Shuffle host windows, each with its CTF, into equal batches beside `reference`, as many for each fold."""
     if not parts:
         return []
     pixels = np.concatenate([part.pixels for part in parts])
     offsets_px = np.concatenate([part.offsets_px for part in parts])
-    ctf = np.concatenate([np.broadcast_to(part.ctf, (len(part.pixels), *part.ctf.shape[1:])) for part in parts])
+    ctf = np.concatenate([part.ctf for part in parts])
     order = np.random.default_rng(_SEED).permutation(len(pixels))
     pieces = np.array_split(order, min(len(order), FOLDS * -(-len(order) // (FOLDS * BATCH_WINDOWS))))
     return [Windows(beside(reference, pixels[rows]), offsets_px[rows], beside(reference, ctf[rows])) for rows in pieces]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, namespace
+from relion_racer.arrays import Array, HostArray, beside, to_host
 
 _PROBED_PIXELS = 4000
+_RAMP_PROBE_SIDE = 128
 _LARGEST_VALUE = 1e15  # squares and their sums must stay finite in float32
 
 
@@ -41,12 +42,15 @@ def repair_pixels(pixels: HostArray) -> float:
 
 
 def remove_ramp(image: Array) -> Array:
-    """`image` less its least-squares plane. A ramp would pull every centre of mass uphill."""
-    xp = namespace(image)
-    lines = []
-    for axis in (0, 1):
-        profile = xp.mean(image, axis=1 - axis)
-        position = np.arange(image.shape[axis]) - (image.shape[axis] - 1) / 2
-        direction = beside(image, position / (np.linalg.norm(position) or 1.0))
-        lines.append(direction * xp.sum(direction * profile) + xp.mean(profile) / 2)
-    return image - lines[0][:, None] - lines[1][None, :]
+    """`image` less its median slope and level. A ramp would pull every centre of mass uphill.
+
+    A least-squares plane would take a carbon edge for a ramp, and tilt the ice beside it.
+    """
+    stride = max(1, min(image.shape) // _RAMP_PROBE_SIDE)
+    probe, lines = to_host(image[::stride, ::stride]), []
+    for axis, along in enumerate((probe, probe.T)):
+        lag = max(1, len(along) // 8)
+        slope = np.median(along[lag:] - along[:-lag]) / (lag * stride) if len(along) > lag else 0.0
+        lines.append(slope * np.arange(image.shape[axis]))
+    level = np.median(probe - lines[0][::stride, None] - lines[1][::stride])
+    return image - beside(image, lines[0][:, None] + level) - beside(image, lines[1][None, :])

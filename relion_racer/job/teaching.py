@@ -26,6 +26,7 @@ ENOUGH_PARTICLES = 2000
 """A model that rests on fewer is learned again when the input grows."""
 _SURVEY_WINDOWS = 1024
 _WINDOWS_PER_IMAGE = 256
+_DIRTY = 1.25  # times the usual deviation of the same image's windows
 TELLING_PARTICLES = 100
 """With fewer, real particles may not stand out from chance."""
 
@@ -94,9 +95,10 @@ def _choose_sample(images: Sequence[PickedImage], settings: Settings) -> list[tu
 
 
 def _look(parts: Sequence[PickedImage], geometry: Geometry, team: Team) -> tuple[list[Windows], Survey]:
-    cut = [windows for windows in team.map(partial(_cut_sample, geometry.side_px), parts) if windows is not None]
-    sample = deal(cut, team.home())
-    return sample, survey(sample, geometry, team.map_at_home)
+    cut = team.map(partial(_cut_sample, geometry.side_px), parts)
+    sample = deal([windows for windows in cut if windows is not None], team.home())
+    looked_at = sum(len(part) for part, windows in zip(parts, cut, strict=True) if windows is not None)
+    return sample, survey(sample, geometry, team.map_at_home)._replace(picks=looked_at)
 
 
 def _cut_sample(side_px: int, part: PickedImage, reference: Array) -> Windows | None:
@@ -108,4 +110,8 @@ def _cut_sample(side_px: int, part: PickedImage, reference: Array) -> Windows | 
     if not len(rows):
         return None
     pixels, offsets_px, ctf = loaded.windows(rows, side_px)
-    return Windows(to_host(pixels), offsets_px, to_host(ctf))
+    # A few windows of carbon or dirt would rule the spectrum and claim classes. They are centred, but teach nothing.
+    deviations = np.nanstd(pixels := to_host(pixels), axis=(1, 2))
+    clean = deviations <= _DIRTY * np.median(deviations)
+    ctf = np.broadcast_to(to_host(ctf), (len(rows), *ctf.shape[1:]))
+    return Windows(pixels[clean], offsets_px[clean], ctf[clean])

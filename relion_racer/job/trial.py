@@ -41,7 +41,7 @@ def true_shifts() -> HostArray:
 def _lesson(reference: Array, settings: Settings) -> Lesson:
     image, geometry = _simulation()[0], settings.geometry
     pixels, offsets_px, ctf = image.load(reference).windows(np.arange(len(image)), geometry.side_px)
-    sample = deal([Windows(to_host(pixels), offsets_px, to_host(ctf))], reference)
+    sample = deal([Windows(to_host(pixels), offsets_px, to_host(ctf).repeat(len(image), axis=0))], reference)
     seen = survey(sample, geometry)
     model = None if settings.method == "scm" else learn(sample, seen.contrast, geometry, settings.method)
     return Lesson("particles", seen, seen.contrast, model, ())
