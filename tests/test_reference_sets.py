@@ -45,6 +45,7 @@ def test_real_ribosomes(reference):
         ("apoferritin", 134, "--micrographs 3", 0.10),
         ("proteasome", 176, "--micrographs 5 --pick-bias 20 -12", 0.20),
         ("hsp90", 136, "--micrographs 2 --pick-error 0.02", 1.05),
+        ("apoferritin", 134, "--micrographs 7 --pick-error 0.02", 0.6),
         ("ribosome", 309, "--micrographs 8 --noise 30", 1.05),
         ("calcium_channel", 220, "--micrographs 1 --size 1024", 1.05),
     ],

@@ -147,7 +147,7 @@ def test_a_stack_that_does_not_match_its_micrographs_is_preferred(change):
 
         signal = simulate_micrograph(rng, (660, 660), 4.0, noise=0).pixels
         edit_mrc(FIRST, lambda pixels: pixels + signal)
-    assert "Images: the stack (windows cut" in centre(in_mics="micrographs.star").log
+    assert "Images: the stack; windows cut" in centre(in_mics="micrographs.star").log
 
 
 def test_protein_white_in_the_micrograph():

@@ -95,7 +95,7 @@ def test_the_queue_scripts_leave_one_marker(template, command, marker):
 
 @pytest.mark.parametrize("template", ["slurm_gpu.sh", "slurm_nodes.sh"])
 def test_the_queue_scripts_at_the_time_limit(template):
-    process = subprocess.Popen([filled(template, "sh -c 'touch started; sleep 60'")], start_new_session=True)
+    process = subprocess.Popen([filled(template, "sh -c 'touch started; sleep 60'")], preexec_fn=os.setsid)
     while not Path("started").exists():
         time.sleep(0.05)
     os.killpg(process.pid, 15)

@@ -87,7 +87,7 @@ def class_errors(
     """
     own = (centre_variances_px2 + _OWN_SHARE * gaps_px**2) / shift_variance_px2
     # A few vague classes err alike, which their gaps do not show. So a large share is taken to be larger still.
-    feared = np.maximum(own, own.mean()) * (1 + _FEW_CLASSES / len(own))
+    feared = np.maximum(own, np.median(own)) * (1 + _FEW_CLASSES / len(own))
     trusts = np.clip(1 - np.maximum(own, feared**2), 0, 1)
     # Small gaps are mostly the noise of the lesser opinion, and average out. Large ones mean that neither fits.
     errors_px2 = _AGREED_SHARE * centre_variances_px2 + gaps_px**3 / _MISFIT_GAP_PX

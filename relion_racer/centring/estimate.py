@@ -64,7 +64,7 @@ class Estimator:
         whitened = Filtered(windows, self._model.whitening, self._model.geometry).whitened()
         estimates = self._summarise(self._search.posterior(whitened, NARROW))
         doubtful = np.flatnonzero(estimates.uncertainties_px > DOUBTFUL_PX)
-        if doubtful.size:
+        if doubtful.size and not self._model.mixture.symmetric:  # a profile has no hypotheses to miss
             rows = beside(whitened.fine, doubtful)
             again = self._search.posterior(Whitened(*(gather(field, rows) for field in whitened)), WIDE)
             for column, better in zip(estimates, self._summarise(again), strict=True):

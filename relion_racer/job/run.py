@@ -103,7 +103,7 @@ def _plan(picks: Picks, options: Options, settings: Settings, state: SavedState)
         )
     if plan.images:
         sizes = ", ".join(f"{angpix:g}" for angpix in sorted({image.file_angpix for image in plan.images})[:8])
-        say(f"Images: the {plan.kind} ({reason}).")
+        say(f"Images: the {plan.kind}; {reason}.")
         say(f"Pixel size: {sizes} Å, from {plan.angpix_source}.")
         treatment = {"raw": "corrected here", "flipped": "already phase-flipped", "premultiplied": "premultiplied"}
         no_ctf = "no defocus values, so no phase flipping"

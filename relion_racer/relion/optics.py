@@ -64,7 +64,6 @@ class Columns:
         self.numbers, self.names = table.read([*numbers, *_LABELS], names, images="rlnImageName")
         _check_ranges(table, self.numbers)
         optics = find_table(tables, "optics")
-        self.has_optics = optics is not None
         if optics is not None and len(table):
             values, _ = optics.read(_LABELS)
             _check_ranges(optics, values)

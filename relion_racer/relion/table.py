@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,8 +16,9 @@ from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
 from relion_racer.relion.text import as_field, field_text, is_plain, split_fields
 
-_CHUNK_ROWS = 10_000
+_CHUNK_ROWS = 250  # their fields stay in the processor's cache
 _LARGEST_NUMBER = 1e9
+_USUAL_IMAGE_NAMES = re.compile(rb"""(\d+@[^@ "'][^@ ]*( |$))+""")
 
 
 class Names(NamedTuple):
@@ -68,10 +70,8 @@ class Table:
         for start in range(0, len(self), _CHUNK_ROWS):
             span = slice(start, min(start + _CHUNK_ROWS, len(self)))
             text = b" ".join(self.rows[span])
-            yield (
-                span,
-                text.split() if is_plain(text) else list(chain.from_iterable(map(split_fields, self.rows[span]))),
-            )
+            fields = text.split() if is_plain(text) else chain.from_iterable(map(split_fields, self.rows[span]))
+            yield span, list(fields)
 
     def read(
         self, numbers: Iterable[str] = (), names: Iterable[str] = (), images: str = ""
@@ -88,7 +88,7 @@ class Table:
             for label in dict.fromkeys([*numbers, *names]):
                 digits = texts = fields[self.labels.index(label) :: len(self.labels)]
                 if label == images:
-                    digits, texts = map(list, zip(*map(_split_image_name, texts), strict=True))
+                    digits, texts = _split_image_names(texts)
                 if label in values:
                     values[label][span] = self._numbers(digits, label, span.start)
                 if label in indices:
@@ -96,16 +96,18 @@ class Table:
         return values, {label: _distinct(list(seen[label]), indices[label]) for label in names}
 
     def _numbers(self, fields: list[bytes], label: str, first_row: int) -> HostArray:
+        if fields.count(fields[0]) == len(fields):  # as most CTF columns are within a micrograph
+            fields = fields[:1]
         try:
             if b"_" in b"".join(fields):  # Python would read 1_0 as 10
                 raise ValueError
             numbers = np.fromiter(map(float, fields), float, len(fields))
         except ValueError:
             numbers = np.array([_number_or_nan(field_text(text)) for text in fields])
-        bad = np.flatnonzero(~(np.abs(numbers) < _LARGEST_NUMBER))
-        if bad.size:
-            remedy = "Use a decimal point" if b"," in fields[bad[0]] else "Correct or remove that row"
-            raise self.refusal(first_row + int(bad[0]), label, f"which is not a usable number. {remedy}")
+        usable = np.abs(numbers) < _LARGEST_NUMBER
+        if not usable[bad := int(usable.argmin())]:
+            remedy = "Use a decimal point" if b"," in fields[bad] else "Correct or remove that row"
+            raise self.refusal(first_row + bad, label, f"which is not a usable number. {remedy}")
         return numbers
 
     def subset(self, keep: HostArray, changes: Mapping[str, HostArray] | None = None) -> Table:
@@ -127,6 +129,15 @@ class Table:
             lines = map(b" ".join, rows if self.is_loop else zip(spelled, next(rows), strict=True))
             yield b"\n".join(lines) + b"\n"
         yield b"\n"
+
+
+def _split_image_names(names: list[bytes]) -> tuple[list[bytes], list[bytes]]:
+    text = b" ".join(names)
+    if _USUAL_IMAGE_NAMES.fullmatch(text):
+        parts = text.replace(b"@", b" ").split()
+        return parts[::2], parts[1::2]
+    numbers, files = zip(*map(_split_image_name, names), strict=True)
+    return list(numbers), list(files)
 
 
 def _split_image_name(name: bytes) -> tuple[bytes, bytes]:

@@ -1,0 +1,68 @@
+"""Draw the manual's pictures of the method, from simulated particles.
+
+python -m benchmarks.pictures DIR
+"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import ndimage
+
+from relion_racer.centring.geometry import DIAMETER_PX
+from relion_racer.centring.survey import phase_flipped
+from relion_racer.execution.devices import CPU
+from relion_racer.execution.team import Team
+from relion_racer.images.memory import ImagesInMemory
+from relion_racer.images.picked import PickedImage
+from relion_racer.images.synthetic import DIAMETER_ANGST, simulate_micrograph
+from relion_racer.job.centrer import Centrer
+from relion_racer.job.settings import Settings
+from relion_racer.job.teaching import teach
+
+_SIDE_PX, _ANGPIX, _SHOWN = 32, 4.0, 7
+
+
+def _strip(path: Path, rows: dict[str, list[np.ndarray]], last_title: str = "") -> None:
+    """Rows of boxes, each with a cross on its centre."""
+    figure = Figure((1.1 * (_SHOWN + 1) + 0.3, 1.1 * len(rows) + 0.25), layout="constrained")
+    grid = figure.subplots(len(rows), _SHOWN + 1, subplot_kw={"xticks": [], "yticks": []})
+    for row, (label, images) in zip(grid, rows.items(), strict=True):
+        row[0].set_ylabel(label)
+        for axes, image in zip(row, images, strict=True):
+            axes.imshow(image, cmap="gray", interpolation="bicubic")
+            axes.plot(len(image) // 2, len(image) // 2, "+", color="red")
+    grid[0, -1].set_title(last_title, fontsize=10)
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    """Write before_after.png and classes.png."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("directory", type=Path)
+    directory, settings = parser.parse_args().directory, Settings(DIAMETER_ANGST)
+    directory.mkdir(parents=True, exist_ok=True)
+    pixels, ctf, _, picks_px = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX)
+    picked = PickedImage(
+        ImagesInMemory.of(pixels[None]), _ANGPIX, settings.angpix, picks_px, None, ctf.repeat(len(picks_px))
+    )
+    with Team([CPU] * 2) as team:
+        lesson = teach([picked], settings, team)
+    results = Centrer(settings, lesson)(picked, CPU.reference())
+    image, shifts_px = picked.load(CPU.reference()), results["shift_angst"] / settings.angpix
+    before, after = (-phase_flipped(image.windows(np.arange(len(picked)), _SIDE_PX, s))[0] for s in (0.0, shifts_px))
+
+    shown = np.flatnonzero(np.hypot(*shifts_px.T) > DIAMETER_PX / 8)[:_SHOWN]
+    stacks = {"As picked": before, "Centred": after}
+    rows = {name: [*ndimage.gaussian_filter(x[shown], (0, 0.7, 0.7)), x.mean(axis=0)] for name, x in stacks.items()}
+    _strip(directory / "before_after.png", rows, "Average")
+    members = [int(np.argmax(results["class"] == number)) for number in range(1, _SHOWN + 2)]
+    rows = {"A window": list(before[members]), "Its class": list(lesson.model.averages[: _SHOWN + 1])}
+    _strip(directory / "classes.png", rows | {"Centred": list(after[members])})
+
+
+if __name__ == "__main__":
+    main()
