@@ -36,6 +36,14 @@ def test_good_picks_come_back_no_worse(method, count):
     assert project.ratio(centre(method=method).centres) < 1.05
 
 
+@pytest.mark.parametrize("method", ["auto", "classes"])
+@pytest.mark.parametrize("seed", range(4))
+def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back(method, seed):
+    project = Project(seed=seed).add_blobs().add_blobs().write()
+    assert project.ratio(centre(method=method).centres) < 0.15
+    assert (mrcfile.read("Job/classes.mrcs").max(axis=(-2, -1)) > 0).all()
+
+
 def test_the_centre_comes_from_the_mass_and_not_from_the_mean_pick():
     project = Project().add_molecules(5, pick_error=0.05)
     for row in project.particles:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.model import Poses
+from relion_racer.centring.model import Mixture, Poses
 from relion_racer.centring.search import Posterior
 
 ANCHOR = 20.0
@@ -78,16 +78,15 @@ def find_consensus(opinions: Opinions, poses: Poses, centres_px: HostArray) -> C
     return Consensus(centres_px + moves[::2] + 1j * moves[1::2], pooled_px)
 
 
-def class_errors(
-    centre_variances_px2: HostArray, gaps_px: HostArray, shift_variance_px2: float
-) -> tuple[HostArray, HostArray]:
+def class_errors(centre_variances_px2: HostArray, gaps_px: HostArray, mixture: Mixture) -> tuple[HostArray, HostArray]:
     """For each class, the share of its shifts that is real, and the mean squared error that is then left.
 
     What a template sees is the pick's error plus its own, and only the first should be undone.
     """
+    shift_variance_px2, shares = mixture.prior.variance_px2, mixture.shares.sum(axis=1)
     own = (centre_variances_px2 + _OWN_SHARE * gaps_px**2) / shift_variance_px2
     # A few vague classes err alike, which their gaps do not show. So a large share is taken to be larger still.
-    feared = np.maximum(own, np.median(own)) * (1 + _FEW_CLASSES / len(own))
+    feared = np.maximum(own, np.average(np.minimum(own, 1), weights=shares)) * (1 + _FEW_CLASSES / len(own))
     trusts = np.clip(1 - np.maximum(own, feared**2), 0, 1)
     # Small gaps are mostly the noise of the lesser opinion, and average out. Large ones mean that neither fits.
     errors_px2 = _AGREED_SHARE * centre_variances_px2 + gaps_px**3 / _MISFIT_GAP_PX

@@ -68,13 +68,14 @@ def learn(
 
     classes = _grow_classes(batches, profile, by_profile)
     by_classes = classes.match(batches, subpixel=True)
-    model = _class_model(classes, by_classes, whitening)
+    class_model = _class_model(classes, by_classes, whitening)
+    model = _without_empty_classes(class_model, classes)
     chosen = by_classes
     if method == "profile" or (method == "auto" and not _clearly_better(by_classes, by_profile)):
         profile.mixture = replace(profile.mixture, prior=classes.mixture.prior)
         by_profile = profile.match(batches, subpixel=True)
         if method == "profile" or by_profile.evidence.mean() > by_classes.evidence.mean():
-            model, chosen = _profile_model(profile, by_profile, by_classes, model), by_profile
+            model, chosen = _profile_model(profile, by_profile, by_classes, class_model), by_profile
     return model if chosen.evidence.mean() > LEAST_EVIDENCE_NATS else None
 
 
@@ -99,8 +100,18 @@ def _class_model(classes: Rounds, matched: Matched, whitening: Whitening) -> Mod
     centres = classes.centres(matched)
     consensus = find_consensus(matched.opinions, classes.mixture.poses, centres.offsets_px)
     classes.recentre(matched, consensus.offsets_px, fit_widths=True)
-    trusts, errors_px2 = class_errors(centres.variances_px2, consensus.gaps_px, classes.mixture.prior.variance_px2)
+    trusts, errors_px2 = class_errors(centres.variances_px2, consensus.gaps_px, classes.mixture)
     return Model(classes.geometry, whitening, classes.mixture, trusts, errors_px2, _averages(classes))
+
+
+def _without_empty_classes(model: Model, classes: Rounds) -> Model:
+    """The last round splits nothing, and a round particle needs few classes."""
+    assert classes.folds is not None
+    counts = classes.folds.total().counts.sum(axis=1)
+    live = counts >= min(1, counts.max())
+    mixture = replace(model.mixture, templates=model.mixture.templates[live], shares=model.mixture.shares[live])
+    kept = {name: getattr(model, name)[live] for name in ("trusts", "errors_px2", "averages")}
+    return replace(model, mixture=mixture, **kept)
 
 
 def _profile_model(profile: Rounds, matched: Matched, by_classes: Matched, class_model: Model) -> Model:
@@ -110,10 +121,9 @@ def _profile_model(profile: Rounds, matched: Matched, by_classes: Matched, class
     trust, error_px2 = regress(
         matched.opinions.mean_px - mean_px, trusts * (reference.mean_px - mean_px), reference.presence
     )
+    class_error_px2 = np.average(class_model.errors_px2, weights=class_model.mixture.shares.sum(axis=1))
     model = replace(class_model, mixture=profile.mixture, averages=_averages(profile))
-    return replace(
-        model, trusts=np.array([trust]), errors_px2=np.array([max(error_px2, class_model.errors_px2.mean())])
-    )
+    return replace(model, trusts=np.array([trust]), errors_px2=np.array([max(error_px2, class_error_px2)]))
 
 
 def _averages(rounds: Rounds) -> HostArray:

@@ -45,10 +45,8 @@ class Centrer:
         """When memory runs out, try smaller batches, and at last the CPU."""
         device, on_cpu = device_key(reference), isinstance(reference, np.ndarray)
         size = self._batch_windows.get(device, _CPU_BATCH_WINDOWS if on_cpu else _GPU_BATCH_WINDOWS)
-        if self.settings.method == "scm":
-            image = replace(
-                image, angpix=self.settings.diameter_angst / (2 * _SCM_RADIUS_PX + 1)
-            )  # the cone ends half a pixel beyond its last ring
+        if self.settings.method == "scm":  # the cone ends half a pixel beyond its last ring
+            image = replace(image, angpix=self.settings.diameter_angst / (2 * _SCM_RADIUS_PX + 1))
         while size:
             try:
                 results = self.centre(image.load(reference), size)

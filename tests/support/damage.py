@@ -25,5 +25,5 @@ DAMAGE = {
     "ramp": lambda pixels: pixels + np.linspace(0, 20, pixels.shape[1], dtype=np.float32),
     "offset": lambda pixels: pixels + 30_000,
     "carbon edge": carbon,
-    "thick carbon": lambda pixels: pixels - 5 * (np.arange(pixels.shape[1], dtype=np.float32) < 130),
+    "thick carbon": lambda pixels: np.where(np.arange(pixels.shape[1]) < 130, pixels - 5, pixels),
 }
