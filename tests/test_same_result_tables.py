@@ -4,12 +4,13 @@ import os
 import re
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.jobs import centre, shell
-from support.projects import Project, table_text
+from support.projects import Project, table_text, write_mrc
 
 
 @pytest.fixture
@@ -147,6 +148,15 @@ def test_an_old_file_stays_old_with_origins_in_stack_pixels(project):
     assert project.errors(job.shifts - [6, -12]).max() < 1.5
     assert "rlnOriginXAngst" not in table
     assert "version" not in Path("Job/particles.star").read_text()
+
+
+@pytest.mark.parametrize("origin", [0, 2])
+def test_an_old_file_without_a_pixel_size_still_counts_in_stack_pixels(project, origin):
+    project.extract(56).set(rlnOriginX=origin, rlnOriginY=0)
+    write_mrc("Extract/m0.mrcs", mrcfile.read("Extract/m0.mrcs"), 6.5)
+    Path("particles.star").write_text(table_text("images", project.particles))
+    table = centre(angpix=6).table(block="images")
+    assert project.errors(-6 * table[["rlnOriginX", "rlnOriginY"]].to_numpy()).max() < 1.5
 
 
 def test_old_origins_beside_an_optics_table_are_ignored_as_relion_ignores_them(project):

@@ -50,6 +50,8 @@ def _choose(picks: Picks, options: Options, settings: Settings, state: SavedStat
         return stack, f"the micrographs cannot be used: {_cause(str(micrographs))}"
     if micrographs.unreadable and (_lost(micrographs) > _lost(stack) or not micrographs.images):
         return stack, _cause(micrographs.unreadable[0][0])
+    if picks.stack_angpix is None and stack.images:
+        return stack, "old files count origins in its pixels, whose size is not stated"
     if not micrographs.images:
         return stack, "no pick lies inside a readable micrograph"
     if not _windows_match(micrographs, stack, picks, state):

@@ -41,6 +41,9 @@ class ParticlesFile:
 
         origins = columns.pair(self._origin)
         if origins is not None and origins.any():
+            if in_pixels and picks.stacks is not None and picks.stack_angpix is None:  # read and write in one unit
+                picks.stack_angpix = picks.micrograph_angpix
+                picks.stack_angpix_source = f"{picks.micrograph_angpix_source}, as if the stack were not binned"
             picks.starts_angst = -origins * self._origin_unit_angst()
             if np.any(columns.numbers.get("rlnAngleTilt", 0)):
                 picks.warnings.append(
