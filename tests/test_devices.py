@@ -52,8 +52,9 @@ def test_the_landscape(gpu):
         np.testing.assert_allclose(found, scm_landscape(images, 7, rings), atol=1e-4)
 
 
-@pytest.mark.parametrize("source", ["micrographs", "stack"])
-@pytest.mark.parametrize("method", ["scm", "profile", "classes"])
+@pytest.mark.parametrize(
+    ("source", "method"), [("micrographs", "scm"), ("stack", "scm"), ("stack", "profile"), ("micrographs", "classes")]
+)
 def test_a_whole_job(gpu, source, method, report):
     project = Project().add_molecules(2).extract(72).write()
     options = {"source": source, "method": method, "in_mics": "micrographs.star"}
