@@ -38,7 +38,9 @@ class _Document:
 def draw_report(contents: Contents) -> bytes:
     """The PDF. Users' text is never read as mathematics, and their own Matplotlib style plays no part."""
     file = io.BytesIO()
-    with style.context(["default", _STYLE]):
+    # Type 3 fonts are quicker to embed, but Matplotlib before 3.11 turns their letters beyond Latin-1 into drawings.
+    fonts = {"pdf.fonttype": 3 if ord(max("".join(contents.parameters.values()), default=" ")) < 256 else 42}
+    with style.context(["default", _STYLE, fonts]):
         document = _Document()
         for draw in (_verdict, _averages, _spreads, _examples):
             draw(document, contents)
