@@ -16,8 +16,6 @@ from relion_racer.centring.geometry import DIAMETER_PX
 from relion_racer.centring.survey import phase_flipped
 from relion_racer.execution.devices import CPU
 from relion_racer.execution.team import Team
-from relion_racer.images.memory import ImagesInMemory
-from relion_racer.images.picked import PickedImage
 from relion_racer.images.synthetic import DIAMETER_ANGST, simulate_micrograph
 from relion_racer.job.centrer import Centrer
 from relion_racer.job.settings import Settings
@@ -45,10 +43,7 @@ def main() -> None:
     parser.add_argument("directory", type=Path)
     directory, settings = parser.parse_args().directory, Settings(DIAMETER_ANGST)
     directory.mkdir(parents=True, exist_ok=True)
-    pixels, ctf, _, picks_px = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX)
-    picked = PickedImage(
-        ImagesInMemory.of(pixels[None]), _ANGPIX, settings.angpix, picks_px, None, ctf.repeat(len(picks_px))
-    )
+    picked = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX).picked(_ANGPIX, settings.angpix)
     with Team([CPU] * 2) as team:
         lesson = teach([picked], settings, team)
     results = Centrer(settings, lesson)(picked, CPU.reference())

@@ -63,13 +63,13 @@ class PickedImage:
     def load(self, reference: Array) -> LoadedImage:
         """Read it onto the device of `reference`."""
         step = self.angpix / self.file_angpix
+        bounds_px = np.array([(0, 0), self.file.shape]) - [[0], [1]]
         if self.indices is None:
             pixels, origin_px = read_micrograph(self.file, step, reference), np.zeros(2)
-            bounds_px = np.array([(0, 0), self.file.shape]) - [[0], [1]]
         else:
             pixels = read_stack(self.file, self.indices, step, reference)
             origin_px = np.array(pixels.shape[-2:]) // 2
-            bounds_px = np.array([(0, 0), self.file.shape]) - [[0], [1]] - np.array(self.file.shape) // 2
+            bounds_px -= np.array(self.file.shape) // 2
         return LoadedImage(self, pixels, origin_px + self.positions_px / step, origin_px + bounds_px / step)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from relion_racer.arrays import HostArray, irfft2, rfft2
 from relion_racer.images.ctf import CTF_DTYPE, evaluate_ctf
+from relion_racer.images.memory import ImagesInMemory
+from relion_racer.images.picked import PickedImage
 
 DIAMETER_ANGST = 180.0
 _DOMAIN_WIDTH_ANGST = 9.0
@@ -24,6 +26,11 @@ class Micrograph(NamedTuple):
     """(n, 2): the true centres of mass."""
     picks_px: HostArray
     """(n, 2) whole pixels, as far off as a usual picker's."""
+
+    def picked(self, angpix: float, working_angpix: float) -> PickedImage:
+        """As a unit of work, without a file."""
+        file, ctf = ImagesInMemory.of(self.pixels[None]), self.ctf.repeat(len(self.picks_px))
+        return PickedImage(file, angpix, working_angpix, self.picks_px, None, ctf)
 
 
 def _molecule() -> HostArray:

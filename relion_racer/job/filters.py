@@ -10,23 +10,31 @@ from relion_racer.job.results import Flag, flagged, moves_angst, raise_flag
 from relion_racer.relion.picks import Picks
 
 
+def _placement(picks: Picks) -> tuple[HostArray, HostArray, HostArray] | None:
+    """Each pick's micrograph, coordinates and pixel size, if all three are known."""
+    if picks.micrographs is None or picks.coordinates_px is None or picks.micrograph_angpix is None:
+        return None
+    return picks.micrographs.places, picks.coordinates_px, picks.micrograph_angpix
+
+
 def can_find_duplicates(picks: Picks) -> bool:
     """Whether the picks' places on their micrographs are known in Å."""
-    return all(x is not None for x in (picks.micrographs, picks.coordinates_px, picks.micrograph_angpix))
+    return _placement(picks) is not None
 
 
 def flag_duplicates(picks: Picks, results: HostArray, distance_angst: float) -> None:
     """Of picks that end closer than `distance_angst`, flag all but the most certain."""
-    if picks.micrographs is None or picks.coordinates_px is None or picks.micrograph_angpix is None:
+    if (placement := _placement(picks)) is None:
         return
-    centres = picks.coordinates_px * picks.micrograph_angpix[:, None] + picks.starts_angst + results["shift_angst"]
+    micrographs, coordinates_px, angpix = placement
+    centres = coordinates_px * angpix[:, None] + picks.starts_angst + results["shift_angst"]
     rows = np.flatnonzero(~flagged(results, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))
     if len(rows) < 2:
         return
     from scipy.spatial import KDTree  # slow to import
 
     # A third axis keeps the micrographs apart.
-    points = np.column_stack([centres[rows], 2.0 * distance_angst * picks.micrographs.places[rows]])
+    points = np.column_stack([centres[rows], 2.0 * distance_angst * micrographs[rows]])
     tree = KDTree(points, balanced_tree=False)
     close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
     rows, points = rows[close], points[close]

@@ -38,8 +38,8 @@ def try_report(
     return []
 
 
-def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> dict[str, Glimpse]:
-    """Pictures of the few images with the largest moves, by their digests."""
+def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> list[Glimpse]:
+    """Pictures of the few images with the largest moves."""
     plan, lesson = outcome.plan, outcome.lesson
     moves = moves_angst(outcome.results)
     chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_GLIMPSED_IMAGES]
@@ -49,10 +49,10 @@ def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> dict[str, Glim
     saved |= {item[0].digest: found for item, found in zip(items, team.map(take_glimpse, items), strict=True) if found}
     glimpses = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
     state.save_glimpses(lesson, glimpses)
-    return glimpses
+    return list(glimpses.values())
 
 
-def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: dict[str, Glimpse]) -> Contents:
+def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: Sequence[Glimpse]) -> Contents:
     options, settings, plan, model = outcome.options, outcome.settings, outcome.plan, outcome.lesson.model
     parameters = {
         "Input": str(options.in_parts or options.in_coords),
@@ -81,7 +81,7 @@ def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: 
         micrograph_shifts_angst=_mean_shifts(outcome),
         averages=None if model is None else model.averages,
         class_shares=classes / max(1, classes.sum()),
-        glimpses=list(glimpses.values()),
+        glimpses=glimpses,
     )
 
 

@@ -95,7 +95,7 @@ def _plan(picks: Picks, options: Options, settings: Settings, state: SavedState)
     plan, reason = choose_source(picks, options, settings, state)
     if plan.kind == "micrographs" and picks.micrograph_angpix is None:
         picks.micrograph_angpix = plan.angpix
-    if picks.stack_angpix is None and picks.stacks is not None and plan.kind == "stack":
+    if plan.kind == "stack" and picks.stack_angpix is None:
         picks.stack_angpix = plan.angpix
     if options.remove_duplicates and len(picks) and not can_find_duplicates(picks):
         raise RacerError(

@@ -11,9 +11,8 @@ from relion_racer.arrays import Array, HostArray, to_host
 from relion_racer.centring.learning import deal, learn
 from relion_racer.centring.survey import survey
 from relion_racer.execution.devices import CPU
-from relion_racer.images.memory import ImagesInMemory
-from relion_racer.images.picked import PickedImage
-from relion_racer.images.synthetic import DIAMETER_ANGST, simulate_micrograph
+from relion_racer.images.picked import LoadedImage
+from relion_racer.images.synthetic import DIAMETER_ANGST, Micrograph, simulate_micrograph
 from relion_racer.job.centrer import Centrer
 from relion_racer.job.settings import Settings
 from relion_racer.job.teaching import Lesson
@@ -24,32 +23,32 @@ _ANGPIX = 4.0
 
 
 @cache
-def _simulation() -> tuple[PickedImage, HostArray]:
-    """A simulated micrograph with 64 picks, and their true shifts in Å."""
-    pixels, ctf, centres_px, picks_px = simulate_micrograph(np.random.default_rng(0), (540, 540), _ANGPIX, noise=0.6)
-    image = PickedImage(
-        ImagesInMemory.of(pixels[None]), _ANGPIX, _SETTINGS.angpix, picks_px, None, ctf.repeat(len(picks_px))
-    )
-    return image, (centres_px - picks_px) * _ANGPIX
+def _simulation() -> Micrograph:
+    """A micrograph with 64 picks."""
+    return simulate_micrograph(np.random.default_rng(0), (540, 540), _ANGPIX, noise=0.6)
+
+
+def _load(reference: Array) -> LoadedImage:
+    return _simulation().picked(_ANGPIX, _SETTINGS.angpix).load(reference)
 
 
 def true_shifts() -> HostArray:
     """(n, 2): what `trial_shifts` should find."""
-    return _simulation()[1] / _SETTINGS.angpix
+    shifts_px: HostArray = (_simulation().centres_px - _simulation().picks_px) * _ANGPIX / _SETTINGS.angpix
+    return shifts_px
 
 
-def _lesson(reference: Array, settings: Settings) -> Lesson:
-    image, geometry = _simulation()[0], settings.geometry
-    pixels, offsets_px, ctf = image.load(reference).windows(np.arange(len(image)), geometry.side_px)
-    sample = deal([Windows(to_host(pixels), offsets_px, to_host(ctf).repeat(len(image), axis=0))], reference)
+def _learn(image: LoadedImage) -> Lesson:
+    count, geometry = len(image.picked), _SETTINGS.geometry
+    pixels, offsets_px, ctf = image.windows(np.arange(count), geometry.side_px)
+    sample = deal([Windows(to_host(pixels), offsets_px, to_host(ctf).repeat(count, axis=0))], image.pixels)
     seen = survey(sample, geometry)
-    model = None if settings.method == "scm" else learn(sample, seen.contrast, geometry, settings.method)
-    return Lesson("particles", seen, seen.contrast, model, ())
+    return Lesson("particles", seen, seen.contrast, learn(sample, seen.contrast, geometry, "classes"), ())
 
 
 @cache
-def _classes() -> Lesson:
-    return _lesson(CPU.reference(), _SETTINGS)
+def _learned_on_the_cpu() -> Lesson:
+    return _learn(_load(CPU.reference()))
 
 
 def trial_shifts(reference: Array) -> HostArray:
@@ -57,8 +56,7 @@ def trial_shifts(reference: Array) -> HostArray:
 
     Learning must run on the device too. But it magnifies differences in rounding, so the CPU's classes are applied.
     """
-    scm = replace(_SETTINGS, method="scm")
-    _lesson(reference, _SETTINGS)
-    lessons = {scm: _lesson(reference, scm), _SETTINGS: _classes()}
-    results = [Centrer(*pair).centre(_simulation()[0].load(reference), 64) for pair in lessons.items()]
-    return np.array([records["shift_angst"] / _SETTINGS.angpix for records in results])
+    image = _load(reference)
+    by_scm = Centrer(replace(_SETTINGS, method="scm"), replace(_learn(image), model=None))
+    by_classes = Centrer(_SETTINGS, _learned_on_the_cpu())
+    return np.array([centrer.centre(image, 64)["shift_angst"] / _SETTINGS.angpix for centrer in (by_scm, by_classes)])
