@@ -18,13 +18,13 @@ import numpy as np
 from benchmarks import comparisons
 from benchmarks.projects import linked_copy, read_truth, score, score_job
 from relion_racer import run_job
-from relion_racer.centring.geometry import DEFAULT_MAX_SHIFT, DIAMETER_PX
-from relion_racer.centring.survey import phase_flipped
+from relion_racer.centring.learning.survey import phase_flipped
+from relion_racer.centring.matching.geometry import DEFAULT_MAX_SHIFT, DIAMETER_PX
+from relion_racer.engine.settings import Settings
+from relion_racer.engine.state import SavedState
 from relion_racer.execution.devices import CPU
+from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.options import Options
-from relion_racer.job.settings import Settings
-from relion_racer.job.source_choice import choose_source
-from relion_racer.job.state import SavedState
 from relion_racer.relion.particles import ParticlesFile
 
 _RADIUS_PX, _REACH_PX = DIAMETER_PX // 2, DEFAULT_MAX_SHIFT * DIAMETER_PX
@@ -40,12 +40,15 @@ METHODS = ("scm", "profile", "classes", "auto")
 
 def _windows(settings: Settings) -> np.ndarray:
     """Of every pick in input order, protein positive, as the job `out` saw them."""
-    state, picks = SavedState(Path("out/racer_state"), settings), ParticlesFile("particles.star", None, None).picks
+    state, picks = (
+        SavedState(Path("out/racer_state"), settings, print),
+        ParticlesFile("particles.star", None, None).picks,
+    )
     plan, _ = choose_source(picks, Options(Path("out"), settings.diameter_angst), settings, state)
     windows = np.random.default_rng(0).random((len(picks), 2 * DIAMETER_PX, 2 * DIAMETER_PX))
     for image, rows in zip(plan.images, plan.rows, strict=True):
         windows[rows] = phase_flipped(image.load(CPU.reference()).windows(np.arange(len(rows)), 2 * DIAMETER_PX))[0]
-    return windows * state.load_lesson().contrast
+    return windows * state.load_recipe().contrast
 
 
 def measure(diameter_angst: float) -> list[str]:

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft, signal
 
-from relion_racer.centring.rings import distances_px
-from relion_racer.centring.scm import lowest_points
+from relion_racer.centring.paper.rings import distances_px
+from relion_racer.centring.paper.scm import lowest_points
 
 
 def _non_negative(images: np.ndarray) -> np.ndarray:

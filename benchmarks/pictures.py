@@ -12,14 +12,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from relion_racer.centring.geometry import DIAMETER_PX
-from relion_racer.centring.survey import phase_flipped
+from relion_racer.centring.learning.survey import phase_flipped
+from relion_racer.centring.matching.geometry import DIAMETER_PX
+from relion_racer.engine.centrer import Centrer
+from relion_racer.engine.recipe import make_recipe
+from relion_racer.engine.settings import Settings
 from relion_racer.execution.devices import CPU
 from relion_racer.execution.team import Team
 from relion_racer.images.synthetic import DIAMETER_ANGST, simulate_micrograph
-from relion_racer.job.centrer import Centrer
-from relion_racer.job.settings import Settings
-from relion_racer.job.teaching import teach
 
 _SIDE_PX, _ANGPIX, _SHOWN = 32, 4.0, 7
 
@@ -45,8 +45,8 @@ def main() -> None:
     directory.mkdir(parents=True, exist_ok=True)
     picked = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX).picked(_ANGPIX, settings.angpix)
     with Team([CPU] * 2) as team:
-        lesson = teach([picked], settings, team)
-    results = Centrer(settings, lesson)(picked, CPU.reference())
+        recipe = make_recipe([picked], settings, team)
+    results = Centrer(settings, recipe)(picked, CPU.reference())
     image, shifts_px = picked.load(CPU.reference()), results["shift_angst"] / settings.angpix
     before, after = (-phase_flipped(image.windows(np.arange(len(picked)), _SIDE_PX, s))[0] for s in (0.0, shifts_px))
 
@@ -55,7 +55,7 @@ def main() -> None:
     rows = {name: [*ndimage.gaussian_filter(x[shown], (0, 0.7, 0.7)), x.mean(axis=0)] for name, x in stacks.items()}
     _strip(directory / "before_after.png", rows, "Average")
     members = [int(np.argmax(results["class"] == number)) for number in range(1, _SHOWN + 2)]
-    rows = {"A window": list(before[members]), "Its class": list(lesson.model.averages[: _SHOWN + 1])}
+    rows = {"A window": list(before[members]), "Its class": list(recipe.model.averages[: _SHOWN + 1])}
     _strip(directory / "classes.png", rows | {"Centred": list(after[members])})
 
 

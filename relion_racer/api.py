@@ -12,21 +12,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring import scm
-from relion_racer.centring.rings import Rings
+from relion_racer.centring.paper import scm
+from relion_racer.centring.paper.rings import Rings
+from relion_racer.engine.centrer import Centrer
+from relion_racer.engine.choices import Contrast, Method
+from relion_racer.engine.recipe import make_recipe
+from relion_racer.engine.records import unmoved
+from relion_racer.engine.settings import SMALLEST_DIAMETER_PX, Settings
+from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError
 from relion_racer.execution.devices import Request, choose_devices
 from relion_racer.execution.launch import Launch
 from relion_racer.execution.team import Team
 from relion_racer.images.memory import ImagesInMemory
 from relion_racer.images.picked import STACK_PART_IMAGES, PickedImage
-from relion_racer.job.centrer import Centrer
 from relion_racer.job.guard import run_guarded
-from relion_racer.job.options import Contrast, Method
-from relion_racer.job.results import unmoved
-from relion_racer.job.settings import SMALLEST_DIAMETER_PX, Settings
-from relion_racer.job.teaching import teach
-from relion_racer.job.trial import trial_shifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +113,10 @@ def centre_stack(
     ]
     parts = [PickedImage(file, 1.0, settings.angpix, np.zeros((len(span), 2)), span) for span in spans]
     with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts).devices) as team:
-        lesson = teach(parts, settings, team)
-        results = np.concatenate([unmoved(0, 0), *team.map(Centrer(settings, lesson), parts)])
-    uncertainties_px = None if method == "scm" else results["uncertainty_angst"].copy()
-    return Centres(results["shift_angst"].copy(), uncertainties_px, results["class"].copy(), lesson.method(settings))
+        recipe = make_recipe(parts, settings, team)
+        records = np.concatenate([unmoved(0, 0), *team.map(Centrer(settings, recipe), parts)])
+    uncertainties_px = None if method == "scm" else records["uncertainty_angst"].copy()
+    return Centres(records["shift_angst"].copy(), uncertainties_px, records["class"].copy(), recipe.method(settings))
 
 
 def run_job(directory: str | os.PathLike[str], **options: object) -> Path:

@@ -2,17 +2,20 @@
 
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from relion_racer.images.mrc import ImageFile
 from relion_racer.job import run
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # in a script's background, jobs would inherit it ignored
 pytest.register_assert_rewrite("support")
 
 
@@ -38,6 +41,14 @@ def _no_report_in_this_process(request, monkeypatch):
 def report():
     """Have jobs in this process draw their reports."""
     require(shutil.which("pdftotext"), "poppler's pdftotext is not installed")
+
+
+@pytest.fixture
+def reads(monkeypatch):
+    """The files whose pixels are read."""
+    paths, read_rows = set(), ImageFile.read_rows
+    monkeypatch.setattr(ImageFile, "read_rows", lambda file, *rows: paths.add(file.path) or read_rows(file, *rows))
+    return paths
 
 
 @pytest.fixture(scope="module")

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
+_STAY_IGNORED = (signal.SIGHUP, signal.SIGINT)  # as under nohup, and in a script's background
 _POLL_S = 0.2
 _GRACE_S = 2.5
 
@@ -46,7 +47,7 @@ class Watch:
         self._clapper.setblocking(False)
         if self._owns_signals:
             self._old_wakeup = signal.set_wakeup_fd(self._clapper.fileno())
-            heeded = [x for x in _SIGNALS if x != signal.SIGHUP or signal.getsignal(x) != signal.SIG_IGN]  # nohup
+            heeded = [x for x in _SIGNALS if x not in _STAY_IGNORED or signal.getsignal(x) != signal.SIG_IGN]
             self._old_handlers = {number: signal.signal(number, self._handle) for number in heeded}
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
@@ -87,6 +88,6 @@ class Watch:
             elif self._abort_requested():
                 self._stop = Stopped(None)
                 if self._owns_signals:
-                    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+                    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)  # never left ignored
         if not self._left.wait(_GRACE_S) and self._last_resort is not None:
             self._last_resort(self._stop)

@@ -11,7 +11,7 @@ import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, gather, namespace, to_host
 from relion_racer.images.mrc import ImageFile
-from relion_racer.images.repair import is_sound, remove_ramp, repair_pixels, usual_range
+from relion_racer.images.repair import remove_ramp, repair_pixels, usual_range
 from relion_racer.images.resample import Block, axis_blocks, lanczos_block, resample_columns, resample_rows
 
 Item = TypeVar("Item")
@@ -28,12 +28,13 @@ def read_micrograph(file: ImageFile, step: float, reference: Array) -> Array:
     show damage.
     """
     first = file.read_rows(0, min(file.shape[0], _PIECE_PIXELS // file.shape[1]))
-    low, median, high = usual_range(first)
-    level = median if low == -high or abs(median) > _LARGE_OFFSET * (high - low) / 16 else 0.0
-    if is_sound(first):
+    usual = usual_range(first)
+    offset_is_large = usual.noise_free or abs(usual.median) > _LARGE_OFFSET * (usual.high - usual.low) / 16
+    level = usual.median if offset_is_large else 0.0
+    if usual.holds(first):
         with np.errstate(all="ignore"):
             image = _binned(file, step, level, reference, repair=False)
-        if is_sound(to_host(image)):
+        if usual_range(binned := to_host(image)).holds(binned):
             return remove_ramp(image)
     return remove_ramp(_binned(file, step, level, reference, repair=True))
 

@@ -55,7 +55,12 @@ class PickedImage:
     @cached_property
     def digest(self) -> str:
         """Changes with the file, a pick, a CTF or a pixel size."""
-        digest = hashlib.sha256(ascii((self.file, self.file_angpix, self.angpix, self.treatment)).encode())
+        f = self.file  # spelled out, since saved state holds the digests
+        file = (
+            f"ImageFile(path={f.path!a}, count={f.count}, shape={f.shape}, dtype={f.dtype!r}, "
+            f"data_offset_bytes={f.data_offset_bytes}, angpix={f.angpix}, stamp={f.stamp})"
+        )
+        digest = hashlib.sha256(f"({file}, {self.file_angpix}, {self.angpix}, {self.treatment!r})".encode())
         for column in (self.positions_px, self.indices, self.ctf):
             digest.update(b"|" if column is None else column.tobytes())
         return digest.hexdigest()[:32]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, to_host
@@ -11,34 +13,40 @@ _RAMP_PROBE_SIDE = 128
 _LARGEST_VALUE = 1e15  # squares and their sums must stay finite in float32
 
 
-def usual_range(pixels: HostArray) -> tuple[float, float, float]:
-    """(low, median, high). For Gaussian noise the limits lie eight standard deviations out."""
+class UsualRange(NamedTuple):
+    """The values of sound pixels. For Gaussian noise the limits lie eight standard deviations out."""
+
+    low: float
+    median: float
+    high: float
+    noise_free: bool = False
+    """Nearly all pixels are equal, so the few others are the image's content and not damage."""
+
+    def holds(self, pixels: HostArray) -> bool:
+        """Whether there is no hot, dead or NaN pixel."""
+        return bool(self.low <= pixels.min() and pixels.max() <= self.high)
+
+
+def usual_range(pixels: HostArray) -> UsualRange:
+    """From a sample of the pixels."""
     probe = pixels.ravel()[:: pixels.size // _PROBED_PIXELS | 1]
     probe = np.sort(probe[np.abs(probe) < _LARGEST_VALUE])
     if not probe.size:
-        return 0.0, 0.0, 0.0
+        return UsualRange(0.0, 0.0, 0.0)
     tail = probe.size // 200
     low, median, high = (float(probe[index]) for index in (tail, probe.size // 2, -1 - tail))
-    if low == high:  # a noise-free image, whose few bright pixels are its content
-        return -_LARGEST_VALUE, median, _LARGEST_VALUE
-    return 2 * low - high, median, 2 * high - low
-
-
-def is_sound(pixels: HostArray) -> bool:
-    """Whether there is no hot, dead or NaN pixel."""
-    low, _, high = usual_range(pixels)
-    return bool(low <= pixels.min() and pixels.max() <= high)
+    if low == high:
+        return UsualRange(-_LARGEST_VALUE, median, _LARGEST_VALUE, noise_free=True)
+    return UsualRange(2 * low - high, median, 2 * high - low)
 
 
 def repair_pixels(pixels: HostArray) -> float:
     """In place, clip hot and dead pixels and give NaN pixels the median, which is returned."""
-    low, median, high = usual_range(pixels)
-    smallest, largest = pixels.min(), pixels.max()
-    if not np.isfinite(smallest) or not np.isfinite(largest):
-        pixels[~np.isfinite(pixels)] = median
-    if not (low <= smallest and largest <= high):
-        np.clip(pixels, low, high, out=pixels)
-    return median
+    usual = usual_range(pixels)
+    if not usual.holds(pixels):
+        pixels[~np.isfinite(pixels)] = usual.median
+        np.clip(pixels, usual.low, usual.high, out=pixels)
+    return usual.median
 
 
 def remove_ramp(image: Array) -> Array:

@@ -11,11 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NoReturn, get_args
 
+from relion_racer.engine.choices import Contrast, Method
 from relion_racer.errors import RacerError
 
-Method = Literal["auto", "classes", "profile", "scm"]
 Source = Literal["auto", "micrographs", "stack"]
-Contrast = Literal["auto", "dark", "white"]
 
 _WORDS = {"yes": True, "true": True, "no": False, "false": False}
 _MAX_THREADS = 1024

@@ -9,26 +9,26 @@ import numpy as np
 
 from relion_racer import __version__
 from relion_racer.arrays import HostArray
+from relion_racer.engine.centrer import Centrer
+from relion_racer.engine.recipe import Recipe, make_recipe
+from relion_racer.engine.records import Flag, raise_flag, unmoved
+from relion_racer.engine.settings import Settings
+from relion_racer.engine.state import SavedState
+from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError, UnreadableImageError
 from relion_racer.execution.devices import Request
 from relion_racer.execution.launch import Launch
 from relion_racer.execution.ranks import start_ranks
 from relion_racer.execution.team import Team
-from relion_racer.job import advice
-from relion_racer.job.centrer import Centrer
-from relion_racer.job.filters import can_find_duplicates, flag_duplicates
+from relion_racer.job.inputs.choice import choose_source
+from relion_racer.job.inputs.plan import Plan
 from relion_racer.job.log import Progress, Stopwatch, counted, say
 from relion_racer.job.options import Options
-from relion_racer.job.outcome import Outcome
-from relion_racer.job.outputs import write_outputs
-from relion_racer.job.reporting import try_report
-from relion_racer.job.results import Flag, raise_flag, unmoved
-from relion_racer.job.settings import Settings
-from relion_racer.job.source_choice import choose_source
-from relion_racer.job.sources import Plan
-from relion_racer.job.state import SavedState
-from relion_racer.job.teaching import Lesson, teach
-from relion_racer.job.trial import trial_shifts
+from relion_racer.job.outputs import advice
+from relion_racer.job.outputs.filters import can_find_duplicates, flag_duplicates
+from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.job.outputs.reporting import try_report
+from relion_racer.job.outputs.tables import write_tables
 from relion_racer.relion.coordinates import PickFiles
 from relion_racer.relion.micrographs import read_micrographs
 from relion_racer.relion.nodes import write_nodes
@@ -44,7 +44,7 @@ def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artis
     """Write every output but the marker. `check` raises when the job must stop."""
     say(f"relion-racer {__version__}: diameter {options.diameter_angst:g} Å, method {options.method}.")
     settings = Settings(options.diameter_angst, options.method, options.max_shift_angst, options.contrast)
-    state, clock = SavedState(directory.path / STATE, settings), Stopwatch()
+    state, clock = SavedState(directory.path / STATE, settings, say), Stopwatch()
     with clock.phase("input"):
         source = _read_input(options, directory)
         picks = source.picks
@@ -56,15 +56,15 @@ def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artis
             say(f"  Rank {number}: {rank.description}.")
     with Team(choice.devices, ranks, check) as team:
         with clock.phase("learning"):
-            lesson = _learn(plan, settings, state, team)
+            recipe = _learn(plan, settings, state, team)
         with clock.phase("centring"):
-            results = _centre(plan, Centrer(settings, lesson), state, team, skip_bad=options.skip_bad)
+            records = _centre(plan, Centrer(settings, recipe), state, team, skip_bad=options.skip_bad)
         with clock.phase("output"):
-            flag_duplicates(picks, results, options.duplicate_distance_angst)
-            outcome = Outcome(options, settings, picks, plan, lesson, results)
+            flag_duplicates(picks, records, options.duplicate_distance_angst)
+            outcome = Outcome(options, settings, picks, plan, recipe, records)
             outputs = source.outputs(directory.path)
             directory.expect(outputs)
-            write_outputs(source, outcome)
+            write_tables(source, outcome)
         with clock.phase("report"):
             warnings = advice.warnings(outcome)
             failure = try_report(artist, outcome, warnings, choice.description, state, team)
@@ -111,31 +111,31 @@ def _plan(picks: Picks, options: Options, settings: Settings, state: SavedState)
     return plan
 
 
-def _learn(plan: Plan, settings: Settings, state: SavedState, team: Team) -> Lesson:
-    lesson = state.load_lesson()
-    if lesson is not None and lesson.serves(plan.images, settings):
-        say(f"Continuing with the saved model, which rests on {counted(lesson.seen.picks, 'particle')}.")
+def _learn(plan: Plan, settings: Settings, state: SavedState, team: Team) -> Recipe:
+    recipe = state.load_recipe()
+    if recipe is not None and recipe.serves(plan.images, settings):
+        say(f"Continuing with the saved model, which rests on {counted(recipe.seen.picks, 'particle')}.")
     else:
         if plan.images:
             say("Learning from a sample of the particles.")
-        lesson = teach(plan.images, settings, team)
-        state.save_lesson(lesson)
-    if (method := lesson.method(settings)) != "none":
+        recipe = make_recipe(plan.images, settings, team)
+        state.save_recipe(recipe)
+    if (method := recipe.method(settings)) != "none":
         how = (
-            "as asked" if settings.contrast != "auto" else "found from the data" if lesson.seen.contrast else "assumed"
+            "as asked" if settings.contrast != "auto" else "found from the data" if recipe.seen.contrast else "assumed"
         )
-        say(f"Contrast: protein is {'white' if lesson.contrast > 0 else 'dark'}, {how}.")
-        learned = f", learned from {counted(lesson.seen.picks, 'particle')}" if lesson.model else ""
-        if lesson.model and method == "classes":
-            learned = f" ({len(lesson.model.averages)}){learned}"
+        say(f"Contrast: protein is {'white' if recipe.contrast > 0 else 'dark'}, {how}.")
+        learned = f", learned from {counted(recipe.seen.picks, 'particle')}" if recipe.model else ""
+        if recipe.model and method == "classes":
+            learned = f" ({len(recipe.model.averages)}){learned}"
         why = "; it predicted left-out particles best" if settings.method == "auto" else ""
         say(f"Method: {method}{learned}{why}.")
-    return lesson
+    return recipe
 
 
 def _centre(plan: Plan, centrer: Centrer, state: SavedState, team: Team, *, skip_bad: bool) -> HostArray:
     """The record of every pick, from the saved state where possible."""
-    saved = state.load_results(centrer.lesson)
+    saved = state.load_records(centrer.recipe)
     done = {image.digest: saved[image.digest] for image in plan.images if image.digest in saved}
     new = [index for index, image in enumerate(plan.images) if image.digest not in done]
     if plan.images:
@@ -151,16 +151,16 @@ def _centre(plan: Plan, centrer: Centrer, state: SavedState, team: Team, *, skip
             raise UnreadableImageError(found)
         progress.advance(len(image))
         if time.monotonic() - saved_s > CHECKPOINT_S:
-            state.save_results(centrer.lesson, done)
+            state.save_records(centrer.recipe, done)
             saved_s = time.monotonic()
-    state.save_results(centrer.lesson, done)
+    state.save_records(centrer.recipe, done)
 
-    results = unmoved(len(plan.angpix), centrer.settings.unknown_angst)
+    records = unmoved(len(plan.angpix), centrer.settings.unknown_angst)
     for image, rows in zip(plan.images, plan.rows, strict=True):
         if image.digest in done:
-            results[rows] = done[image.digest]
+            records[rows] = done[image.digest]
     for rows in plan.outside:
-        raise_flag(results, rows, Flag.OUTSIDE)
+        raise_flag(records, rows, Flag.OUTSIDE)
     for _, rows in plan.unreadable:
-        raise_flag(results, rows, Flag.UNREADABLE)
-    return results
+        raise_flag(records, rows, Flag.UNREADABLE)
+    return records

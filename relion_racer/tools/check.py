@@ -55,8 +55,8 @@ def _packages() -> Iterator[Finding]:
 def _cpu() -> Iterator[Finding]:
     import numpy as np
 
+    from relion_racer.engine.trial import trial_shifts, true_shifts
     from relion_racer.execution.devices import CPU
-    from relion_racer.job.trial import trial_shifts, true_shifts
 
     truth_px = true_shifts()
     before, after = (np.hypot(*errors.T).mean() for errors in (truth_px, trial_shifts(CPU.reference())[-1] - truth_px))
@@ -65,8 +65,8 @@ def _cpu() -> Iterator[Finding]:
 
 
 def _gpus() -> Iterator[Finding]:
+    from relion_racer.engine.trial import trial_shifts
     from relion_racer.execution.devices import Device, gpu_count, prove
-    from relion_racer.job.trial import trial_shifts
 
     try:
         count = gpu_count()

@@ -1,0 +1,1 @@
+"""The published estimator, sCM. Knows nothing of the learned methods."""

@@ -1,0 +1,48 @@
+"""The record that the job keeps of each pick."""
+
+from __future__ import annotations
+
+import enum
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+
+RECORD_DTYPE = np.dtype(
+    [("shift_angst", np.float32, 2), ("uncertainty_angst", np.float32), ("class", np.int16), ("flags", np.uint8)]
+)
+
+
+class Flag(enum.IntEnum):
+    """The bits of a record's flags. scores.star spells them out in lower case."""
+
+    LIMIT = 1
+    EDGE = 2
+    DUPLICATE = 4
+    UNREADABLE = 8
+    OUTSIDE = 16
+    BLANK = 32
+
+
+def unmoved(count: int, uncertainty_angst: float, flag: int = 0) -> HostArray:
+    """Records of picks that stay where they are."""
+    records = np.zeros(count, RECORD_DTYPE)
+    records["uncertainty_angst"], records["flags"] = uncertainty_angst, flag
+    return records
+
+
+def flagged(records: HostArray, flags: int) -> HostArray:
+    """Which records have any of these flags."""
+    found: HostArray = records["flags"] & flags > 0
+    return found
+
+
+def raise_flag(records: HostArray, where: HostArray, flag: Flag) -> None:
+    """Set a flag on some records."""
+    records["flags"][where] |= np.uint8(flag)
+
+
+def moves_angst(records: HostArray) -> HostArray:
+    """The length of each shift."""
+    lengths: HostArray = np.hypot(*records["shift_angst"].T)
+    return lengths

@@ -1,0 +1,1 @@
+"""From the records to what the user gets: tables, advice and the report."""

@@ -1,0 +1,96 @@
+"""Gather what the report shows, at a cost that does not grow with the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from relion_racer import __version__
+from relion_racer.arrays import HostArray
+from relion_racer.engine.glimpses import take_glimpse
+from relion_racer.engine.records import moves_angst
+from relion_racer.engine.state import SavedState
+from relion_racer.execution.team import Team
+from relion_racer.files import atomically
+from relion_racer.glimpse import Glimpse
+from relion_racer.job.log import counted
+from relion_racer.job.outputs import advice
+from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.relion.pipeline import REPORT
+from relion_racer.report.artist import Artist
+from relion_racer.report.contents import Contents
+
+_GLIMPSED_IMAGES = 12
+
+
+def try_report(
+    artist: Artist, outcome: Outcome, warnings: Sequence[str], device: str, state: SavedState, team: Team
+) -> list[str]:
+    """Write logfile.pdf. A failure is returned as a warning: it must never lose the result."""
+    try:
+        pdf = artist.draw(_contents(outcome, warnings, device, _glimpses(outcome, state, team)))
+        with atomically(outcome.options.directory / REPORT) as partial:
+            partial.write_bytes(pdf)
+    except Exception as error:
+        return [
+            f"The report could not be drawn ({str(error) or type(error).__name__}). The result is complete without it."
+        ]
+    return []
+
+
+def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> list[Glimpse]:
+    """Pictures of the few images with the largest moves."""
+    plan, recipe = outcome.plan, outcome.recipe
+    moves = moves_angst(outcome.records)
+    chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_GLIMPSED_IMAGES]
+    saved = state.load_glimpses(recipe)
+    new = [index for index in chosen if plan.images[index].digest not in saved]
+    items = [(plan.images[i], outcome.records["shift_angst"][plan.rows[i]], recipe.contrast) for i in new]
+    saved |= {item[0].digest: found for item, found in zip(items, team.map(take_glimpse, items), strict=True) if found}
+    glimpses = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
+    state.save_glimpses(recipe, glimpses)
+    return list(glimpses.values())
+
+
+def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: Sequence[Glimpse]) -> Contents:
+    options, settings, plan, model = outcome.options, outcome.settings, outcome.plan, outcome.recipe.model
+    parameters = {
+        "Input": str(options.in_parts or options.in_coords),
+        "Job": f"{options.directory}, relion-racer {__version__}",
+        "Diameter": f"{settings.diameter_angst:g} Å; moves of up to {settings.reach_angst:.0f} Å",
+        "Method": f"{outcome.method} (asked: {settings.method})",
+        "Device": device,
+    }
+    if plan.images:
+        parameters["Images"] = (
+            f"the {plan.kind} in {counted(len({image.file.path for image in plan.images}), 'file')}, "
+            f"protein {'white' if outcome.recipe.contrast > 0 else 'dark'}, "
+            f"{plan.images[0].file_angpix:g} Å per pixel from {plan.angpix_source}"
+        )
+    classes = np.bincount(outcome.searched["class"], minlength=1 + (len(model.averages) if model else 0))
+    return Contents(
+        verdict=advice.verdict(outcome),
+        moved=outcome.method != "none",
+        warnings=warnings,
+        notes=list(advice.notes(outcome)),
+        parameters=parameters,
+        diameter_angst=settings.diameter_angst,
+        angpix=settings.angpix,
+        shifts_angst=outcome.searched["shift_angst"],
+        uncertainties_angst=outcome.searched["uncertainty_angst"] if outcome.has_uncertainties else None,
+        micrograph_shifts_angst=_mean_shifts(outcome),
+        averages=None if model is None else model.averages,
+        class_shares=classes / max(1, classes.sum()),
+        glimpses=glimpses,
+    )
+
+
+def _mean_shifts(outcome: Outcome) -> HostArray:
+    """(micrographs, 3): the mean shift along rows and columns, and the mean length. Stacks stand in for them."""
+    names = outcome.picks.micrographs or outcome.picks.stacks
+    if names is None:
+        return np.zeros((0, 3))
+    counts = np.bincount(names.places)
+    columns = (*outcome.records["shift_angst"].T, moves_angst(outcome.records))
+    return np.stack([np.bincount(names.places, column)[counts > 0] / counts[counts > 0] for column in columns], axis=1)

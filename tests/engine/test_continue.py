@@ -1,0 +1,128 @@
+"""A continued job does only the new work, and never keeps a stale result."""
+
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.jobs import attempt, centre
+from support.projects import Project, edit_mrc
+
+from relion_racer.engine import recipe
+from relion_racer.images.mrc import ImageFile
+from relion_racer.job import run
+
+
+@pytest.fixture
+def project(monkeypatch):
+    """Finished, with a model that counts as resting on enough particles, and on three of the four micrographs."""
+    monkeypatch.setattr(recipe, "ENOUGH_PARTICLES", 300)
+    monkeypatch.setattr(recipe, "SAMPLE_WINDOWS", 300)
+    project = Project().add_molecules(4).write()
+    centre(method="auto")
+    return project
+
+
+def assert_equals_a_fresh_run(job, **options):
+    assert job.scores.equals(centre(o="Fresh", method="auto", **options).scores)
+
+
+def test_ten_percent_more_micrographs_are_all_that_is_read(reads, report):
+    project = Project().add_molecules(20).write()
+    first = centre(method="auto").centres
+    project.add_molecules(2).write()
+    reads.clear()
+    job = centre(method="auto")
+    assert reads == {"Micrographs/m20.mrc", "Micrographs/m21.mrc"}
+    assert "Centring 2 image files; 20 are already done" in job.log
+    np.testing.assert_array_equal(job.centres[:2000], first)
+    assert project.ratio(job.centres) < 1.1 * project.ratio(centre(o="Fresh", method="auto").centres)
+
+
+def test_a_stack_is_not_compared_with_its_micrographs_again(reads):
+    Project().add_blobs().extract(56).write()
+    centre(in_mics="micrographs.star")
+    reads.clear()
+    centre(in_mics="micrographs.star", j=2, remove_duplicates="yes")
+    assert not reads
+
+
+@pytest.mark.parametrize("first_count", [3, 100])
+def test_a_model_of_too_few_particles_is_learned_again(first_count):
+    project = Project().add_molecules(2)
+    Project(project.optics, [], project.particles[:first_count]).write()
+    centre(method="auto")
+    project.write()
+    assert_equals_a_fresh_run(centre(method="auto"))
+
+
+@pytest.mark.parametrize("options", [{"diameter": 170}, {"max_shift": 30}, {"angpix": 4.1}, {"ctf_phase_flipped": 1}])
+def test_a_changed_parameter_redoes_everything(project, options):
+    assert_equals_a_fresh_run(centre(method="auto", **options), **options)
+
+
+@pytest.mark.parametrize("change", ["pick", "defocus", "image"])
+@pytest.mark.parametrize(("number", "was_sampled"), [(0, True), (3, False)])
+def test_a_change_redoes_what_depends_on_it(project, reads, change, number, was_sampled):
+    name = f"Micrographs/m0{number}.mrc"
+    if change == "image":
+        edit_mrc(name, lambda pixels: np.roll(pixels, 2, axis=0))
+    else:
+        project.particles[100 * number]["rlnCoordinateX" if change == "pick" else "rlnDefocusU"] += 3
+    project.write()
+    job = centre(method="auto")
+    assert len(reads) == 4 if was_sampled else reads == {name}
+    assert_equals_a_fresh_run(job)
+
+
+def flip_a_byte(path):
+    raw = bytearray(path.read_bytes())
+    raw[len(raw) // 2] ^= 1
+    path.write_bytes(raw)
+
+
+def from_the_future(path):
+    with np.load(path) as saved:
+        arrays = dict(saved)
+    np.savez(path, **arrays | {"version": 99})
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+@pytest.mark.parametrize("name", ["model", "results"])
+@pytest.mark.parametrize(
+    ("damage", "phrase"),
+    [
+        (flip_a_byte, "is damaged"),
+        (lambda path: os.truncate(path, 300), "is damaged"),
+        (lambda path: np.savez(path, version=np.array(Trap(), object)), "is damaged"),
+        (from_the_future, "has format version 99"),
+    ],
+)
+def test_bad_state_is_recomputed_with_a_line_in_the_log(project, name, damage, phrase):
+    before = Path("Job/particles.star").read_bytes()
+    damage(Path(f"Job/racer_state/{name}.npz"))
+    assert f"{name}.npz {phrase}" in centre(method="auto").log
+    assert Path("Job/particles.star").read_bytes() == before
+    assert not Path("sprung").exists()
+
+
+def test_the_state_has_a_version_and_no_pickle(project):
+    for path in Path("Job/racer_state").glob("*.npz"):
+        assert zipfile.is_zipfile(path)
+        with np.load(path, allow_pickle=False) as saved:
+            assert dict(saved)["version"] == 1
+
+
+def test_a_failed_run_keeps_its_finished_micrographs(monkeypatch):
+    monkeypatch.setattr(run, "CHECKPOINT_S", 0)
+    Project().add_blobs().add_blobs().add_blobs().add_blobs().write()
+    with monkeypatch.context() as patch:
+        patch.setattr(ImageFile, "prefetch", lambda file: "m03" in file.path and os.rename(file.path, "away.mrc"))
+        attempt().was_refused("m03.mrc")
+    os.rename("away.mrc", "Micrographs/m03.mrc")
+    assert "Centring 1 image file; 3 are already done" in centre().log

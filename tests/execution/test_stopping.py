@@ -1,0 +1,143 @@
+"""What clusters do to jobs. Each case finds the right marker, and a rerun gives the undisturbed result."""
+
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from support.jobs import PICKS, arguments, attempt, centre, finish, markers, start, wait_for
+from support.projects import Project
+
+PHASES = ["relion-racer", "Learning", "Centring", "100%"]
+RESULTS = ("particles.star", "scores.star", "classes.mrcs", "summary.star")
+
+
+@pytest.fixture
+def undisturbed():
+    Project().add_molecules(4).write().write_picks()
+    centre(o="Clean", method="auto")
+
+
+def assert_a_rerun_is_clean():
+    centre(method="auto")
+    for name in RESULTS:
+        assert Path("Job", name).read_bytes() == Path("Clean", name).read_bytes()
+    assert not list(Path("Job").glob(".*partial"))
+
+
+WAYS = {
+    "abort": (lambda _: Path("Job/RELION_JOB_ABORT_NOW").touch(), 2, "ABORTED"),
+    "SIGINT": (lambda process: process.send_signal(signal.SIGINT), 2, "ABORTED"),
+    "SIGTERM": (lambda process: process.terminate(), 1, "FAILURE"),
+}
+
+
+@pytest.mark.parametrize("phase", PHASES)
+@pytest.mark.parametrize("way", WAYS)
+def test_a_request_to_stop(undisturbed, way, phase):
+    stop, code, marker = WAYS[way]
+    process = start(method="auto")
+    wait_for(process, phase)
+    stop(process)
+    job = finish(process, timeout_s=5)
+    assert (job.code, markers()) == (code, [marker])
+    assert job.errors.count("\n") == (way == "SIGTERM")
+    assert sorted(os.listdir("Job")) == [f"RELION_JOB_EXIT_{marker}", "racer_state"]
+    assert_a_rerun_is_clean()
+
+
+@pytest.mark.parametrize(("phase", "delay_s"), [*((phase, 0) for phase in PHASES), ("100%", 0.1), ("100%", 0.4)])
+def test_kill_9(undisturbed, phase, delay_s):
+    centre()  # leaves a success marker and outputs that must not survive
+    process = start(method="auto")
+    wait_for(process, phase)
+    time.sleep(delay_s)
+    process.kill()
+    finish(process)
+    assert markers() == []
+    for name in RESULTS if phase != PHASES[0] else ():
+        assert not Path("Job", name).exists() or Path("Job", name).read_bytes() == Path("Clean", name).read_bytes()
+    assert_a_rerun_is_clean()
+
+
+@pytest.mark.parametrize("limit_bytes", [100, 20_000, 60_000])
+def test_files_that_cannot_grow(limit_bytes):
+    Project().add_molecules(4).set(note="x" * 200).write()
+    centre(o="Clean", method="auto")
+    process = start(method="auto", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit_bytes,) * 2))
+    finish(process).was_refused("Job/", "cannot be written", "Free some space")
+    assert_a_rerun_is_clean()
+
+
+def test_a_full_disk(undisturbed):
+    os.mkdir("Job")
+    if subprocess.run("mount -t tmpfs -o size=64k none Job", shell=True, capture_output=True).returncode:
+        pytest.skip("mounting a small file system needs privileges")
+    try:
+        attempt(method="auto").was_refused("No space left")
+        subprocess.run("mount -o remount,size=8m Job", shell=True, check=True)
+        assert_a_rerun_is_clean()
+    finally:
+        subprocess.run("umount -l Job", shell=True, check=True)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_job_stuck_outside_python_is_ended_too(way):
+    """The main thread waits inside C, as on a dead file server, where Python cannot run a signal's handler."""
+    Project().add_blobs().write()
+    program = (
+        "import ctypes; from relion_racer import cli; from relion_racer.job import run\n"
+        "def stick(*_):\n"
+        "    lock, libc = ctypes.create_string_buffer(64), ctypes.CDLL(None)\n"
+        "    libc.pthread_mutex_lock(lock); print('stuck', flush=True); libc.pthread_mutex_lock(lock)\n"
+        "run.make_recipe = stick; cli.main()"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    process = subprocess.Popen([sys.executable, "-c", program, *arguments()], **pipes)
+    wait_for(process, "stuck")
+    time.sleep(0.1)
+    stop, code, marker = WAYS[way]
+    stop(process)
+    assert (finish(process, timeout_s=5).code, markers()) == (code, [marker])
+
+
+def test_an_abort_made_while_the_job_was_queued(undisturbed):
+    os.mkdir("Job")
+    Path("Job/RELION_JOB_ABORT_NOW").touch()
+    assert (attempt(method="auto").code, markers()) == (2, ["ABORTED"])
+
+
+def test_stale_markers_and_the_other_routes_outputs_are_cleared(undisturbed):
+    centre(remove_duplicates="yes", **PICKS)
+    for name in ("EXIT_FAILURE", "EXIT_ABORTED", "ABORT_NOW"):
+        Path(f"Job/RELION_JOB_{name}").touch()
+    Path("Job/note.txt").write_text("RELION's own")
+    assert_a_rerun_is_clean()
+    files = {path.name for path in Path("Job").rglob("*.*") if path.parent.name != "racer_state"}
+    assert files == {*RESULTS, "note.txt", "RELION_OUTPUT_NODES.star"}
+
+
+def test_a_second_job_in_the_directory_leaves_the_first_alone(undisturbed):
+    process = start(method="auto")
+    wait_for(process, "Learning")
+    second = attempt()
+    assert (second.code, markers()) == (1, [])
+    assert "another job is running" in second.errors
+    finish(process).succeeded()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+@pytest.mark.parametrize(("abort", "marker"), [(False, "SUCCESS"), (True, "ABORTED")])
+def test_a_signal_that_was_inherited_ignored_stays_so(number, abort, marker):
+    Project().add_molecules(4).write()
+    process = start(method="auto", preexec_fn=lambda: signal.signal(number, signal.SIG_IGN))
+    wait_for(process, "Learning")
+    process.send_signal(number)
+    if abort:
+        Path("Job/RELION_JOB_ABORT_NOW").touch()
+    finish(process)
+    assert markers() == [marker]

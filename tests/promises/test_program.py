@@ -1,0 +1,108 @@
+"""A program written against version 0.1.0. It uses every name that was then public, and must never be edited."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+import pytest
+import starfile
+from support.projects import Project
+
+import relion_racer
+
+COUNT = "rlnGroupNrParticles"
+SUMMARY = {name: {COUNT} for name in ("input", "centred", "learned", "duplicates", "rejected")}
+SUMMARY["summary"] = {COUNT, "rlnChangesOptimalOffsets", "rlnOverallAccuracyTranslationsAngst", "rlnNrClasses"}
+SCORES = ["racerShiftXAngst", "racerShiftYAngst", "racerUncertaintyAngst", "racerClass", "racerFlags"]
+ALWAYS = "scores.star summary.star logfile.pdf racer_state RELION_OUTPUT_NODES.star RELION_JOB_EXIT_SUCCESS"
+
+
+def command(text):
+    return subprocess.run([sys.executable, "-m", "relion_racer", *text.split()], capture_output=True, text=True)
+
+
+def blocks(name):
+    return starfile.read(Path("Job", name), always_dict=True)
+
+
+def assert_written(names):
+    assert {*ALWAYS.split(), *names.split()} <= {path.name for path in Path("Job").iterdir()}
+
+
+def test_one_image():
+    rows, columns = np.indices((64, 64))
+    image = np.exp(-((rows - 35.5) ** 2 + (columns - 27) ** 2) / 50)
+    assert np.allclose(relion_racer.centre_image(image, radius_px=14), [3.5, -5], atol=0.05)
+    assert relion_racer.centre_image(image=image, radius_px=14, rings="exact", subpixel=False)[1] == -5
+    landscape = relion_racer.scm_landscape(images=image, radius_px=14, rings="prolate")
+    assert landscape.shape == (36, 36)
+    assert landscape.min(axis=0).argmin() + 14 == 27
+
+
+def test_a_stack():
+    rng, (rows, columns) = np.random.default_rng(0), np.indices((64, 64))
+    image, true_px = np.exp(-((rows - 32.5) ** 2 + (columns - 32) ** 2) / 50), rng.integers(-4, 5, (200, 2))
+    stack = np.array([np.roll(image, shift, (0, 1)) for shift in true_px]) + rng.normal(0, 0.5, (200, 64, 64))
+    centres = relion_racer.centre_stack(stack, diameter_px=28, threads=2)
+    assert isinstance(centres, relion_racer.Centres)
+    assert np.abs(centres.shifts_px - true_px - [0.5, 0]).mean() < 0.5
+    assert centres.method in ("classes", "profile")
+    assert centres.uncertainties_px.shape == centres.classes.shape == (200,)
+    centres = relion_racer.centre_stack(stack, 28, method="scm", contrast="white", max_shift_px=9, gpu=False)
+    assert (centres.method, centres.uncertainties_px) == ("scm", None)
+    assert relion_racer.centre_stack(images=stack[:3], diameter_px=28).method == "none"
+    assert relion_racer.Centres(true_px, None, np.zeros(200), "none").method == "none"
+    with pytest.raises(ValueError, match="shape"):
+        relion_racer.centre_stack(image, 28)
+
+
+def test_the_job_as_a_function():
+    Project().add_blobs().add_blobs().write()
+    assert relion_racer.run_job("Job", in_parts="particles.star", diameter=180, j=2) == Path("Job")
+    with pytest.raises(relion_racer.RacerError):
+        relion_racer.run_job(directory="Job", in_parts="absent.star", diameter=180)
+    assert Path("Job/RELION_JOB_EXIT_FAILURE").exists()
+
+
+def test_particles_with_every_option():
+    project = Project().add_molecules(3).extract(72).write()
+    done = command(
+        "--o Job/ --diameter 180 --in_parts particles.star --in_mics micrographs.star --method classes --max_shift 60 "
+        "--source stack --ctf_phase_flipped no --contrast white --angpix 4 --j 2 --gpu no --cpu --remove_duplicates 30 "
+        "--max_uncertainty 99 --skip_bad --pipeline_control Job/"
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert_written("particles.star rejected.star classes.mrcs")
+    particles = blocks("particles.star")["particles"]
+    assert list(particles) == [*project.particles[0], "rlnOriginXAngst", "rlnOriginYAngst"]
+    assert project.ratio(-particles[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy()) < 0.5
+    assert list(blocks("scores.star")["scores"])[:5] == SCORES
+    summary = blocks("summary.star")
+    assert all(labels <= set(summary[name]) for name, labels in SUMMARY.items())
+    assert [summary[name][COUNT] for name in SUMMARY] == [300, 300, 300, 0, 0, 300]
+    with mrcfile.open("Job/classes.mrcs") as file:
+        assert file.data.shape == (summary["summary"]["rlnNrClasses"], 32, 32)
+        assert file.voxel_size.x == 180 / 24
+    assert blocks("scores.star")["scores"].racerClass.max() <= summary["summary"]["rlnNrClasses"]
+
+
+@pytest.mark.parametrize("more", ["--method scm --source micrographs --contrast dark", "--method profile"])
+def test_picks(more):
+    Project().add_blobs().add_blobs().write_picks()
+    inputs = "--in_coords Pick/coords_suffix_pick.star --in_mics micrographs.star"
+    assert command(f"--o Job --diameter 180 {inputs} {more}").returncode == 0
+    assert_written("coords_suffix_racer.star autopick.star micrographs.star Micrographs")
+    listing = blocks("autopick.star")["coordinate_files"]
+    assert list(listing) == ["rlnMicrographName", "rlnMicrographCoordinates"]
+    assert listing.rlnMicrographCoordinates[0] == "Job/Micrographs/m00_racer.star"
+    assert list(starfile.read("Job/Micrographs/m00_racer.star")) == ["rlnCoordinateX", "rlnCoordinateY"]
+    nodes = blocks("RELION_OUTPUT_NODES.star")["output_nodes"]
+    assert list(nodes) == ["rlnPipeLineNodeName", "rlnPipeLineNodeType", "rlnPipeLineNodeTypeLabel"]
+    assert {"Job/coords_suffix_racer.star", "Job/logfile.pdf"} <= set(nodes.rlnPipeLineNodeName)
+
+
+@pytest.mark.parametrize("words", ["--version", "--help", "demo --help", "check --help", "templates copies"])
+def test_the_helpers(words):
+    assert command(words).returncode == 0
