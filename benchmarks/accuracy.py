@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks import comparisons
 from benchmarks.projects import linked_copy, read_truth, score, score_job
 from relion_racer import run_job
-from relion_racer.centring.learning.survey import phase_flipped
+from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.centring.matching.geometry import DEFAULT_MAX_SHIFT, DIAMETER_PX
 from relion_racer.engine.settings import Settings
 from relion_racer.engine.state import SavedState

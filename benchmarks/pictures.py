@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from relion_racer.centring.learning.survey import phase_flipped
+from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.engine.centrer import Centrer
 from relion_racer.engine.recipe import make_recipe

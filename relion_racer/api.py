@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import signal
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
@@ -15,10 +16,9 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.paper import scm
 from relion_racer.centring.paper.rings import Rings
 from relion_racer.engine.centrer import Centrer
-from relion_racer.engine.choices import Contrast, Method
-from relion_racer.engine.recipe import make_recipe
+from relion_racer.engine.learn import make_recipe
 from relion_racer.engine.records import unmoved
-from relion_racer.engine.settings import SMALLEST_DIAMETER_PX, Settings
+from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Contrast, Method, Settings
 from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError
 from relion_racer.execution.devices import Request, choose_devices
@@ -41,6 +41,8 @@ class Centres:
     """(n,) counted from 1; 0 stands for empty ice, or for no classes."""
     method: str
     """The method used. With "none", the images were too few or showed no signal, and all shifts are zero."""
+    diameter_px: float = 0.0
+    """The particle's longest diameter as measured, or 0 if it could not be."""
 
 
 def scm_landscape(images: ArrayLike, radius_px: int, *, rings: Rings = "exact") -> HostArray:
@@ -80,49 +82,55 @@ def centre_image(image: ArrayLike, radius_px: int, *, rings: Rings = "exact", su
 
 def centre_stack(
     images: ArrayLike,
-    diameter_px: float,
+    diameter_px: float | None = None,
     *,
     method: Method = "auto",
     contrast: Contrast = "auto",
     max_shift_px: float | None = None,
     threads: int = 1,
     gpu: bool = False,
+    keep_diameter: bool = False,
 ) -> Centres:
     """Centre boxed particles of one specimen, as the job does.
 
     Parameters
     ----------
     images : (n, ny, nx) array, phase-flipped if it has a CTF. It is not changed.
-    diameter_px : the particle's longest diameter.
-    method, contrast, max_shift_px : as the job's options.
+    diameter_px : a hint of the particle's longest diameter, which is measured from the images.
+    method, contrast, max_shift_px, keep_diameter : as the job's options.
     gpu : use the GPUs, or raise `RacerError` if there is none that works.
     """
     pixels = np.asarray(images)
     _require(pixels.ndim == 3 and pixels.dtype.kind in "biuf", "images must be a real array of shape (n, ny, nx)")
-    fits = SMALLEST_DIAMETER_PX <= diameter_px <= min(pixels.shape[1:])
+    side_px, is_kept = min(pixels.shape[1:]), keep_diameter or method == "scm"
+    _require(side_px >= SMALLEST_DIAMETER_PX, f"images must have a side of {SMALLEST_DIAMETER_PX} or more")
+    _require(diameter_px is not None or not keep_diameter, "keep_diameter needs diameter_px")
+    fits = diameter_px is None or SMALLEST_DIAMETER_PX <= diameter_px <= (1 if is_kept else LARGEST_HINT) * side_px
     _require(fits, f"diameter_px must lie between {SMALLEST_DIAMETER_PX} and the box's side, not {diameter_px}")
     _require(method in get_args(Method), f"method must be one of {get_args(Method)}, not {method!r}")
     _require(contrast in get_args(Contrast), f"contrast must be one of {get_args(Contrast)}, not {contrast!r}")
-    _require(max_shift_px is None or 0 < max_shift_px <= diameter_px, "max_shift_px must lie in (0, diameter_px]")
+    fits = max_shift_px is None or 0 < max_shift_px <= (diameter_px or side_px)
+    _require(fits, "max_shift_px must lie in (0, diameter_px]")
     _require(threads >= 1, f"threads must be at least 1, not {threads}")
 
-    settings, file = Settings(diameter_px, method, max_shift_px, contrast), ImagesInMemory.of(pixels)  # 1 Å per pixel
-    spans = [
-        np.arange(first, min(first + STACK_PART_IMAGES, len(pixels)))
-        for first in range(0, len(pixels), STACK_PART_IMAGES)
-    ]
-    parts = [PickedImage(file, 1.0, settings.angpix, np.zeros((len(span), 2)), span) for span in spans]
-    with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts).devices) as team:
+    settings, file = Settings(diameter_px, method, max_shift_px, contrast, keep_diameter), ImagesInMemory.of(pixels)
+    spans = np.split(np.arange(len(pixels)), range(STACK_PART_IMAGES, len(pixels), STACK_PART_IMAGES))
+    parts = [PickedImage(file, 1.0, np.zeros((len(span), 2)), span) for span in spans if len(span)]  # 1 Å per pixel
+    with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts)) as team:
         recipe = make_recipe(parts, settings, team)
-        records = np.concatenate([unmoved(0, 0), *team.map(Centrer(settings, recipe), parts)])
-    uncertainties_px = None if method == "scm" else records["uncertainty_angst"].copy()
-    return Centres(records["shift_angst"].copy(), uncertainties_px, records["class"].copy(), recipe.method(settings))
+        records = np.concatenate([unmoved(0, 0), *team.map(Centrer(recipe), parts)])
+    for warning in team.warnings:
+        warnings.warn(warning, RuntimeWarning, stacklevel=2)
+    shifts_px, uncertainties_px, classes = (records[x].copy() for x in ("shift_angst", "uncertainty_angst", "class"))
+    return Centres(
+        shifts_px, None if method == "scm" else uncertainties_px, classes, recipe.method, recipe.measured_angst
+    )
 
 
 def run_job(directory: str | os.PathLike[str], **options: object) -> Path:
     """Run the job in this process, from the project directory, and return the job's directory.
 
-    The keywords are the command's options, such as `diameter=180, in_parts="particles.star", skip_bad=True`.
+    The keywords are the command's options, such as `in_parts="particles.star", skip_bad=True`.
     The log goes to stdout. A failure or an abort leaves its marker and raises `RacerError`.
     """
     given = {name: value for name, value in {**options, "o": os.fspath(directory)}.items() if value is not None}

@@ -1,12 +1,13 @@
 """One body of array code for NumPy and CuPy. Every copy between host and device is made here.
 
-Array code asks `namespace(x)` for its functions and brings in constants with `beside`, so it never
-names a device. It keeps to calls that both the array API standard and CuPy accept.
+Array code asks `namespace(x)` for its functions, and brings in host arrays with `beside` or `constant`, so it never
+names a device.
 """
 
 from __future__ import annotations
 
 import sys
+import weakref
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,44 +18,61 @@ Array: TypeAlias = Any
 
 HostArray: TypeAlias = NDArray[Any]
 
+_constants: dict[tuple[int, str], Array] = {}
+_FLOAT_ONE = 127 * 2**23  # the bits of 1.0
+_MEAN_EXCESS = 0.0573  # of a chord over the curve 2^x, in powers of two
 
-def _is_cupy(array: Array) -> bool:
-    return type(array).__module__.partition(".")[0] == "cupy"
+
+def on_host(array: Array) -> bool:
+    """Whether this is a NumPy array."""
+    return isinstance(array, np.ndarray)
 
 
 def namespace(array: Array) -> Any:
     """The library whose functions work on `array`."""
-    if isinstance(array, np.ndarray):
-        return np
-    return sys.modules["cupy"] if _is_cupy(array) else array.__array_namespace__()
-
-
-def beside(reference: Array, values: HostArray) -> Array:
-    """`values` on the device that holds `reference`, with floating point numbers in single precision."""
-    single = {"f": np.float32, "c": np.complex64}.get(values.dtype.kind)
-    values = np.ascontiguousarray(values, dtype=single)
-    if isinstance(reference, np.ndarray):
-        return values
-    if _is_cupy(reference):
-        return namespace(reference).asarray(values)  # each worker thread has made its GPU the current one
-    return namespace(reference).asarray(values, device=reference.device)
-
-
-def to_host(array: Array) -> HostArray:
-    """`array` as a NumPy array."""
-    if isinstance(array, np.ndarray):
-        return array
-    host: HostArray = array.get() if _is_cupy(array) else np.from_dlpack(array, device="cpu")
-    return host
+    return np if on_host(array) else sys.modules["cupy"]
 
 
 def device_key(array: Array) -> str:
     """Equal for arrays on the same device."""
-    return f"{type(array).__module__} {array.device}"
+    return str(array.device)
+
+
+def beside(reference: Array, values: HostArray) -> Array:
+    """`values` on the device that holds `reference`, with floating point numbers in single precision."""
+    values = np.ascontiguousarray(values, dtype={"f": np.float32, "c": np.complex64}.get(values.dtype.kind))
+    return namespace(reference).asarray(values)  # each thread has made its GPU the current one
+
+
+def constant(reference: Array, values: HostArray) -> Array:
+    """Like `beside`, for an array that never changes. It is uploaded once, and kept for as long as it lives."""
+    if on_host(reference):
+        return beside(reference, values)
+    key = id(values), device_key(reference)
+    if key not in _constants:
+        _constants[key] = beside(reference, values)
+        weakref.finalize(values, _constants.pop, key, None)
+    return _constants[key]
+
+
+def to_host(array: Array) -> HostArray:
+    """`array` as a NumPy array."""
+    host: HostArray = array if on_host(array) else array.get()
+    return host
+
+
+def all_to_host(*arrays: Array) -> list[HostArray]:
+    """Several arrays as NumPy arrays, for the price of one wait."""
+    if on_host(arrays[0]):
+        return list(arrays)
+    xp = namespace(arrays[0])
+    packed = to_host(xp.concatenate([xp.ascontiguousarray(array).ravel().view(np.uint8) for array in arrays]))
+    pieces = np.split(packed, np.cumsum([array.nbytes for array in arrays])[:-1])
+    return [piece.copy().view(array.dtype).reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
 
 
 def _fft(array: Array) -> Any:
-    if isinstance(array, np.ndarray):
+    if on_host(array):
         from scipy import fft  # twice as fast as NumPy's in single precision
 
         return fft
@@ -71,23 +89,41 @@ def irfft2(spectra: Array, shape: tuple[int, int]) -> Array:
     return _fft(spectra).irfftn(spectra, s=shape, axes=(-2, -1))
 
 
-def gather(array: Array, indices: Array) -> Array:
-    """`array[indices]` for indices of any shape."""
-    xp = namespace(array)
-    rows = xp.take(array, xp.reshape(indices, (-1,)), axis=0)
-    return xp.reshape(rows, (*indices.shape, *array.shape[1:]))
+def row_numbers(array: Array) -> Array:
+    """0, 1, 2, ... as a column, one for each row of `array`."""
+    return namespace(array).arange(len(array))[:, None]
 
 
 def gather_each(array: Array, indices: Array) -> Array:
     """`array[i, indices[i]]` for every i, where `array` is (n, m, ...) and `indices` is (n, k)."""
-    count, length = array.shape[:2]
-    starts = beside(array, np.arange(count)[:, None] * length)
-    return gather(namespace(array).reshape(array, (count * length, *array.shape[2:])), starts + indices)
+    return array[row_numbers(array), indices]
+
+
+def squares(images: Array, side_px: int) -> Array:
+    """A view of (n, ny, nx) images whose entry [i, y, x] is the square of image i with its first corner at (y, x)."""
+    (count, ny, nx), strides = images.shape, images.strides
+    shape = (count, ny - side_px + 1, nx - side_px + 1, side_px, side_px)
+    return namespace(images).lib.stride_tricks.as_strided(images, shape, (*strides, *strides[1:]))
 
 
 def highest(scores: Array, count: int) -> Array:
-    """The indices of the `count` highest scores of each row, in no order."""
-    xp, count = namespace(scores), min(count, scores.shape[1])
-    if isinstance(scores, np.ndarray):  # the standard has no partial sort, and a full one takes four times as long
-        return np.argpartition(scores, -count, axis=1)[:, -count:]
-    return xp.argsort(scores, axis=1)[:, -count:]
+    """The indices of the `count` highest scores of each row, in rising order of index on every device."""
+    count = min(count, scores.shape[1])
+    if on_host(scores):
+        return np.sort(np.argpartition(scores, -count, axis=1)[:, -count:], axis=1)
+    chosen = scores.argsort(axis=1)[:, -count:]  # CuPy's partition is this sort too
+    return gather_each(chosen, chosen.argsort(axis=1))
+
+
+def relative_odds(logs: Array) -> tuple[Array, Array]:
+    """exp(logs - peak) to within 4%, and each row's peak. The (n, m) float32 `logs` are overwritten.
+
+    A float's bits are nearly its logarithm, so scaling and converting to an integer does the work of `exp`
+    in a third of the time. The floor keeps denormal numbers, which are slow, out of later sums.
+    """
+    peaks, scale = logs.max(axis=1, keepdims=True), 2**23 / np.log(2)
+    logs -= peaks - np.float32((_FLOAT_ONE - _MEAN_EXCESS * 2**23) / scale)
+    bits = logs.view(np.int32)
+    xp = namespace(logs)
+    xp.multiply(xp.clip(logs, np.float32(40), np.float32(100), out=logs), np.float32(scale), out=bits, casting="unsafe")
+    return logs, peaks[:, 0]

@@ -2,17 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from relion_racer.arrays import Array, HostArray
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, beside
 
 
 class Windows(NamedTuple):
-    """Square windows around picks, on the working grid."""
+    """Square windows around picks, on the working grid. They are cut on the host, and only they travel to a GPU."""
 
     pixels: Array
     """(n, side, side), NaN where nothing was recorded."""
-    offsets_px: HostArray
+    offsets_px: Array
     """(n, 2): where the pick lies from the centre pixel."""
-    ctf: Array
-    """(n or 1, side, side // 2 + 1): the signed transfer that the pixels still carry. Ones if it is unknown."""
+    ctfs: Array
+    """(m, side, side // 2 + 1): the signed transfers that the pixels still carry. Ones if they are unknown."""
+    ctf_numbers: Array
+    """(n,): each window's place among those. A micrograph's windows share one."""
+
+    @property
+    def size(self) -> int:
+        """The number of windows."""
+        return len(self.pixels)
+
+    def take(self, rows: HostArray | slice) -> Windows:
+        """Some of these host windows."""
+        used, numbers = np.unique(self.ctf_numbers[rows], return_inverse=True)
+        return Windows(self.pixels[rows], self.offsets_px[rows], self.ctfs[used], numbers)
+
+    def beside(self, reference: Array) -> Windows:
+        """These host windows on the device of `reference`."""
+        return Windows(*(beside(reference, field) for field in self))
+
+    @staticmethod
+    def joined(parts: Sequence[Windows]) -> Windows:
+        """Host windows, one part after another."""
+        firsts = np.cumsum([0, *(len(part.ctfs) for part in parts)])
+        renumbered = [part._replace(ctf_numbers=part.ctf_numbers + firsts[n]) for n, part in enumerate(parts)]
+        return Windows(*map(np.concatenate, zip(*renumbered, strict=True)))

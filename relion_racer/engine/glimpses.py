@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, to_host
-from relion_racer.centring.learning.survey import phase_flipped
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.errors import UnreadableImageError
 from relion_racer.glimpse import Glimpse
 from relion_racer.images.picked import LoadedImage, PickedImage
@@ -15,24 +15,24 @@ SIDE_PX = 50  # holds a particle at the end of the longest default move
 _AVERAGED_PICKS = 96
 _LARGEST_MOVES = 12
 _ARROWS = 2000
-_OVERVIEW_SIDE_PX = 320
+_OVERVIEW_SIDE_PX = 180
 """A larger micrograph is shown in part, so that its arrows can be seen."""
 
 
-def take_glimpse(item: tuple[PickedImage, HostArray, int], reference: Array) -> Glimpse | None:
-    """A task for a team. The item is an image, its shifts in Å and its contrast."""
-    picked, shifts_angst, contrast = item
+def take_glimpse(angpix: float, contrast: int, item: tuple[PickedImage, HostArray]) -> Glimpse | None:
+    """A task for a team. The item is an image and its shifts in Å."""
+    picked, shifts_angst = item
     try:
-        image = picked.load(reference)
+        image = picked.load(angpix)
     except UnreadableImageError:
         return None
-    shifts_px = shifts_angst / picked.angpix
+    shifts_px = shifts_angst / angpix
     some = np.unique(np.linspace(0, len(picked) - 1, _AVERAGED_PICKS).astype(int))
     sums = [_flipped(image, some, moves_px).sum(axis=0) for moves_px in (0.0, shifts_px[some])]
     largest = np.argsort(-np.hypot(*shifts_px.T), kind="stable")[:_LARGEST_MOVES]
     overview, shown = np.zeros((0, 0), np.float32), np.zeros(0, int)
     if image.pixels.ndim == 2:
-        corner = to_host(image.pixels)[:_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX]
+        corner = image.pixels[:_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX]
         down, across = (axis_blocks(side, 2.0) for side in corner.shape)
         overview = resample_columns(resample_rows(corner, down), across)
         shown = np.flatnonzero(image.positions_px.max(axis=1) < _OVERVIEW_SIDE_PX)[:_ARROWS]

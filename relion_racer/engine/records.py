@@ -22,6 +22,10 @@ class Flag(enum.IntEnum):
     UNREADABLE = 8
     OUTSIDE = 16
     BLANK = 32
+    NO_SIGNAL = 64
+
+
+UNSEARCHED = Flag.UNREADABLE | Flag.OUTSIDE | Flag.BLANK | Flag.NO_SIGNAL
 
 
 def unmoved(count: int, uncertainty_angst: float, flag: int = 0) -> HostArray:

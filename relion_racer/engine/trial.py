@@ -1,57 +1,59 @@
-"""A small centring that takes every kind of array call of a job through a device, for comparison with the CPU."""
+"""A standard load with known shifts. It proves a GPU against the CPU, and times both."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray
-from relion_racer.engine.centrer import Centrer
-from relion_racer.engine.recipe import Recipe, make_recipe
-from relion_racer.engine.settings import Settings
-from relion_racer.execution.devices import CPU
-from relion_racer.execution.team import Team
-from relion_racer.images.picked import LoadedImage
-from relion_racer.images.synthetic import DIAMETER_ANGST, Micrograph, simulate_micrograph
+from relion_racer.centring.learning.projection import projector
+from relion_racer.centring.learning.volume import Volume
+from relion_racer.centring.matching.estimate import Estimator
+from relion_racer.centring.matching.geometry import BAND_LIMIT, Geometry, as_rows_and_columns
+from relion_racer.centring.matching.model import Mixture, Model, PickPrior
+from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.matching.whitening import measure_whitening
+from relion_racer.centring.paper.scm import scm_shifts
+from relion_racer.engine.centrer import SCM_RADIUS_PX
+from relion_racer.windows import Windows
 
-_SETTINGS = Settings(DIAMETER_ANGST, "classes")
-_ANGPIX = 4.0
-
-
-@cache
-def _simulation() -> Micrograph:
-    """A micrograph with 64 picks."""
-    return simulate_micrograph(np.random.default_rng(0), (540, 540), _ANGPIX, noise=0.6)
+_VIEWS, _ENERGY = 48, 120.0
+_TRIAL_WINDOWS = 32
 
 
-def _load(reference: Array) -> LoadedImage:
-    return _simulation().picked(_ANGPIX, _SETTINGS.angpix).load(reference)
+class Load(NamedTuple):
+    """A model of a random volume, and windows that show its views in white noise."""
 
-
-def true_shifts() -> HostArray:
-    """(n, 2): what `trial_shifts` should find."""
-    shifts_px: HostArray = (_simulation().centres_px - _simulation().picks_px) * _ANGPIX / _SETTINGS.angpix
-    return shifts_px
-
-
-def _learn(reference: Array) -> Recipe:
-    with Team([CPU]) as team:
-        return make_recipe([_simulation().picked(_ANGPIX, _SETTINGS.angpix)], _SETTINGS, team, reference)
+    model: Model
+    windows: Windows
+    shifts_px: HostArray
 
 
 @cache
-def _learned_on_the_cpu() -> Recipe:
-    return _learn(CPU.reference())
+def standard_load(count: int = _TRIAL_WINDOWS) -> Load:
+    """The same on every machine."""
+    rng, geometry = np.random.default_rng(0), Geometry()
+    side_px, volume = geometry.side_px, Volume.random(projector(_VIEWS, BAND_LIMIT), 1.0, rng)
+    templates = volume.templates() * (basis().frequencies < 0.2)
+    templates *= np.sqrt(_ENERGY / (np.abs(templates) ** 2).sum(axis=1).mean())
+    mixture = Mixture.even(templates, PickPrior.broad(), 0.1)
+    shifts = rng.choice(geometry.shifts, count, p=mixture.prior.probabilities(geometry.shifts))
+    shifts_px = as_rows_and_columns(shifts).astype(int)
+    views = basis().render(templates[rng.integers(_VIEWS, size=count)], side_px)
+    noise = rng.standard_normal(views.shape, np.float32)
+    pixels = noise + [np.roll(view, shift_px, (0, 1)) for view, shift_px in zip(views, shifts_px, strict=True)]
+    ice = Windows(
+        noise, np.zeros((count, 2)), np.ones((1, side_px, side_px // 2 + 1), np.float32), np.zeros(count, int)
+    )
+    whitening = measure_whitening(ice, 1, geometry)
+    model = Model(geometry, whitening, mixture, np.ones(_VIEWS), np.zeros(_VIEWS), views[:0])
+    return Load(model, ice._replace(pixels=pixels), shifts_px)
 
 
 def trial_shifts(reference: Array) -> HostArray:
-    """(2, n, 2) shifts in working pixels, by scm and by classes.
-
-    Learning must run on the device too. But it magnifies differences in rounding, so the CPU's classes are applied.
-    """
-    image = _load(reference)
-    by_scm = Centrer(replace(_SETTINGS, method="scm"), replace(_learn(reference), model=None))
-    by_classes = Centrer(_SETTINGS, _learned_on_the_cpu())
-    return np.array([centrer.centre(image, 64)["shift_angst"] / _SETTINGS.angpix for centrer in (by_scm, by_classes)])
+    """(2, n, 2) shifts in working pixels, by scm and by classes, from the device of `reference`."""
+    model, windows, _ = standard_load()
+    by_scm = scm_shifts(windows, SCM_RADIUS_PX, model.geometry.reach_px, 1, reference)
+    return np.array([by_scm, Estimator(model, reference)(windows).shifts_px])

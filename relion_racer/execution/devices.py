@@ -7,78 +7,115 @@ import os
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from relion_racer.arrays import Array, HostArray
 from relion_racer.errors import RacerError
 
+Result = TypeVar("Result")
 Trial = Callable[[Array], HostArray]
 """Computes some shifts, in pixels, on the device of its argument."""
 
 AGREEMENT_PX = 0.05
+BATCH_WINDOWS = 4096
+_SMALLEST_BATCH_WINDOWS = 64
+WORTHWHILE_PICKS = 20_000
+"""A core searches these in about the time that CuPy takes to start and to load its kernels."""
 
 
-@dataclass(frozen=True)
-class Device:
-    """The CPU, or one GPU."""
+class GpuFailedError(Exception):
+    """The GPU has been given up."""
 
-    gpu: int | None = None
+
+@dataclass
+class Gpu:
+    """One GPU, and what it has been able to take."""
+
+    number: int
+    batch_windows: int = BATCH_WINDOWS
+    failure: str = ""
 
     def reference(self) -> Array:
         """Make this the calling thread's device, and return an array on it for array code to stay beside."""
-        if self.gpu is None:
-            return np.zeros(1, np.float32)
         cupy = _cupy()
-        cupy.cuda.Device(self.gpu).use()
-        return cupy.zeros(1, np.float32)
+        cupy.cuda.Device(self.number).use()
+        return cupy.empty(1, np.float32)
+
+    def attempt(self, work: Callable[[Array, int], Result]) -> Result:
+        """`work(reference, batch_windows)`, with ever smaller batches until it succeeds or the GPU is given up."""
+        while not self.failure:
+            try:
+                return work(self.reference(), self.batch_windows)
+            except RacerError:
+                raise
+            except Exception as error:  # CUDA fails under many types, and a fault of ours will recur on the CPU
+                if self.batch_windows <= _SMALLEST_BATCH_WINDOWS:
+                    self.failure = f"GPU {self.number} failed ({_brief(error)})"
+            self.batch_windows = max(_SMALLEST_BATCH_WINDOWS, self.batch_windows // 4)
+            with suppress(Exception):
+                _cupy().fft.config.get_plan_cache().clear()
+                _cupy().get_default_memory_pool().free_all_blocks()
+        raise GpuFailedError
 
     def __str__(self) -> str:
-        if self.gpu is None:
-            return "CPU"
-        return f"GPU {self.gpu} ({_cupy().cuda.runtime.getDeviceProperties(self.gpu)['name'].decode()})"
-
-
-CPU = Device()
+        return f"GPU {self.number} ({_cupy().cuda.runtime.getDeviceProperties(self.number)['name'].decode()})"
 
 
 class Request(NamedTuple):
     """What the user asked for."""
 
     threads: int = 1
-    gpus: tuple[int, ...] | None = None
-    """The ids of `--gpu`, empty for all; None without it."""
+    gpus: tuple[tuple[int, ...], ...] | None = None
+    """The ids of `--gpu`, in groups for successive ranks; empty for all, and None without it."""
     cpu: bool = False
+    picks: int = 0
 
 
 class Choice(NamedTuple):
-    """One device for each thread, and why."""
+    """The threads and GPUs of one process, and why."""
 
-    devices: list[Device]
-    description: str
+    threads: int = 1
+    description: str = ""
+    gpus: tuple[int, ...] = ()
+    trial: Trial | None = None
+    """For a GPU that only helps: it runs this while the CPU is already at work."""
 
 
 def choose_devices(request: Request, trial: Trial, seat: tuple[int, int] = (0, 1)) -> Choice:
     """The devices of one process. `seat` is its place among the processes on its node, and their number."""
-    threads = f"CPU, {request.threads} thread{'s' * (request.threads > 1)}"
+    threads = f"{request.threads} thread{'s' * (request.threads > 1)}"
     if request.cpu:
-        return Choice([CPU] * request.threads, f"{threads}, as asked")
+        return Choice(request.threads, f"CPU, {threads}, as asked")
+    if request.gpus is None and request.picks < WORTHWHILE_PICKS and _has_driver():
+        return Choice(request.threads, f"CPU, {threads}, because so few particles would not repay starting a GPU")
     try:
-        count = gpu_count()
-        ids = request.gpus or tuple(range(count))
-        if max(ids) >= count:
-            raise RacerError(f"there is no GPU {max(ids)}: the ids here run from 0 to {count - 1}. Correct the id")
-        ids = ids[seat[0] % len(ids) :: seat[1]]
-        devices = [Device(gpu) for gpu in (ids if request.gpus is not None else ids[:1])]
-        for device in dict.fromkeys(devices):
-            prove(device, trial)
+        numbers = _own_gpus(request.gpus or (), gpu_count(), seat)
+        if request.gpus is None:
+            return Choice(request.threads, f"CPU, {threads}, helped by GPU {numbers[0]}", numbers[:1], trial)
+        with threadpool_limits(1):
+            for number in numbers:
+                prove(Gpu(number), trial)
     except RacerError as error:
         if request.gpus is not None:
             raise RacerError(f"--gpu cannot be used: {error}, or run with --cpu") from error
-        return Choice([CPU] * request.threads, f"{threads}, because {str(error).partition('. ')[0]}")
-    return Choice(devices, f"{', '.join(map(str, devices))}, checked against the CPU")
+        return Choice(request.threads, f"CPU, {threads}, because {str(error).partition('. ')[0]}")
+    names = ", ".join(str(Gpu(number)) for number in numbers)
+    return Choice(request.threads, f"{names}, checked against the CPU and fed by {threads}", numbers)
+
+
+def _own_gpus(groups: tuple[tuple[int, ...], ...], count: int, seat: tuple[int, int]) -> tuple[int, ...]:
+    """As in RELION, the ranks take the groups in turn. A single group is shared out, and a single rank takes all."""
+    numbers = tuple(dict.fromkeys(number for group in groups for number in group)) or tuple(range(count))
+    if max(numbers) >= count:
+        raise RacerError(f"there is no GPU {max(numbers)}: the ids here run from 0 to {count - 1}. Correct the id")
+    if len(groups) > 1 and seat[1] > 1:
+        return tuple(dict.fromkeys(number for group in groups[seat[0] % len(groups) :: seat[1]] for number in group))
+    return numbers[seat[0] % len(numbers) :: seat[1]]
 
 
 def gpu_count() -> int:
@@ -97,18 +134,19 @@ def gpu_count() -> int:
     return count
 
 
-def prove(device: Device, trial: Trial) -> float:
+def prove(gpu: Gpu, trial: Trial) -> float:
     """Run the trial here and on the CPU, and return the mean difference in pixels if it is small."""
+    expected = trial(np.zeros(1, np.float32))
     try:
-        found = trial(device.reference())
+        found = trial(gpu.reference())
     except Exception as error:  # missing CUDA libraries surface at first use, under many types
         raise RacerError(
-            f"GPU {device.gpu} failed its trial ({_brief(error)}). "
+            f"GPU {gpu.number} failed its trial ({_brief(error)}). "
             "Free its memory, and install the extra cuda12 or cuda13 that suits the driver"
         ) from error
-    gap_px = float(np.abs(found - trial(CPU.reference())).mean())
+    gap_px = float(np.abs(found - expected).mean())
     if not gap_px < AGREEMENT_PX:
-        raise RacerError(f"GPU {device.gpu} differs from the CPU by {gap_px:.2f} px. Use another GPU")
+        raise RacerError(f"GPU {gpu.number} differs from the CPU by {gap_px:.2f} px. Use another GPU")
     return gap_px
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from relion_racer.errors import RacerError, UnreadableImageError
 from relion_racer.execution.devices import Choice, Request, Trial, choose_devices
-from relion_racer.execution.team import Task, Threads
+from relion_racer.execution.threads import Task, Threads
 
 _POLL_S = 0.005
 _HEARTBEAT_S = 2.0
@@ -49,6 +49,7 @@ class Rank:
         self._task: Task | None = None
         self._busy = self._capacity = 0
         self.description = ""
+        self.failures: list[str] = []
 
     @property
     def room(self) -> int:
@@ -88,7 +89,8 @@ class Rank:
             if kind == "answer":
                 self.description, self._capacity = content
             elif kind == "result":
-                results.append(content)
+                results.append(content[0])
+                self.failures = [f"on rank {self._number}, {failure}" for failure in content[1]]
         self._busy -= len(results)
         if (self._busy or not self.description) and time.monotonic() - self._heard_s > SILENCE_S:
             raise RacerError(f"rank {self._number} has been silent for {SILENCE_S:.0f} s. Check its node, and continue")
@@ -140,9 +142,8 @@ def _work(line: _Line) -> None:
             if kind == "host":
                 line.send("answer", (socket.gethostname(), 0))
             elif kind == "start":
-                devices, description = choose_devices(*content)
-                threads = Threads(devices)
-                line.send("answer", (f"{socket.gethostname()}, {description}", threads.room))
+                threads = Threads(choice := choose_devices(*content))
+                line.send("answer", (f"{socket.gethostname()}, {choice.description}", threads.capacity))
             elif kind == "task":
                 task = content
             elif threads is not None:
@@ -151,7 +152,7 @@ def _work(line: _Line) -> None:
             time.sleep(_POLL_S)
             continue
         for result in threads.collect(_POLL_S):
-            line.send("result", result)
+            line.send("result", (result, threads.failures))
         if time.monotonic() - beat_s > _HEARTBEAT_S:
             line.send("alive")
             beat_s = time.monotonic()

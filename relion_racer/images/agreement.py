@@ -1,13 +1,35 @@
-"""Tell whether two sets of windows show the same pixels."""
+"""Tell whether a stack was cut from its micrographs as they are."""
 
 from __future__ import annotations
+
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.images.picked import PickedImage
 from relion_racer.windows import Windows
 
+Likeness = Literal["same", "mirrored", "different"]
+
+_SIDE_PX = 24
 _BLUR_PX = 1.0
+_LEAST_AGREEMENT = 0.993  # subtracting a part of the particle leaves all the noise, and so a high correlation
+_RELATED = 0.7
+
+
+def likeness(boxes: PickedImage, micrograph: PickedImage) -> Likeness:
+    """Compare the middle of some boxes with the micrograph at their coordinates."""
+    angpix = max(0.6 * min(boxes.file.shape) / _SIDE_PX * boxes.file_angpix, 1.5 * boxes.file_angpix)
+    rows, loaded = np.arange(len(boxes)), micrograph.load(angpix)
+    own, cut = (image.windows(rows, _SIDE_PX + 1) for image in (boxes.load(angpix), loaded))
+    if (plain := np.median(agreement(own, cut))) > _RELATED:
+        return "same" if plain > _LEAST_AGREEMENT else "different"
+    opposite = replace(loaded, positions_px=micrograph.mirrored().positions_px * micrograph.file_angpix / angpix)
+    flipped = [own._replace(pixels=np.flip(own.pixels, axis)) for axis in (1, 2)]
+    pairs = [(x, cut) for x in flipped] + [(x, opposite.windows(rows, _SIDE_PX + 1)) for x in (own, flipped[0])]
+    return "mirrored" if any(np.median(agreement(*pair)) > _RELATED for pair in pairs) else "different"
 
 
 def agreement(first: Windows, second: Windows) -> HostArray:

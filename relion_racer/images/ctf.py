@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, namespace
+from relion_racer.arrays import HostArray
 
 CTF_DTYPE = np.dtype(
     [
@@ -27,8 +27,8 @@ CTF_DTYPE = np.dtype(
 """The parameters of one image's CTF."""
 
 
-def evaluate_ctf(parameters: HostArray, shape: tuple[int, int], angpix: float, reference: Array) -> Array:
-    """The CTF on the half spectrum of images of `shape`, on the device of `reference`.
+def evaluate_ctf(parameters: HostArray, shape: tuple[int, int], angpix: float) -> HostArray:
+    """The CTF on the half spectrum of images of `shape`.
 
     Parameters
     ----------
@@ -38,7 +38,6 @@ def evaluate_ctf(parameters: HostArray, shape: tuple[int, int], angpix: float, r
     -------
     (n, ny, nx // 2 + 1) array, positive at low frequency: flipping by its sign keeps the contrast.
     """
-    xp = namespace(reference)
     p = {name: parameters[name].astype(np.float64) for name in CTF_DTYPE.fields or ()}
     volts = 1000 * p["voltage_kv"]
     wavelength_angst = 12.2643247 / np.sqrt(volts * (1 + 0.978466e-6 * volts))
@@ -53,21 +52,20 @@ def evaluate_ctf(parameters: HostArray, shape: tuple[int, int], angpix: float, r
         np.radians(p["phase_shift_deg"]) + np.arcsin(p["amplitude_contrast"]),
         -p["b_factor_angst2"] / 4,
     )
-    xx, yy, xy, spherical, phase, decay = (beside(reference, term[:, None, None]) for term in terms)
+    xx, yy, xy, spherical, phase, decay = (term[:, None, None].astype(np.float32) for term in terms)
 
     rows = np.fft.fftfreq(shape[0], angpix)
     if shape[0] % 2 == 0:
         rows[shape[0] // 2] *= -1  # RELION takes the Nyquist row as positive
-    ky, kx = beside(reference, rows[:, None]), beside(reference, np.fft.rfftfreq(shape[1], angpix)[None, :])
+    ky, kx = rows[:, None].astype(np.float32), np.fft.rfftfreq(shape[1], angpix).astype(np.float32)
     k2 = ky * ky + kx * kx
-    ctf = xp.sin((xx * kx * kx + phase) + yy * ky * ky + xy * kx * ky + spherical * (k2 * k2))
-    return ctf * xp.exp(decay * k2) if p["b_factor_angst2"].any() else ctf
+    ctf: HostArray = np.sin((xx * kx * kx + phase) + yy * ky * ky + xy * kx * ky + spherical * (k2 * k2))
+    return ctf * np.exp(decay * k2) if p["b_factor_angst2"].any() else ctf
 
 
-def flip_signs(ctf: Array) -> Array:
+def flip_signs(ctf: HostArray) -> HostArray:
     """-1 where the CTF is negative, and 1 elsewhere."""
-    xp = namespace(ctf)
-    return 1 - 2 * xp.astype(ctf < 0, xp.float32)
+    return np.where(ctf < 0, np.float32(-1), np.float32(1))
 
 
 def median_ctf(parameters: HostArray) -> HostArray:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, gather, namespace, to_host
+from relion_racer.arrays import HostArray, squares
 from relion_racer.images.mrc import ImageFile
 from relion_racer.images.repair import remove_ramp, repair_pixels, usual_range
 from relion_racer.images.resample import Block, axis_blocks, lanczos_block, resample_columns, resample_rows
@@ -21,7 +21,7 @@ _PIECES_PER_BAND = 16
 _LARGE_OFFSET = 1000  # times the noise: beyond it, an offset would use up the digits of float32
 
 
-def read_micrograph(file: ImageFile, step: float, reference: Array) -> Array:
+def read_micrograph(file: ImageFile, step: float) -> HostArray:
     """The micrograph, repaired and levelled, with pixel (i, j) on the file's position (i, j) * step.
 
     Checking every pixel costs as much as reading it. So that is done only if the first rows or the binned image
@@ -33,34 +33,34 @@ def read_micrograph(file: ImageFile, step: float, reference: Array) -> Array:
     level = usual.median if offset_is_large else 0.0
     if usual.holds(first):
         with np.errstate(all="ignore"):
-            image = _binned(file, step, level, reference, repair=False)
-        if usual_range(binned := to_host(image)).holds(binned):
+            image = _binned(file, step, level, repair=False)
+        if usual_range(image).holds(image):
             return remove_ramp(image)
-    return remove_ramp(_binned(file, step, level, reference, repair=True))
+    return remove_ramp(_binned(file, step, level, repair=True))
 
 
-def _binned(file: ImageFile, step: float, level: float, reference: Array, *, repair: bool) -> Array:
-    xp, (ny, nx) = namespace(reference), file.shape
+def _binned(file: ImageFile, step: float, level: float, *, repair: bool) -> HostArray:
+    ny, nx = file.shape
     down, across = axis_blocks(ny, step), axis_blocks(nx, step)
 
-    def piece(blocks: tuple[Block, ...]) -> Array:
+    def piece(blocks: tuple[Block, ...]) -> HostArray:
         rows = file.read_rows(blocks[0].start, blocks[-1].stop - blocks[0].start)
         if repair:
             repair_pixels(rows)
         if level:
             rows -= level
-        return resample_rows(beside(reference, rows), blocks, blocks[0].start)
+        return resample_rows(rows, blocks, blocks[0].start)
 
     pieces = _batched(down, max(2, _PIECE_PIXELS // (nx * (down[0].stop - down[0].start))))
-    bands = (xp.concat(list(map(piece, band)), axis=0) for band in _batched(pieces, _PIECES_PER_BAND))
-    return xp.concat([resample_columns(band, across) for band in bands], axis=0)
+    bands = (np.concatenate(list(map(piece, band))) for band in _batched(pieces, _PIECES_PER_BAND))
+    return np.concatenate([resample_columns(band, across) for band in bands])
 
 
 def _batched(items: tuple[Item, ...], size: int) -> tuple[tuple[Item, ...], ...]:
     return tuple(items[start : start + size] for start in range(0, len(items), size))
 
 
-def read_stack(file: ImageFile, indices: HostArray, step: float, reference: Array) -> Array:
+def read_stack(file: ImageFile, indices: HostArray, step: float) -> HostArray:
     """Images of a stack at the working pixel size, less their medians. The box centre stays on pixel n // 2."""
     blocks = []
     for length in file.shape:
@@ -72,40 +72,27 @@ def read_stack(file: ImageFile, indices: HostArray, step: float, reference: Arra
         images = file.read_images(indices[start : start + per_piece])
         for image in images:
             image -= repair_pixels(image)
-        pieces.append(resample_columns(resample_rows(beside(reference, images), blocks[0]), blocks[1]))
-    return namespace(reference).concat(pieces, axis=0)
+        pieces.append(resample_columns(resample_rows(images, blocks[0]), blocks[1]))
+    return np.concatenate(pieces)
 
 
-def cut_windows(images: Array, centres_px: HostArray, side_px: int, *, outside: float | None = None) -> Array:
-    """Square windows around whole-pixel centres.
+def cut_windows(images: HostArray, centres_px: HostArray, side_px: int) -> HostArray:
+    """Square windows around whole-pixel centres, NaN beyond the image's edge.
 
     Parameters
     ----------
     images : (ny, nx) array for all the windows, or (n, ny, nx) with one image for each.
     centres_px : (n, 2) integers.
-    outside : the value beyond the image's edge. By default the edge pixel repeats, as in RELION.
 
     Returns
     -------
     (n, side_px, side_px) array.
     """
-    xp = namespace(images)
-    ny, nx = images.shape[-2:]
-    span = np.arange(side_px) - side_px // 2
-    rows, columns = centres_px[:, :1] + span, centres_px[:, 1:] + span
-    kept_rows, kept_columns = np.clip(rows, 0, ny - 1), np.clip(columns, 0, nx - 1)
-    image_starts = np.arange(len(rows))[:, None] * ny * nx if images.ndim == 3 else 0
-    row_starts = beside(images, image_starts + kept_rows * nx)
-    windows = gather(xp.reshape(images, (-1,)), row_starts[:, :, None] + beside(images, kept_columns)[:, None, :])
-    if outside is None:
-        return windows
-    inside = beside(images, rows == kept_rows)[:, :, None] & beside(images, columns == kept_columns)[:, None, :]
-    return xp.where(inside, windows, outside)
-
-
-def extend_edges(image: Array, margin_px: int, shape: tuple[int, int]) -> Array:
-    """`image` at (margin_px, margin_px) in an array of `shape`, with its edge pixels repeated all round."""
-    for axis, length in enumerate(shape):
-        kept = np.clip(np.arange(length) - margin_px, 0, image.shape[axis] - 1)
-        image = namespace(image).take(image, beside(image, kept), axis=axis)
-    return image
+    corners_px = centres_px - side_px // 2
+    before_px = -corners_px.min(axis=0, initial=0)
+    after_px = (corners_px + side_px - images.shape[-2:]).max(axis=0, initial=0)
+    margins = [(0, 0), *zip(before_px, after_px, strict=True)]
+    padded = np.pad(images.reshape(-1, *images.shape[-2:]), margins, constant_values=np.nan)
+    numbers = np.arange(len(centres_px)) if images.ndim == 3 else 0
+    windows: HostArray = squares(padded, side_px)[(numbers, *(corners_px + before_px).T)]
+    return windows

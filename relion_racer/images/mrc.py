@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import stat
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from relion_racer.files import atomically
 
 MAX_SIDE_PX = 32_768
 _PREFETCH_BYTES = 2**28
+_PROBED_BYTES = 2**16
 _REAL_MODES = (0, 1, 2, 6, 12)
 
 
@@ -103,7 +104,15 @@ def open_image(path: str) -> ImageFile:
         )
     angpix = float(header["cella"]["x"]) / int(header["mx"]) if header["mx"] > 0 else 0.0
     stamp = (status.st_size, status.st_mtime_ns)
-    return ImageFile(path, nz, (ny, nx), dtype, offset_bytes, angpix if 0 < angpix < np.inf else None, stamp)
+    image = ImageFile(path, nz, (ny, nx), dtype, offset_bytes, angpix if 0 < angpix < np.inf else None, stamp)
+    return replace(image, dtype=np.dtype(np.uint8)) if mode == 0 and _holds_unsigned_bytes(image) else image
+
+
+def _holds_unsigned_bytes(file: ImageFile) -> bool:
+    """Mode 0 is signed, but many programs write it unsigned. Read wrongly, neighbouring pixels jump by 256."""
+    count = min(file.shape[0], _PROBED_BYTES // file.shape[1])
+    signed = file.read_rows((file.shape[0] - count) // 2, count)
+    return bool(np.square(np.diff(signed % 256)).sum() < np.square(np.diff(signed)).sum())
 
 
 def _in_its_byte_order(raw: bytes) -> tuple[Any, Any]:

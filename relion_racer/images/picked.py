@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, gather, namespace, to_host
+from relion_racer.arrays import HostArray
 from relion_racer.images.ctf import evaluate_ctf, median_ctf
 from relion_racer.images.cutting import cut_windows, read_micrograph, read_stack
 from relion_racer.images.mrc import ImageFile
@@ -25,8 +25,6 @@ class PickedImage:
 
     file: ImageFile
     file_angpix: float
-    angpix: float
-    """The working pixel size."""
     positions_px: HostArray
     """(n, 2) in the file's pixels: from a micrograph's first pixel, or from the centre of each box."""
     indices: HostArray | None = None
@@ -46,36 +44,46 @@ class PickedImage:
 
     def spread(self, count: int) -> PickedImage:
         """The same image with at most `count` of its picks, evenly spread."""
-        return self.subset(np.arange(min(count, len(self))) * len(self) // min(count, len(self)))
+        return self.subset(np.arange(min(count, len(self))) * len(self) // max(1, min(count, len(self))))
 
-    def mirrored(self) -> PickedImage:
-        """A micrograph with its picks mirrored in Y."""
-        return replace(self, positions_px=self.positions_px * [-1, 1] + [self.file.shape[0] - 1, 0])
+    def mirrored(self, axis: int = 0) -> PickedImage:
+        """A micrograph with its picks mirrored in Y, or with axis 1 in X."""
+        opposite_px = np.array(self.file.shape) - 1 - self.positions_px
+        return replace(self, positions_px=np.where(np.arange(2) == axis, opposite_px, self.positions_px))
+
+    def remapped(self, positions_px: HostArray) -> PickedImage:
+        """A micrograph with its picks at these places, as far as they lie on it."""
+        inside = ((positions_px >= 0) & (positions_px < self.file.shape)).all(axis=1)
+        return replace(self, positions_px=positions_px).subset(np.flatnonzero(inside))
 
     @cached_property
     def digest(self) -> str:
-        """Changes with the file, a pick, a CTF or a pixel size."""
+        """Changes with the file, a pick, a CTF or the pixel size."""
+        return self.digest_at(None)
+
+    def digest_at(self, angpix: float | None) -> str:
+        """A digest that also changes with the working pixel size, as in version 1 of the saved state."""
         f = self.file  # spelled out, since saved state holds the digests
         file = (
             f"ImageFile(path={f.path!a}, count={f.count}, shape={f.shape}, dtype={f.dtype!r}, "
             f"data_offset_bytes={f.data_offset_bytes}, angpix={f.angpix}, stamp={f.stamp})"
         )
-        digest = hashlib.sha256(f"({file}, {self.file_angpix}, {self.angpix}, {self.treatment!r})".encode())
+        digest = hashlib.sha256(f"({file}, {self.file_angpix}, {angpix}, {self.treatment!r})".encode())
         for column in (self.positions_px, self.indices, self.ctf):
             digest.update(b"|" if column is None else column.tobytes())
         return digest.hexdigest()[:32]
 
-    def load(self, reference: Array) -> LoadedImage:
-        """Read it onto the device of `reference`."""
-        step = self.angpix / self.file_angpix
+    def load(self, angpix: float) -> LoadedImage:
+        """Read it at this working pixel size."""
+        step = angpix / self.file_angpix
         bounds_px = np.array([(0, 0), self.file.shape]) - [[0], [1]]
         if self.indices is None:
-            pixels, origin_px = read_micrograph(self.file, step, reference), np.zeros(2)
+            pixels, origin_px = read_micrograph(self.file, step), np.zeros(2)
         else:
-            pixels = read_stack(self.file, self.indices, step, reference)
+            pixels = read_stack(self.file, self.indices, step)
             origin_px = np.array(pixels.shape[-2:]) // 2
             bounds_px -= np.array(self.file.shape) // 2
-        return LoadedImage(self, pixels, origin_px + self.positions_px / step, origin_px + bounds_px / step)
+        return LoadedImage(self, angpix, pixels, origin_px + self.positions_px / step, origin_px + bounds_px / step)
 
 
 @dataclass(frozen=True)
@@ -83,7 +91,8 @@ class LoadedImage:
     """Pixels and picks on the working grid."""
 
     picked: PickedImage
-    pixels: Array
+    angpix: float
+    pixels: HostArray
     """(ny, nx) for a micrograph, or (n, ny, nx)."""
     positions_px: HostArray
     bounds_px: HostArray
@@ -92,24 +101,24 @@ class LoadedImage:
     @property
     def blank(self) -> HostArray:
         """(n,): whether each pick's image is constant."""
-        xp = namespace(self.pixels)
-        flat = xp.reshape(self.pixels, (-1, self.pixels.shape[-2] * self.pixels.shape[-1]))
-        constant = xp.max(flat, axis=1) == xp.min(flat, axis=1)
-        return np.broadcast_to(to_host(constant), len(self.picked))
+        return np.broadcast_to(np.ptp(self.pixels, axis=(-2, -1)) == 0, len(self.picked))
 
-    def transfer(self, shape: tuple[int, int], rows: HostArray) -> Array:
+    def without_pixels(self) -> LoadedImage:
+        """The places alone, to keep while the windows wait for a search."""
+        return replace(self, pixels=np.zeros((0, 0)))
+
+    def transfer(self, shape: tuple[int, int], rows: HostArray) -> HostArray:
         """The transfer that these picks' images still carry, as (n or 1, ny, nx // 2 + 1)."""
         ctf, treatment = self.picked.ctf, self.picked.treatment
         if ctf is None or treatment == "premultiplied":
-            return beside(self.pixels, np.ones((1, shape[0], shape[1] // 2 + 1)))
-        parameters = median_ctf(ctf) if self.pixels.ndim == 2 else ctf[rows]
-        values = evaluate_ctf(parameters, shape, self.picked.angpix, self.pixels)
-        return namespace(values).abs(values) if treatment == "flipped" else values
+            return np.ones((1, shape[0], shape[1] // 2 + 1), np.float32)
+        values = evaluate_ctf(median_ctf(ctf) if self.pixels.ndim == 2 else ctf[rows], shape, self.angpix)
+        return np.abs(values) if treatment == "flipped" else values
 
     def windows(self, rows: HostArray, side_px: int, shifts_px: HostArray | float = 0.0) -> Windows:
         """Windows around these picks, moved by `shifts_px`."""
         positions_px = self.positions_px[rows] + shifts_px
         centres_px = np.round(positions_px).astype(np.int64)
-        images = self.pixels if self.pixels.ndim == 2 else gather(self.pixels, beside(self.pixels, rows))
-        pixels = cut_windows(images, centres_px, side_px, outside=np.nan)
-        return Windows(pixels, positions_px - centres_px, self.transfer((side_px, side_px), rows))
+        pixels = cut_windows(self.pixels if self.pixels.ndim == 2 else self.pixels[rows], centres_px, side_px)
+        ctfs = self.transfer((side_px, side_px), rows)
+        return Windows(pixels, positions_px - centres_px, ctfs, np.arange(len(rows)) % len(ctfs))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, to_host
+from relion_racer.arrays import HostArray
 
 _PROBED_PIXELS = 4000
 _RAMP_PROBE_SIDE = 128
@@ -49,16 +49,17 @@ def repair_pixels(pixels: HostArray) -> float:
     return usual.median
 
 
-def remove_ramp(image: Array) -> Array:
+def remove_ramp(image: HostArray) -> HostArray:
     """`image` less its median slope and level. A ramp would pull every centre of mass uphill.
 
     A least-squares plane would take a carbon edge for a ramp, and tilt the ice beside it.
     """
     stride = max(1, min(image.shape) // _RAMP_PROBE_SIDE)
-    probe, lines = to_host(image[::stride, ::stride]), []
+    probe, lines = image[::stride, ::stride], []
     for axis, along in enumerate((probe, probe.T)):
         lag = max(1, len(along) // 8)
         slope = np.median(along[lag:] - along[:-lag]) / (lag * stride) if len(along) > lag else 0.0
         lines.append(slope * np.arange(image.shape[axis]))
     level = np.median(probe - lines[0][::stride, None] - lines[1][::stride])
-    return image - beside(image, lines[0][:, None] + level) - beside(image, lines[1][None, :])
+    levelled: HostArray = image - (lines[0][:, None] + level).astype(np.float32) - lines[1].astype(np.float32)
+    return levelled

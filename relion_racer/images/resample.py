@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, namespace
+from relion_racer.arrays import HostArray
 
 _LOBES = 3
 _BLOCK_SAMPLES = 16  # the weights are a narrow band, so short blocks skip most of the zeros
@@ -47,13 +47,11 @@ def axis_blocks(length: int, step: float) -> tuple[Block, ...]:
     return tuple(lanczos_block(positions_px[start : start + _BLOCK_SAMPLES], step, length) for start in starts)
 
 
-def resample_rows(rows: Array, blocks: tuple[Block, ...], first_row: int = 0) -> Array:
+def resample_rows(rows: HostArray, blocks: tuple[Block, ...], first_row: int = 0) -> HostArray:
     """Apply `blocks` down the second last axis of `rows`, which begin at the image's row `first_row`."""
-    parts = [beside(rows, b.weights) @ rows[..., b.start - first_row : b.stop - first_row, :] for b in blocks]
-    return namespace(rows).concat(parts, axis=-2)
+    return np.concatenate([b.weights @ rows[..., b.start - first_row : b.stop - first_row, :] for b in blocks], axis=-2)
 
 
-def resample_columns(rows: Array, blocks: tuple[Block, ...]) -> Array:
+def resample_columns(rows: HostArray, blocks: tuple[Block, ...]) -> HostArray:
     """Apply `blocks` along the last axis."""
-    parts = [rows[..., b.start : b.stop] @ beside(rows, b.weights.T) for b in blocks]
-    return namespace(rows).concat(parts, axis=-1)
+    return np.concatenate([rows[..., b.start : b.stop] @ b.weights.T for b in blocks], axis=-1)

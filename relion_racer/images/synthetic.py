@@ -27,10 +27,10 @@ class Micrograph(NamedTuple):
     picks_px: HostArray
     """(n, 2) whole pixels, as far off as a usual picker's."""
 
-    def picked(self, angpix: float, working_angpix: float) -> PickedImage:
+    def picked(self, angpix: float) -> PickedImage:
         """As a unit of work, without a file."""
         file, ctf = ImagesInMemory.of(self.pixels[None]), self.ctf.repeat(len(self.picks_px))
-        return PickedImage(file, angpix, working_angpix, self.picks_px, None, ctf)
+        return PickedImage(file, angpix, self.picks_px, None, ctf)
 
 
 def _molecule() -> HostArray:
@@ -61,7 +61,7 @@ def simulate_micrograph(
     defocus_angst = rng.uniform(10_000, 22_000)
     ctf = np.array([(defocus_angst, defocus_angst - 400, rng.uniform(0, 180), 300, 2.7, 0.1, 0, 0)], CTF_DTYPE)
     k2 = np.fft.fftfreq(shape[0], angpix)[:, None] ** 2 + np.fft.rfftfreq(shape[1], angpix) ** 2
-    transfer = evaluate_ctf(ctf, shape, angpix, mass)[0] * np.exp(-2 * np.pi**2 * _DOMAIN_WIDTH_ANGST**2 * k2)
+    transfer = evaluate_ctf(ctf, shape, angpix)[0] * np.exp(-2 * np.pi**2 * _DOMAIN_WIDTH_ANGST**2 * k2)
     pixels = noise / angpix * rng.standard_normal(shape) - 170 / angpix**2 * irfft2(rfft2(mass) * transfer, shape)
     picks_px = np.round(centres_px + rng.normal(0, pick_error * diameter_px, centres_px.shape))
     return Micrograph(pixels.astype(np.float32), ctf, centres_px, np.clip(picks_px, 0, np.array(shape) - 1))

@@ -58,7 +58,7 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
 
 def _run(options: Options, directory: JobDirectory, launch: Launch, watch: Watch) -> None:
     with Artist(directory.path / STATE) as artist:
-        if options.threads > 1:  # a core is idle until the images are read
+        if options.devices.threads > 1:  # a core is idle until the images are read
             with suppress(OSError):
                 artist.start()
         from relion_racer.job.run import run  # here, so that a failed import is a failure like any other
@@ -73,7 +73,7 @@ def _named_files(arguments: Sequence[str]) -> list[str]:
 
 
 def _end_badly(directory: JobDirectory, error: BaseException) -> Ending:
-    aborted = isinstance(error, Stopped) and error.by_user
+    aborted = isinstance(error, Stopped) and (error.by_user or directory.pipeliner_aborted())
     holds_input = isinstance(error, InputInOutputError)
     if directory.claimed and not holds_input:
         directory.clear_outputs()
@@ -96,7 +96,7 @@ def describe(error: BaseException) -> str:
     if isinstance(error, Stopped) and error.signal:
         return f"stopped by {error.signal.name}, as at a queue's time limit. Continue the job to take up its saved work"
     if isinstance(error, MemoryError):
-        return "out of memory. Check that the diameter is in Å, lower --j, or ask the queue for more memory"
+        return "out of memory. Lower --j, or ask the queue for more memory"
     if isinstance(error, ImportError):
         return f"the installation is broken ({error}). Reinstall relion-racer in an environment of its own"
     place = traceback.extract_tb(error.__traceback__)[-1]

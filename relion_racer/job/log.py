@@ -12,21 +12,16 @@ from relion_racer.errors import one_line
 _PROGRESS_S = 10.0
 
 
-def say(text: str = "") -> None:
-    """Write a line of the log. A log that cannot be written is no reason to lose the result."""
+def say(*lines: str) -> None:
+    """Write lines of the log. A log that cannot be written is no reason to lose the result."""
     with suppress(OSError):
-        print(one_line(text), flush=True)
+        print("".join(f"{one_line(line)}\n" for line in lines), end="", flush=True)
 
 
 def complain(text: str) -> None:
     """Write the one line that explains a failure."""
     with suppress(OSError):
         print(f"relion-racer: {one_line(text)}.", file=sys.stderr, flush=True)
-
-
-def counted(count: int, noun: str) -> str:
-    """For example, "1,200 particles"."""
-    return f"{count:,} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")
 
 
 class Progress:

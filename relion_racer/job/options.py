@@ -7,52 +7,73 @@ import difflib
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, NoReturn, get_args
+from typing import Any, Literal, NamedTuple, NoReturn, get_args
 
-from relion_racer.engine.choices import Contrast, Method
+from relion_racer.engine.settings import Contrast, Method, Settings
 from relion_racer.errors import RacerError
 
 Source = Literal["auto", "micrographs", "stack"]
 
 _WORDS = {"yes": True, "true": True, "no": False, "false": False}
 _MAX_THREADS = 1024
-_DUPLICATE_DISTANCE = 0.25  # of the diameter
 
 
-@dataclass(frozen=True)
-class Options:
-    """The command line, checked."""
+class Inputs(NamedTuple):
+    """The files, and how to read them."""
 
-    directory: Path
-    diameter_angst: float
     in_parts: str | None = None
     in_coords: str | None = None
     in_mics: str | None = None
-    method: Method = "auto"
-    max_shift_angst: float | None = None
     source: Source = "auto"
-    ctf_phase_flipped: bool = False
-    contrast: Contrast = "auto"
     angpix: float | None = None
-    threads: int = 1
-    gpus: tuple[int, ...] | None = None
-    cpu: bool = False
-    remove_duplicates: float | bool = False
-    max_uncertainty_angst: float | None = None
+    coord_scale: float | None = None
+    ctf_phase_flipped: bool = False
     skip_bad: bool = False
 
     @property
-    def duplicate_distance_angst(self) -> float:
-        """Picks that end closer than this are duplicates, whether or not they are removed."""
-        given = self.remove_duplicates
-        return _DUPLICATE_DISTANCE * self.diameter_angst if isinstance(given, bool) else given
+    def path(self) -> str:
+        """Of the particles or the picks."""
+        return self.in_parts or self.in_coords or ""
 
-    @property
-    def filters(self) -> bool:
-        """Whether the user has allowed any particle to be set aside."""
-        return bool(self.remove_duplicates or self.max_uncertainty_angst or self.skip_bad)
+
+class Filters(NamedTuple):
+    """What may be set aside. True stands for a distance that follows from the diameter."""
+
+    remove_duplicates: float | bool = False
+    remove_edge: float | bool = False
+    max_uncertainty_angst: float | None = None
+    skip_bad: bool = False
+
+
+class Devices(NamedTuple):
+    """Where to compute."""
+
+    threads: int = 1
+    gpus: tuple[tuple[int, ...], ...] | None = None
+    cpu: bool = False
+
+
+class Options(NamedTuple):
+    """The command line, checked, in the parts that the job's steps need."""
+
+    inputs: Inputs
+    settings: Settings
+    filters: Filters
+    devices: Devices
+
+
+class Option(NamedTuple):
+    """One option, for the command line and for other front ends."""
+
+    flag: str
+    field: str
+    parse: Callable[[str], Any]
+    placeholder: str
+    label: str
+    help: str
+    bare: object = None
+    """Its value when it has none. The GUI passes a label with an empty value as a bare flag."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -81,12 +102,19 @@ def _switch_or_length(text: str) -> float | bool:
     return _switch(text) if text.lower() in (*_WORDS, "") else _length(text)
 
 
-def _gpus(text: str) -> tuple[int, ...] | Literal[False]:
+def _factor(text: str) -> float:
+    try:
+        return _length(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"is '{text}'. Give the picker's binning, such as 4") from None
+
+
+def _gpus(text: str) -> tuple[tuple[int, ...], ...] | Literal[False]:
     if text.lower() in (*_WORDS, ""):
         return () if _switch(text) else False
     if not re.fullmatch(r"\d{1,4}([,: ]+\d{1,4})*", text):
         raise argparse.ArgumentTypeError(f"is '{text}'. Give ids such as 0 or 0,1, or nothing for all GPUs")
-    return tuple(map(int, re.findall(r"\d+", text)))
+    return tuple(tuple(map(int, re.findall(r"\d+", group))) for group in re.split(":[, :]*", text))
 
 
 def _threads(text: str) -> int:
@@ -104,26 +132,44 @@ def _one_of(choices: Any) -> Callable[[str], str]:
     return choose
 
 
-# Flag, field, type, value when bare, placeholder, help. The GUI passes a label with an empty value as a bare flag.
-_OPTIONS: tuple[tuple[str, str, Callable[[str], Any], Any, str, str], ...] = (
-    ("o", "directory", str, None, "DIR", "the job's directory"),
-    ("diameter", "diameter_angst", _length, None, "Å", "the particle's longest diameter"),
-    ("in_parts", "in_parts", str, None, "FILE", "particles to centre"),
-    ("in_coords", "in_coords", str, None, "FILE", "picks to centre: a coords_suffix file or a list of pick files"),
-    ("in_mics", "in_mics", str, None, "FILE", "the micrographs, with their pixel size and CTF"),
-    ("method", "method", _one_of(Method), None, "NAME", "auto (default), classes, profile or scm"),
-    ("max_shift", "max_shift_angst", _length, None, "Å", "the longest move; default 0.3 diameters, 0.5 for scm"),
-    ("source", "source", _one_of(Source), None, "NAME", "the images to use: auto (default), micrographs or stack"),
-    ("ctf_phase_flipped", "ctf_phase_flipped", _switch, True, "yes|no", "the images are already phase-flipped"),
-    ("contrast", "contrast", _one_of(Contrast), None, "NAME", "protein is dark or white; default auto"),
-    ("angpix", "angpix", _length, None, "Å", "the micrographs' pixel size, overriding the files"),
-    ("j", "threads", _threads, None, "N", "CPU threads; default 1"),
-    ("gpu", "gpus", _gpus, (), "IDS", "insist on these GPUs, or on all"),
-    ("cpu", "cpu", _switch, True, "yes|no", "do not look for a GPU"),
-    ("remove_duplicates", "remove_duplicates", _switch_or_length, True, "Å", "default 0.25 diameters"),
-    ("max_uncertainty", "max_uncertainty_angst", _length, None, "Å", "set aside particles less certain than this"),
-    ("skip_bad", "skip_bad", _switch, True, "yes|no", "set aside the particles of unreadable images"),
-    ("pipeline_control", "pipeline_control", str, None, "DIR", "accepted from RELION; markers always go to --o"),
+def _choice(flag: str, choices: Any, label: str, text: str) -> Option:
+    return Option(flag, flag, _one_of(choices), "|".join(get_args(choices)), label, text)
+
+
+def _yes_or_no(flag: str, label: str, text: str) -> Option:
+    return Option(flag, flag, _switch, "yes|no", label, text, True)
+
+
+def _distance(flag: str, label: str, text: str) -> Option:
+    return Option(flag, f"{flag}_angst", _length, "Å", label, text)
+
+
+def _filter(flag: str, label: str, text: str) -> Option:
+    return Option(flag, flag, _switch_or_length, "yes|no|Å", label, text, True)
+
+
+OPTIONS = (
+    Option("o", "directory", str, "DIR", "Output", "the job's directory"),
+    Option("in_parts", "in_parts", str, "FILE", "Input particles", "particles to centre"),
+    Option("in_coords", "in_coords", str, "FILE", "Input picks", "a list of pick files, a suffix file or one table"),
+    Option("in_mics", "in_mics", str, "FILE", "Input micrographs", "the micrographs, with their pixel size and CTF"),
+    _distance("diameter", "Particle diameter", "a hint of the longest diameter; by default it is measured"),
+    _yes_or_no("keep_diameter", "Keep that diameter", "use the given diameter as it is"),
+    _choice("method", Method, "Method", "auto learns class averages or a profile; scm is the paper's estimator"),
+    _distance("max_shift", "Longest shift", "the longest move; by default as long as the picks need"),
+    _choice("source", Source, "Images to use", "auto takes the micrographs if they match the stack"),
+    _yes_or_no("ctf_phase_flipped", "Phase-flipped", "the images are already phase-flipped"),
+    _choice("contrast", Contrast, "Contrast", "whether protein is dark or white; auto finds it from the data"),
+    Option("angpix", "angpix", _length, "Å", "Pixel size", "the micrographs' pixel size, overriding the files"),
+    Option("coord_scale", "coord_scale", _factor, "N", "Scale of the picks", "multiply picks from binned images by N"),
+    _filter("remove_duplicates", "Remove duplicates", "set aside picks that end this close; yes is 0.25 diameters"),
+    _filter("remove_edge", "Remove edge picks", "set aside picks that end this near the edge; yes is a radius"),
+    _distance("max_uncertainty", "Largest uncertainty", "set aside particles less certain than this"),
+    _yes_or_no("skip_bad", "Skip bad images", "set aside the particles of unreadable images"),
+    Option("j", "threads", _threads, "N", "Threads", "CPU threads; default 1"),
+    Option("gpu", "gpus", _gpus, "IDS", "GPUs", "insist on these GPUs, or on all; a colon separates ranks", ()),
+    _yes_or_no("cpu", "CPU only", "do not look for a GPU"),
+    Option("pipeline_control", "pipeline_control", str, "DIR", "", "accepted from RELION; markers always go to --o"),
 )
 
 
@@ -131,13 +177,13 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser of the job's options."""
     parser = _Parser(
         prog="relion-racer",
-        usage="relion-racer --o DIR --diameter Å (--in_parts FILE | --in_coords FILE --in_mics FILE) [options]",
+        usage="relion-racer --o DIR (--in_parts FILE | --in_coords FILE --in_mics FILE) [options]",
         description="Move picked particles onto their centres of mass, as a RELION External job.",
         epilog="Helpers: relion-racer demo DIR, relion-racer check and relion-racer templates DIR.",
         allow_abbrev=False,
         add_help=False,
     )
-    for flag, field, kind, bare, placeholder, text in _OPTIONS:
+    for flag, field, kind, placeholder, _, text, bare in OPTIONS:
         parser.add_argument(f"--{flag}", dest=field, type=kind, nargs="?", const=bare, metavar=placeholder, help=text)
     return parser
 
@@ -157,12 +203,10 @@ def parse_options(arguments: Sequence[str]) -> Options:
     if unknown:
         raise RacerError(_explain_unknown(unknown[0]))
     values = {field: value for field, value in vars(parsed).items() if value not in (None, "")}
-    values = {field: value for field, value in values.items() if field not in ("directory", "pipeline_control")}
     if values.get("gpus") is False:
         values |= {"gpus": None, "cpu": True}
-    if "diameter_angst" not in values:
-        raise RacerError("--diameter is missing. Give the particle's longest diameter in Å, under the label diameter")
-    options = Options(named_directory(arguments), **values)
+    groups: tuple[Any, ...] = (Inputs, Settings, Filters, Devices)
+    options = Options(*(group(**{x: values[x] for x in group.__annotations__ if x in values}) for group in groups))
     for wrong, message in _conflicts(options):
         if wrong:
             raise RacerError(message)
@@ -175,24 +219,25 @@ def _explain_unknown(word: str) -> str:
     name = word.partition("=")[0].lstrip("-")
     if name in ("in_movies", "in_3dref", "in_mask"):
         return f"{word} is not used by this job. Leave that input field empty"
-    nearest = difflib.get_close_matches(name.lower(), [option[0] for option in _OPTIONS], 1, 0)[0]
+    nearest = difflib.get_close_matches(name.lower(), [option.flag for option in OPTIONS], 1, 0)[0]
     return f"{word} is not an option. The nearest is --{nearest}; in the GUI, type labels without dashes"
 
 
 def _conflicts(options: Options) -> list[tuple[object, str]]:
-    o = options
+    o, settings, filters, devices = options
     return [
         (not o.in_parts and not o.in_coords, "there is no input. Give --in_parts, or --in_coords with --in_mics"),
         (o.in_parts and o.in_coords, "--in_parts and --in_coords are both given. Leave one of them empty"),
         (o.in_coords and not o.in_mics, "--in_coords needs the micrographs that were picked. Give them as --in_mics"),
         (o.in_coords and o.source == "stack", "--source stack needs particles. Give --in_parts, or drop --source"),
-        (o.cpu and o.gpus is not None, "--cpu and --gpu are both given. Keep one of them"),
+        (settings.keep_diameter and not settings.diameter_angst, "--keep_diameter needs --diameter. Give it in Å"),
+        (devices.cpu and devices.gpus is not None, "--cpu and --gpu are both given. Keep one of them"),
         (
-            o.method == "scm" and o.max_uncertainty_angst,
+            settings.method == "scm" and filters.max_uncertainty_angst,
             "--max_uncertainty needs uncertainties, which --method scm does not give. Use another method",
         ),
         (
-            (o.max_shift_angst or 0) > o.diameter_angst,
-            f"--max_shift {o.max_shift_angst} Å is more than the diameter, and would reach other particles. Lower it",
+            (settings.max_shift_angst or 0) > (settings.diameter_angst or math.inf),
+            f"--max_shift {settings.max_shift_angst} Å is more than the diameter, and would reach others. Lower it",
         ),
     ]

@@ -6,7 +6,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from relion_racer.relion.pipeline import COORDINATES, COORDINATES_LIST, MICROGRAPHS, NODES, PARTICLES, REPORT
+from relion_racer.relion.pipeline import (
+    CLASSES_TABLE,
+    COORDINATES,
+    COORDINATES_LIST,
+    MICROGRAPHS,
+    NODES,
+    PARTICLES,
+    REPORT,
+)
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
@@ -16,6 +24,7 @@ _TYPES = {
     COORDINATES: _PICKS,
     COORDINATES_LIST: _PICKS,
     MICROGRAPHS: (1, "MicrographsData.star.relion", "MicrographGroupMetadata.star.relion"),
+    CLASSES_TABLE: (5, "Images2DData.star.relion.classaverages", "Image2DGroupMetadata.star.relion.classaverages"),
     REPORT: (13, "LogFile.pdf.relion", "LogFile.pdf.relion"),
 }
 """The type in RELION 3.1, and the labels in 4.0 and 5.0."""
@@ -34,9 +43,10 @@ def relion_version(directory: Path) -> int:
 
 
 def write_nodes(directory: Path, outputs: Sequence[Path]) -> None:
-    """Register those outputs that are nodes. No file suits all versions, so the labels follow the one in use."""
+    """Register the nodes among these outputs, the classes and the report, with the labels of the RELION in use."""
     version = relion_version(directory)
-    names = [path.name for path in outputs if path.parent == directory and path.name in _TYPES]
+    paths = [*outputs, *(path for name in (CLASSES_TABLE, REPORT) if (path := directory / name).exists())]
+    names = [path.name for path in paths if path.parent == directory and path.name in _TYPES]
     if version == 3 and COORDINATES_LIST in names:  # its Extract cannot read the list
         names.remove(COORDINATES_LIST)
     columns: dict[str, Sequence[object]] = {

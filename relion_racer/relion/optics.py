@@ -12,7 +12,7 @@ from relion_racer.images.ctf import CTF_DTYPE
 from relion_racer.relion.star import find_table
 from relion_racer.relion.table import Table
 
-_CTF_LABELS = {
+CTF_LABELS = {
     "defocus_u_angst": ("rlnDefocusU", 0.0),
     "defocus_v_angst": ("rlnDefocusV", 0.0),
     "defocus_angle_deg": ("rlnDefocusAngle", 0.0),
@@ -26,34 +26,12 @@ _PIXEL_LABELS = ("rlnMicrographPixelSize", "rlnImagePixelSize", "rlnDetectorPixe
 _LABELS = (
     "rlnOpticsGroup",
     "rlnCtfDataAreCtfPremultiplied",
+    "rlnMicrographOriginalPixelSize",
+    "rlnImageSize",
     *_PIXEL_LABELS,
-    *(label for label, _ in _CTF_LABELS.values()),
+    *(label for label, _ in CTF_LABELS.values()),
 )
 _RANGES = {"rlnVoltage": (1, 1e4), "rlnAmplitudeContrast": (0, 1), **dict.fromkeys(_PIXEL_LABELS, (1e-3, 1e9))}
-
-_UNSUPPORTED = {
-    "tomography particles": (
-        "rlnTomoName",
-        "rlnTomoParticleName",
-        "rlnTomoParticlesFile",
-        "rlnCoordinateZ",
-        "rlnCenteredCoordinateZAngst",
-    ),
-    "helical segments": ("rlnHelicalTubeID", "rlnHelicalTrackLengthAngst", "rlnHelicalTrackLength"),
-}
-_TOMOGRAPHY_VALUES = {"rlnImageDimensionality": 3, "rlnTomoSubTomosAre2DStacks": 1}
-
-
-def refuse_unsupported(tables: Iterable[Table]) -> None:
-    """Stop at tomography particles and helical segments, which have no single 2D centre."""
-    for table in tables:
-        signs = [(kind, label) for kind, labels in _UNSUPPORTED.items() for label in labels if label in table]
-        if any(label in table for label in _TOMOGRAPHY_VALUES):
-            values, _ = table.read(_TOMOGRAPHY_VALUES)
-            signs += [("tomography particles", x) for x in values if (values[x] == _TOMOGRAPHY_VALUES[x]).any()]
-        if signs:
-            kind, label = signs[0]
-            raise RacerError(f"{table.path} holds {kind} ({label}), which are not supported. Give single particles")
 
 
 class Columns:
@@ -99,13 +77,18 @@ class Columns:
         detector_um, magnification = (self.numbers.get(label) for label in _PIXEL_LABELS[2:])
         return None if detector_um is None or magnification is None else 1e4 * detector_um / magnification
 
+    @property
+    def original_angpix(self) -> float | None:
+        """The movies' pixel size, of which the micrographs' is a multiple."""
+        return next(map(float, self.numbers.get("rlnMicrographOriginalPixelSize", ())), None)
+
     def ctf(self) -> HostArray | None:
         """Each row's CTF with RELION's defaults, or None without defocus values."""
         if "rlnDefocusU" not in self.numbers:
             return None
         ctf = np.empty(len(self.table), CTF_DTYPE)
         values = {"rlnDefocusV": self.numbers["rlnDefocusU"]} | self.numbers
-        for name, (label, default) in _CTF_LABELS.items():
+        for name, (label, default) in CTF_LABELS.items():
             ctf[name] = values.get(label, default)
         return ctf
 

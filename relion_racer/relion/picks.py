@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from relion_racer.arrays import HostArray
+from relion_racer.errors import RacerError
 from relion_racer.relion.table import Names
 
 
@@ -28,10 +31,32 @@ class Picks:
     stack_angpix_source: str = ""
     premultiplied: HostArray | None = None
     ctf: HostArray | None = None
+    original_angpix: float | None = None
+    """Of the movies."""
+    box_px: HostArray | None = None
+    """The side that the stack's images are said to have."""
+    is_reworked: bool = False
+    """The stack's names say that it was polished or subtracted."""
+    has_angles: bool = False
+    """They were refined in 3D."""
+    copies: HostArray | None = None
+    """Equal for the rows that symmetry expansion made of one particle; None if there are none."""
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.starts_angst)
+
+
+def whole_pixels(path: str, coordinates: HostArray, scale: float | None) -> HostArray:
+    """Scaled as the user asked, and cut as Extract does."""
+    if scale is None and len(coordinates) > 1 and np.abs(coordinates).max() <= 1 and (coordinates % 1).any():
+        raise RacerError(
+            f"the coordinates of {path} all lie between 0 and 1, so they are fractions of the micrograph. "
+            "Export them in pixels, or for square micrographs give their side as --coord_scale"
+        )
+    pixels: HostArray = np.trunc(coordinates if scale is None else np.round(coordinates * scale, 6))
+    return pixels
 
 
 class Input(Protocol):

@@ -18,6 +18,7 @@ from relion_racer.files import atomically, partial_path, unwritable
 
 SUCCESS, FAILURE, ABORTED = (f"RELION_JOB_EXIT_{ending}" for ending in ("SUCCESS", "FAILURE", "ABORTED"))
 ABORT_NOW = "RELION_JOB_ABORT_NOW"
+_PIPELINER_ABORT_NOW = "PIPELINER_JOB_ABORT_NOW"
 
 PARTICLES = "particles.star"
 COORDINATES = "coords_suffix_racer.star"
@@ -27,12 +28,16 @@ SCORES = "scores.star"
 REJECTED = "rejected.star"
 SUMMARY = "summary.star"
 CLASSES = "classes.mrcs"
+CLASSES_TABLE = "classes.star"
 REPORT = "logfile.pdf"
 NODES = "RELION_OUTPUT_NODES.star"
 STATE = "racer_state"
 
 _MARKERS = (SUCCESS, FAILURE, ABORTED)
-_OUTPUTS = (NODES, PARTICLES, COORDINATES, COORDINATES_LIST, MICROGRAPHS, SCORES, REJECTED, SUMMARY, CLASSES, REPORT)
+_OUTPUTS = (
+    *(NODES, PARTICLES, COORDINATES, COORDINATES_LIST, MICROGRAPHS),
+    *(SCORES, REJECTED, SUMMARY, CLASSES, CLASSES_TABLE, REPORT),
+)
 
 
 class JobDirectory:
@@ -111,6 +116,10 @@ class JobDirectory:
     def abort_requested(self) -> bool:
         """Whether the user has pressed Abort."""
         return os.path.exists(self.path / ABORT_NOW)
+
+    def pipeliner_aborted(self) -> bool:
+        """Whether the CCP-EM pipeliner, which ends a job by SIGTERM, does so because the user asked."""
+        return os.path.exists(self.path / _PIPELINER_ABORT_NOW)
 
     def _clear_markers(self) -> None:
         for marker in _MARKERS:

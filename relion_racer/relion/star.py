@@ -8,7 +8,7 @@ from pathlib import Path
 from relion_racer.errors import RacerError
 from relion_racer.files import atomically
 from relion_racer.relion.table import Table
-from relion_racer.relion.text import read_lines, split_fields
+from relion_racer.relion.text import SPREADSHEET_ERROR, read_lines, split_fields
 
 MAX_LABELS = 1000
 
@@ -56,6 +56,8 @@ class _Parser:
     def take(self, number: int, line: bytes) -> None:
         fields = split_fields(line)
         if not fields:
+            if self.tables and self.tables[-1].labels and SPREADSHEET_ERROR.match(line.decode("latin-1")):
+                raise ValueError("a spreadsheet's error in place of a value")
             if b"data_" not in line:  # RELION would take such a comment for the start of a block
                 self._comments = [*self._comments[-20:], line]
             return

@@ -115,6 +115,20 @@ class Table:
         kept = {label: column[keep] for label, column in (changes or {}).items()}
         return replace(self, rows=list(compress(self.rows, keep.tolist())), changes=kept)
 
+    def take(self, rows: HostArray) -> Table:
+        """These rows, which still know their lines."""
+        numbers = array("I", (self.line_numbers[row] for row in rows.tolist()))
+        return replace(self, rows=[self.rows[row] for row in rows.tolist()], line_numbers=numbers)
+
+    def relabelled(self, labels: Mapping[str, str], values: Mapping[str, HostArray] | None = None) -> Table:
+        """An unnamed table of these columns alone, under their new labels. Some may get new `values`."""
+        rows: list[bytes] = []
+        for span, fields in self._chunks():
+            columns = {old: fields[self.labels.index(old) :: len(self.labels)] for old in labels}
+            columns |= {label: _as_fields(column[span]) for label, column in (values or {}).items()}
+            rows += map(b" ".join, zip(*columns.values(), strict=True))
+        return replace(self, name="", heading=Table.new("", {}).heading, labels=list(labels.values()), rows=rows)
+
     def text(self) -> Iterator[bytes]:
         """The table as RELION reads it, in pieces."""
         labels = [*self.labels, *(label for label in self.changes if label not in self)]

@@ -16,11 +16,13 @@ MAX_FILE_BYTES = 8 * 2**30
 
 # As in RELION, a quote or a hash counts only at the start of a field, and a quote closes only at its end.
 _FIELD = re.compile(rb"""(".*?"(?!\S)|'.*?'(?!\S)|[^\s#"']\S*)|(\#)|\S""")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|BEZUG|WERT|[A-Z/0]+[!?])(?![A-Za-z])|#{3,}[,;\t ]+[-#\d]")
+"""What a spreadsheet leaves in a cell that has no value. It begins as a comment does."""
 _NEEDS_QUOTES = re.compile(rb"""^$|\s|^[_#;"']|^(data|loop)_""")
 
 
-def read_lines(path: str) -> Iterator[tuple[int, bytes]]:
-    """Each line with its number, without its ending or a byte-order mark."""
+def read_lines(path: str, strip: bytes | None = None) -> Iterator[tuple[int, bytes]]:
+    """Each line with its number, without a byte-order mark, and without white space or `strip` at its ends."""
     number, rest = 1, b""
     for chunk in _chunks(path):
         if b"\0" in chunk:
@@ -30,9 +32,9 @@ def read_lines(path: str) -> Iterator[tuple[int, bytes]]:
         if len(rest) > MAX_LINE_BYTES or max(map(len, lines), default=0) > MAX_LINE_BYTES:
             number += next(index for index, line in enumerate([*lines, rest]) if len(line) > MAX_LINE_BYTES)
             raise RacerError(f"{path}, line {number}, is longer than the limit of 1 MB. Check that it is a STAR file")
-        yield from enumerate(map(bytes.strip, lines), number)
+        yield from enumerate((line.strip(strip) for line in lines) if strip else map(bytes.strip, lines), number)
         number += len(lines)
-    yield number, rest.strip()
+    yield number, rest.strip(strip)
 
 
 def _chunks(path: str) -> Iterator[bytes]:

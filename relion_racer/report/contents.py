@@ -13,8 +13,9 @@ from relion_racer.glimpse import Glimpse
 class Contents:
     """Words and arrays. Vectors are (row, column)."""
 
-    verdict: str
-    moved: bool
+    state: str
+    """centred, little gain, left unmoved or unjudged."""
+    headline: str
     warnings: Sequence[str]
     notes: Sequence[str]
     parameters: Mapping[str, str]
@@ -29,3 +30,8 @@ class Contents:
     class_shares: HostArray
     """(1 + classes,): empty ice first."""
     glimpses: Sequence[Glimpse]
+
+    @property
+    def moved(self) -> bool:
+        """Whether there are shifts to show."""
+        return self.state != "left unmoved"

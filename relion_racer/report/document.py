@@ -16,6 +16,12 @@ from relion_racer.report.page import TEXT_WIDTH_IN, Page
 
 _STYLE = {"font.size": 8, "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
 _GALLERY = 12
+_HEADLINES = {
+    "centred": ("centred", "#1b6e2d"),
+    "little gain": ("little gain", "#9a6700"),
+    "left unmoved": ("left unmoved", "black"),
+    "unjudged": ("moved, with no estimate of the gain", "#9a6700"),
+}
 
 
 class _Document:
@@ -52,12 +58,11 @@ def draw_report(contents: Contents) -> bytes:
 
 def _verdict(document: _Document, contents: Contents) -> None:
     page = document.pages[0]
+    title, colour = _HEADLINES[contents.state]
     if contents.warnings:
-        page.text("relion-racer: read the warnings before you go on", 15, "#b00020", bold=True)
-    else:
-        title, colour = ("centred, with no warnings", "#1b6e2d") if contents.moved else ("nothing was moved", "black")
-        page.text(f"relion-racer: {title}", 15, colour, bold=True)
-    page.text(contents.verdict, 10)
+        title, colour = f"{title}; read the warnings", "#b00020"
+    page.text(f"relion-racer: {title}", 15, colour, bold=True)
+    page.text(contents.headline, 10)
     for warning in contents.warnings:
         document.room_for(1).text(f"Warning: {warning}", 9, "#b00020")
     for note in contents.notes:
@@ -71,17 +76,16 @@ def _averages(document: _Document, contents: Contents) -> None:
     if contents.glimpses:
         count = sum(int(glimpse.summed) for glimpse in contents.glimpses)
         explanation = (
-            f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter given."
+            f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter in use."
         )
         axes = document.section("The average particle", explanation, 2.1)[0]
         sums = np.sum([glimpse.sums for glimpse in contents.glimpses], axis=0)
         panels.averages(axes, sums / count, contents.diameter_angst / contents.angpix)
     if contents.averages is not None:
         explanation = (
-            "Labels give the number in classes.mrcs and the share of picks. A cross should lie on the centre of mass. "
-            f"{contents.class_shares[0]:.1%} of the picks look like empty ice, and were hardly moved."
+            "Labels give the number in classes.mrcs and the share of picks. A cross should lie on the centre of mass."
         )
-        height_in = -(-len(contents.averages) // 8) * TEXT_WIDTH_IN / 7
+        height_in = -(-len(contents.averages) // panels.CLASS_COLUMNS) * TEXT_WIDTH_IN / 9.6
         title = "The centred classes" if len(contents.averages) > 1 else "The radial profile"
         panels.classes(document.section(title, explanation, height_in)[0], contents.averages, contents.class_shares[1:])
 

@@ -13,6 +13,7 @@ from relion_racer.arrays import HostArray
 PICK_COLOUR, CENTRE_COLOUR, DATA_COLOUR = "#ff9500", "#00e5ff", "#31688e"
 _MOST_POINTS = 500
 _GAP_PX = 2
+CLASS_COLUMNS = 12
 
 
 def _show(axes: Axes, image: HostArray, limits: Sequence[float], pixel: float = 1.0) -> None:
@@ -61,9 +62,9 @@ def averages(axes: Axes, images: HostArray, diameter_px: float) -> None:
 def classes(axes: Axes, images: HostArray, shares: HostArray) -> None:
     """The class averages, the largest first, each with a cross on its centre."""
     order = np.argsort(-shares, kind="stable")
-    captions = [f"{index + 1}: {shares[index]:.1%}" for index in order]
+    captions = [f"{index + 1}: {shares[index]:.0%}" for index in order]
     scaled = images[order] / (images[order].max(axis=(1, 2), keepdims=True) + 1e-20)
-    centres_px = tiles(axes, scaled, captions, 8, (-0.3, 1.0))
+    centres_px = tiles(axes, scaled, captions, CLASS_COLUMNS, (-0.3, 1.0))
     axes.plot(*centres_px.T[::-1], "+", color="#e00000", markersize=4, markeredgewidth=0.6, scalex=False, scaley=False)
 
 

@@ -8,8 +8,10 @@ import platform
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module, metadata, util
+from typing import Any
 
 from relion_racer import __version__
 from relion_racer.errors import RacerError
@@ -22,7 +24,8 @@ Finding = tuple[str, str]
 _OK, _ABSENT, _PROBLEM = "ok", "absent", "PROBLEM"
 _PACKAGES = ("numpy", "scipy", "mrcfile", "matplotlib", "threadpoolctl", "tqdm")
 _MPI_TIMEOUT_S = 60
-_WORST_RATIO = 0.75
+_WORST_RATIO = 0.5
+_TIMED_WINDOWS = 4096
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -55,29 +58,48 @@ def _packages() -> Iterator[Finding]:
 def _cpu() -> Iterator[Finding]:
     import numpy as np
 
-    from relion_racer.engine.trial import trial_shifts, true_shifts
-    from relion_racer.execution.devices import CPU
+    from relion_racer.engine.trial import standard_load, trial_shifts
 
-    truth_px = true_shifts()
-    before, after = (np.hypot(*errors.T).mean() for errors in (truth_px, trial_shifts(CPU.reference())[-1] - truth_px))
+    truth_px, found_px = standard_load().shifts_px, trial_shifts(np.zeros(1, np.float32))[-1]
+    before, after = (np.hypot(*errors.T).mean() for errors in (truth_px, found_px - truth_px))
     text = f"{os.cpu_count()} cores; a small centring left {after / before:.2f} of the error"
     yield (_OK, text) if after / before < _WORST_RATIO else (_PROBLEM, f"{text}. Reinstall NumPy and SciPy")
 
 
 def _gpus() -> Iterator[Finding]:
+    import numpy as np
+
     from relion_racer.engine.trial import trial_shifts
-    from relion_racer.execution.devices import Device, gpu_count, prove
+    from relion_racer.execution.devices import Gpu, GpuFailedError, gpu_count, prove
+    from relion_racer.execution.searches import CPU_BATCH_WINDOWS
 
     try:
         count = gpu_count()
     except RacerError as error:
         yield _ABSENT, f"jobs will use the CPU, because {error}"
         return
-    for device in map(Device, range(count)):
+    core = _search_rate(np.zeros(1, np.float32), CPU_BATCH_WINDOWS)
+    for gpu in map(Gpu, range(count)):
         try:
-            yield _OK, f"{device} agrees with the CPU to {prove(device, trial_shifts):.4f} px"
-        except RacerError as error:
-            yield _PROBLEM, str(error)
+            yield _OK, f"{gpu} agrees with the CPU to {prove(gpu, trial_shifts):.4f} px"
+            rate = gpu.attempt(_search_rate)
+            yield _OK, f"it searches {rate:,.0f} particles a second, {rate / core:.1f} times one CPU core's {core:,.0f}"
+        except (RacerError, GpuFailedError) as error:
+            yield _PROBLEM, str(error) or f"{gpu.failure}. Free its memory, or use another GPU"
+
+
+def _search_rate(reference: Any, batch_windows: int) -> float:
+    """Windows a second on the standard load, uploads and waits included. A first pass compiles and plans."""
+    from relion_racer.centring.matching.estimate import Estimator
+    from relion_racer.engine.trial import standard_load
+    from relion_racer.execution.searches import in_batches
+
+    model, windows, _ = standard_load(_TIMED_WINDOWS)
+    estimator = Estimator(model, reference)
+    estimator(windows.take(slice(batch_windows)))
+    started_s = time.perf_counter()
+    in_batches(lambda batch, _: estimator(batch), windows, reference, batch_windows)
+    return windows.size / (time.perf_counter() - started_s)
 
 
 def _mpi() -> Iterator[Finding]:

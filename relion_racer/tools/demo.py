@@ -13,7 +13,7 @@ from relion_racer.api import run_job
 from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
 from relion_racer.images.mrc import write_stack
-from relion_racer.images.synthetic import DIAMETER_ANGST, simulate_micrograph
+from relion_racer.images.synthetic import simulate_micrograph
 from relion_racer.job.log import say
 from relion_racer.relion.particles import ParticlesFile
 from relion_racer.relion.pipeline import PARTICLES, REPORT
@@ -41,12 +41,12 @@ def main(arguments: Sequence[str]) -> int:
 
     say(f"Simulating {_MICROGRAPHS} micrographs in {project}.")
     true_shifts_angst = _write_project()
-    say(f"Running there: relion-racer --o {_JOB} --in_parts {PARTICLES} --diameter {DIAMETER_ANGST:g} --j 2")
-    say()
-    run_job(_JOB, in_parts=PARTICLES, diameter=DIAMETER_ANGST, j=2)
-    found_angst = ParticlesFile(str(_JOB / PARTICLES), None, None).picks.starts_angst
+    say(f"Running there: relion-racer --o {_JOB} --in_parts {PARTICLES} --j 2")
+    say("")
+    run_job(_JOB, in_parts=PARTICLES, j=2)
+    found_angst = ParticlesFile(str(_JOB / PARTICLES)).picks.starts_angst
     before, after = (np.hypot(*errors.T).mean() for errors in (true_shifts_angst, true_shifts_angst - found_angst))
-    say()
+    say("")
     say(
         f"Mean distance from the true centres: {before:.1f} Å before, {after:.1f} Å after (ratio {after / before:.2f})."
     )

@@ -1,4 +1,4 @@
-"""Class averages: windows aligned by their posteriors, summed, and turned into templates."""
+"""Class averages: aligned windows summed, and turned into templates."""
 
 from __future__ import annotations
 
@@ -7,70 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, namespace, to_host
-from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.alignment import Aligned
 from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.search import Posterior, patches_at
-from relion_racer.centring.matching.steerable import as_complex, as_real, basis, ring_interpolation
-from relion_racer.centring.matching.whitening import Whitened
-
-DRAWS = 2
-
-
-class Aligned(NamedTuple):
-    """Windows in the frames of their templates. Each window appears `DRAWS` times, drawn from its posterior."""
-
-    classes: HostArray
-    poses: HostArray
-    mirrored: HostArray
-    weights: HostArray
-    white: HostArray
-    """(n, functions)"""
-    density: HostArray
-    """(n, functions): the same, unwhitened."""
-    gains: HostArray
-    """(n, functions)"""
-    picks_px: HostArray
-    """Where the pick lies from the template's centre."""
-    shifts_px: HostArray
-
-
-def align(
-    windows: Whitened,
-    density: Array,
-    posterior: Posterior,
-    quantiles: HostArray,
-    geometry: Geometry,
-    mixture: Mixture,
-) -> Aligned:
-    """Draw hypotheses from each posterior, at evenly spaced quantiles that start from `quantiles` (n,) / DRAWS.
-
-    Draws keep the average unbiased. Always taking the best hypothesis would build templates out of noise.
-    """
-    count, _, width = posterior.weights.shape
-    cumulative = np.cumsum(posterior.weights.reshape(count, -1), axis=1)
-    levels = (quantiles[:, None] + np.arange(DRAWS)) / DRAWS * cumulative[:, -1:]
-    hypothesis, shift = np.divmod((cumulative[:, None, :-1] < levels[:, :, None]).sum(axis=2), width)
-    row = np.arange(count)[:, None]
-    cells, layout = posterior.cells[row, shift], mixture.poses
-    classes, pose = np.divmod(posterior.hypotheses[row, hypothesis].ravel(), len(layout.turns))
-
-    def coefficients(images: Array) -> HostArray:
-        patches = patches_at(images, beside(images, cells), geometry)
-        parts = namespace(images).reshape(patches, (cells.size, -1)) @ beside(images, basis().images).mT
-        return layout.undo(as_complex(to_host(parts)), pose)
-
-    return Aligned(
-        classes,
-        pose,
-        layout.mirrored[pose],
-        posterior.presence.repeat(DRAWS) / DRAWS,
-        coefficients(windows.fine),
-        coefficients(density),
-        (to_host(windows.gains) @ ring_interpolation(geometry)).repeat(DRAWS, axis=0),
-        layout.undo_vectors(mixture.prior.mean_px - geometry.shifts[cells.ravel()], pose),
-        geometry.shifts[cells.ravel()],
-    )
+from relion_racer.centring.matching.steerable import as_complex, as_real, basis
 
 
 class Sums(NamedTuple):
@@ -84,13 +24,6 @@ class Sums(NamedTuple):
     picks_px: HostArray
 
     @staticmethod
-    def zeros(parts: int, class_count: int) -> Sums:
-        """Sums of nothing."""
-        shape = (parts, class_count)
-        white = np.zeros((*shape, len(basis().orders)), np.complex64)
-        return Sums(np.zeros((*shape, 2)), white, white.copy(), white.real.copy(), np.zeros(shape, complex))
-
-    @staticmethod
     def of(aligned: Aligned, class_count: int) -> Sums:
         """Sum aligned windows."""
         member = ((aligned.classes == np.arange(class_count)[:, None]) * aligned.weights).astype(np.float32)
@@ -102,32 +35,51 @@ class Sums(NamedTuple):
             member @ aligned.picks_px,
         )
 
-    def total(self, parts: HostArray | slice = slice(None)) -> Sums:
-        """Add up these parts."""
-        return Sums(*(field[parts].sum(axis=0) for field in self))
+    @staticmethod
+    def total(parts: list[Sums]) -> Sums:
+        """The sums of all these parts. They have a density only if all do."""
+        width = min(part.density.shape[1] for part in parts)
+        parts = [part._replace(density=part.density[:, :width]) for part in parts]
+        return Sums(*(sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)))
 
 
 @cache
-def _neighbourhood() -> HostArray:
+def neighbourhood() -> HostArray:
     """(functions, functions) weights that pool power over functions of similar order and frequency."""
     orders, frequencies = basis().orders, basis().frequencies
     weights = np.exp(-(((frequencies[:, None] - frequencies) / 0.02) ** 2 + ((orders[:, None] - orders) / 2) ** 2) / 2)
     weights *= (orders[:, None] == 0) == (orders == 0)
-    pooled: HostArray = weights / weights.sum(axis=0)
+    pooled: HostArray = (weights / weights.sum(axis=0)).astype(np.float32)
     return pooled
 
 
-def wiener_templates(sums: Sums, symmetric: bool) -> HostArray:
-    """Each class's average, shrunk toward the common radial profile as far as its noise demands."""
-    radial = basis().orders == 0
-    noise = np.where(radial, 1, 2)  # the other coefficients have two parts
-    all_gains = sums.gains.sum(axis=0) + 1e-6
-    profile = np.where(radial, sums.white.sum(axis=0).real / all_gains, 0)
+def common_profile(white: HostArray, gains: HostArray) -> HostArray:
+    """The rotational average of all the classes, shrunk as far as its noise demands."""
+    all_gains = gains.sum(axis=0) + 1e-6
+    profile: HostArray = np.where(basis().orders == 0, white.sum(axis=0).real / all_gains, 0)
     profile *= np.maximum(1 - 1 / (profile**2 * all_gains + 1e-12), 0)
-    if symmetric:
-        return profile[None].astype(np.complex64)
-    residuals = sums.white - sums.gains * profile
-    excess = (np.abs(residuals) ** 2 - noise * sums.gains).sum(axis=0) / ((sums.gains**2).sum(axis=0) + 1e-6)
-    power = np.maximum(excess @ _neighbourhood(), 1e-6)
-    templates: HostArray = profile + residuals / (sums.gains + noise / power)
+    return profile.astype(np.complex64)
+
+
+def own_power(sums: Sums, shared: HostArray) -> HostArray:
+    """(functions,): the power that the classes have beyond the `shared` templates and beyond their noise."""
+    excess = np.abs(sums.white - sums.gains * shared) ** 2 - basis().parts * sums.gains
+    power: HostArray = np.maximum(excess.sum(axis=0) / ((sums.gains**2).sum(axis=0) + 1e-6) @ neighbourhood(), 1e-6)
+    return power
+
+
+def wiener_templates(sums: Sums, shared: HostArray) -> HostArray:
+    """Each class's average, shrunk toward what it shares with the others as far as its noise demands."""
+    residuals = sums.white - sums.gains * shared
+    templates: HostArray = shared + residuals / (sums.gains + basis().parts / own_power(sums, shared))
     return templates.astype(np.complex64)
+
+
+def misfit(mixture: Mixture, variances: HostArray) -> float:
+    """Of the (functions,) variances that the matches leave, the mean over those through which a shift shows."""
+    orders, frequencies = basis().orders, basis().frequencies
+    slopes = (mixture.frequencies @ np.abs(mixture.templates) ** 2 * frequencies**2) @ neighbourhood().T
+    if mixture.symmetric:
+        # A profile's shift shows in order 1, where the match has taken up the misfit. The next orders still hold it.
+        slopes = np.interp(frequencies, frequencies[orders == 0], slopes[orders == 0]) * np.isin(orders, (2, 3))
+    return max(1.0, float(slopes @ variances / (slopes.sum() + 1e-20)))

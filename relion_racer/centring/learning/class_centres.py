@@ -14,8 +14,8 @@ from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 
 SIDE_PX = 32
 SMOOTHING_PX = 0.85
-THRESHOLD = 0.03
-"""Of the peak: fainter density is taken for noise. More would pull the centre toward the densest domain."""
+THRESHOLDS = np.array([0.02, 0.1])
+"""Of the peak: fainter density is taken for noise. The second pulls the centre toward the densest domain."""
 _SPAN = np.arange(SIDE_PX) - SIDE_PX // 2
 _POINTS = _SPAN[None, :] + 1j * _SPAN[:, None]
 
@@ -29,12 +29,11 @@ class Centres(NamedTuple):
 
 def density_averages(sums: Sums, smoothing_px: float) -> HostArray:
     """The unwhitened averages as (k, side, side) images, protein positive."""
-    blur = np.exp(-2 * (np.pi * smoothing_px * basis().frequencies) ** 2)
-    return basis().render(blur * sums.density / (sums.gains + 0.1), SIDE_PX)
+    return basis().render(basis().blur(smoothing_px) * sums.density / (sums.gains + 0.1), SIDE_PX)
 
 
 def mass_centres(sums: Sums) -> HostArray:
-    """The centre of mass of each average: the sCM finds the object, and its own density then gives the centre."""
+    """(thresholds, k) centres of mass: the sCM finds the object in each average, and its density gives the centre."""
     images = density_averages(sums, SMOOTHING_PX)
     distance_px = np.abs(_POINTS)
     rim = (distance_px > TEMPLATE_RADIUS_PX - 2.5) & (distance_px < TEMPLATE_RADIUS_PX - 0.8)
@@ -44,40 +43,65 @@ def mass_centres(sums: Sums) -> HostArray:
         lowest_points(relative_landscape(images, radius_px), distance_px <= 0.22 * DIAMETER_PX) - SIDE_PX // 2
     ).T
     images = images * np.clip(radius_px + 1 - np.abs(_POINTS - (columns + 1j * rows)[:, None, None]), 0, 1)
-    mass = np.maximum(images - THRESHOLD * images.max(axis=(1, 2), keepdims=True), 0)
-    centres: HostArray = (mass * _POINTS).sum(axis=(1, 2)) / (mass.sum(axis=(1, 2)) + 1e-20)
+    mass = np.maximum(images - THRESHOLDS[:, None, None, None] * images.max(axis=(1, 2), keepdims=True), 0)
+    centres: HostArray = (mass * _POINTS).sum(axis=(2, 3)) / (mass.sum(axis=(2, 3)) + 1e-20)
     return centres
 
 
-def find_centres(folds: Sums, pick_variance_px2: float) -> Centres:
-    """Centre each class on its mass, steadied by its mean pick as far as the two agree."""
-    total = folds.total()
-    counts = total.counts.sum(axis=1) + 1e-3
-    mass = mass_centres(total)
-    index = np.arange(len(folds.counts))
-    splits = [index % 2 == 0, index < len(index) // 2]
-    gaps = [np.abs(mass_centres(folds.total(half)) - mass_centres(folds.total(~half))) ** 2 for half in splits]
-    mass_variance = np.average(np.mean(gaps, axis=0) / 4 * counts, weights=counts) / counts
-    mean_pick, pick_variance = total.picks_px / counts, pick_variance_px2 / counts
-    bias = max(0.0, np.average(np.abs(mass - mean_pick) ** 2 - mass_variance - pick_variance, weights=counts))
-    trust = (pick_variance + bias) / (pick_variance + bias + mass_variance + 1e-12)
-    return Centres(mean_pick + trust * (mass - mean_pick), trust * mass_variance)
+def as_one_point(offsets_px: HostArray, weights: HostArray, axes: HostArray) -> HostArray:
+    """The (views,) offsets of the one point of the volume that fits these best."""
+    weighted = axes.conj().T * weights
+    fitted: HostArray = axes @ np.linalg.solve(
+        (weighted @ axes).real + 1e-6 * weights.sum() * np.eye(3), (weighted @ offsets_px).real
+    )
+    return fitted
 
 
-def typical_length_px(averages: HostArray) -> float:
-    """Twice the distance from the centre to the end of the dense part, in the median of (k, side, side) averages."""
-    dense = averages >= 0.4 * averages.max(axis=(1, 2), keepdims=True)
-    return float(2 * np.median((dense * np.abs(_POINTS)).max(axis=(1, 2))))
+def mean_picks(sums: Sums) -> tuple[HostArray, HostArray]:
+    """Where each view's picks lie on average, and their number."""
+    counts = sums.counts.sum(axis=1) + 1e-3
+    return sums.picks_px / counts, counts
+
+
+def find_centres(sums: Sums, axes: HostArray, pick_variance_px2: float) -> Centres:
+    """The centre of mass in each view of a volume, steadied by the mean pick as far as the two agree.
+
+    The averages give it with errors of their own, which show in how far the views disagree on one point, and in how
+    far it depends on the threshold. The mean pick has no such bias, but says little about a symmetric particle, whose
+    ends it helped to tell apart; and a picker may favour one end.
+    """
+    (picks_px, counts), (mass_px, dense_px) = mean_picks(sums), mass_centres(sums)
+    picked_px, weighed_px, dense_px = (as_one_point(x, counts, axes) for x in (picks_px, mass_px, dense_px))
+    picks_px, mass_px = picks_px - picked_px, mass_px - weighed_px
+    scatter_px2, gap_px2, bias_px2 = (
+        np.average(np.abs(x) ** 2, weights=counts)
+        for x in (mass_px, weighed_px - picked_px, 2 * (dense_px - weighed_px))
+    )
+    chance_px2 = 3 * pick_variance_px2 / counts.sum()
+    trust = chance_px2 / (chance_px2 + bias_px2 + 1.5 * scatter_px2 / len(counts))
+    trust = max(trust, 1 - 2 * max(scatter_px2, bias_px2) / (gap_px2 + 1e-12))
+
+    # Views of different specimens share no point. What both measures say of a single view is its own.
+    own_px2 = max(1e-6, np.average((mass_px * picks_px.conj()).real, weights=counts))
+    mass_precisions = counts / np.average(counts, weights=counts) / max(scatter_px2 - own_px2, scatter_px2 / 4, 1e-6)
+    pick_precisions = counts / pick_variance_px2
+    variances_px2 = 1 / (1 / own_px2 + mass_precisions + pick_precisions)
+    own_px = variances_px2 * (mass_precisions * mass_px + pick_precisions * picks_px)
+    return Centres(picked_px + trust * (weighed_px - picked_px) + own_px, variances_px2 + scatter_px2 / 5)
+
+
+def moved(coefficients: HostArray, offsets_px: HostArray) -> HostArray:
+    """(k, functions) coefficients, each moved so that the point at its offset becomes the centre."""
+    down, across = np.fft.fftfreq(SIDE_PX)[:, None], np.fft.rfftfreq(SIDE_PX)
+    offsets = offsets_px[:, None, None]
+    ramp = np.exp(2j * np.pi * offsets.imag * down).astype(np.complex64) * np.exp(
+        2j * np.pi * offsets.real * across
+    ).astype(np.complex64)
+    return basis().analyse(irfft2(rfft2(basis().render(coefficients, SIDE_PX)) * ramp, (SIDE_PX, SIDE_PX)))
 
 
 def recentred(sums: Sums, offsets_px: HostArray) -> Sums:
     """The sums with each class moved so that the point at its offset becomes the centre."""
-    down, across = np.fft.fftfreq(SIDE_PX)[:, None], np.fft.rfftfreq(SIDE_PX)
-    offsets = offsets_px[:, None, None]
-    ramp = np.exp(2j * np.pi * (offsets.imag * down + offsets.real * across)).astype(np.complex64)
-
-    def moved(coefficients: HostArray) -> HostArray:
-        return basis().analyse(irfft2(rfft2(basis().render(coefficients, SIDE_PX)) * ramp, (SIDE_PX, SIDE_PX)))
-
-    picks_px = sums.picks_px - sums.counts.sum(axis=-1) * offsets_px
-    return sums._replace(white=moved(sums.white), density=moved(sums.density), picks_px=picks_px)
+    density = moved(sums.density, offsets_px) if sums.density.size else sums.density
+    picks_px = sums.picks_px - sums.counts.sum(axis=1) * offsets_px
+    return sums._replace(white=moved(sums.white, offsets_px), density=density, picks_px=picks_px)

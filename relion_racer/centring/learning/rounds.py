@@ -1,125 +1,126 @@
 """Rounds of expectation-maximisation in which no window ever meets a template that it helped to build.
 
-The sample is dealt into folds. Each fold is matched against the averages of the others, and its own sums are
+The sample is dealt into folds. Each fold is matched against the averages of others, and its own sums are
 then replaced. So templates cannot grow out of noise, and every round's likelihood is a held-out one.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray
-from relion_racer.centring.learning.averages import Aligned, Sums, align, wiener_templates
-from relion_racer.centring.learning.calibration import Opinions
-from relion_racer.centring.learning.class_centres import Centres, find_centres, recentred
-from relion_racer.centring.learning.splitting import split_classes
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.search import Search
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.alignment import CHANCES, DRAWS, Seen, align
+from relion_racer.centring.learning.averages import Sums, common_profile, misfit, own_power, wiener_templates
+from relion_racer.centring.learning.class_centres import recentred
+from relion_racer.centring.learning.sample import FOLDS, Batch, Sample
+from relion_racer.centring.learning.shifts import EMPTY_SHARES, fit_shares, narrowest_prior, refit_prior
+from relion_racer.centring.learning.volume import Volume
+from relion_racer.centring.matching.model import Mixture, PickPrior
+from relion_racer.centring.matching.search import NARROW, Breadth, Search
+from relion_racer.centring.matching.steerable import basis
 
-FOLDS = 4
-EMPTY_SHARES = (0.03, 0.25)
-
-MapFunction = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""Like `map`: the results come in order, however they are computed."""
-Columns = TypeVar("Columns", Aligned, Opinions)
+_EVEN_SHARES = {True: 10.0, False: 0.5}
+"""Added to each view's count, in mean counts, while exploring and afterwards."""
 
 
-class Batch(NamedTuple):
-    """Windows of the sample, filtered once for all the rounds."""
+class Round(NamedTuple):
+    """How one round is run."""
 
-    whitened: Whitened
-    density: Array
-
-
-class Matched(NamedTuple):
-    """What a round found, fold after fold."""
-
-    aligned: Aligned
-    opinions: Opinions
-    evidence: HostArray
-    """The log likelihood of each window over that of empty ice."""
-    folds: HostArray
-    """The fold of each row of `aligned`."""
+    windows: int
+    breadth: Breadth = NARROW
+    exploring: bool = False
+    """The templates are still vague. They pull little, and a prior fitted to that would shrink and trap them.
+    So the prior keeps its width, and the views stay even and have nothing of their own."""
+    memory: int = FOLDS - 1
+    """How many of the latest folds the templates are made from."""
+    is_last: bool = False
+    """Also sum the unwhitened windows, and settle on a cautious prior."""
 
 
 @dataclass
 class Rounds:
-    """The state of the learning."""
+    """The state of the learning: a profile, or with a volume, its views."""
 
-    geometry: Geometry
+    sample: Sample
     mixture: Mixture
-    map_batches: MapFunction
     rng: np.random.Generator
-    folds: Sums | None = None
+    volume: Volume | None = None
+    folds: list[Sums] = field(default_factory=list)
+    evidence: HostArray = field(default_factory=lambda: np.zeros(1))
+    """The log likelihood of each window of the last round, over that of empty ice."""
+    faint_share: float = 0.0
+    """The share of the particles that fit a faint profile better than any template."""
+    cautious_prior: PickPrior | None = None
 
-    def match(self, batches: Sequence[Batch], *, subpixel: bool = False) -> Matched:
-        """Match every batch, and renew the templates."""
-        found, numbers = [], []
-        folds = self.folds or Sums.zeros(FOLDS, len(self.mixture.templates))
+    @property
+    def sums(self) -> Sums:
+        """Of all the folds."""
+        return Sums.total(self.folds)
+
+    def match(self, plan: Round, faint: Mixture | None = None) -> None:
+        """Match the windows, and refit all but the templates. What fits `faint` is not counted as ice."""
+        geometry, is_first, seen = self.sample.geometry, not self.folds, []
+        residuals = np.zeros(len(basis().orders))
         for fold in range(FOLDS):
-            if self.folds is not None:
-                self._take_templates(folds.total(np.arange(FOLDS) != fold))
-            search = Search(self.mixture, self.geometry, batches[0].density, subpixel=subpixel)
-            tasks = [(batch, self.rng.random(batch.density.shape[0])) for batch in batches[fold::FOLDS]]
-            parts = list(self.map_batches(partial(self._match_batch, search), tasks))
-            for field, *terms in zip(folds, *(part[-1] for part in parts), strict=True):
-                field[fold] = sum(terms)
-            found += parts
-            numbers.append(np.full(sum(len(part[0].classes) for part in parts), fold))
-        aligned, opinions, evidence, _ = zip(*found, strict=True)
-        matched = Matched(_joined(aligned), _joined(opinions), np.concatenate(evidence), np.concatenate(numbers))
-        self.folds = folds
-        self._take_templates(folds.total(), float(np.clip(1 - matched.opinions.presence.mean(), *EMPTY_SHARES)))
-        return matched
+            if not is_first:
+                self.renew([self.folds[fold - 1 - back] for back in range(plan.memory)], exploring=plan.exploring)
+            search = Search(self.mixture, geometry, self.sample.bench.reference)
+            batches = self.sample.batches(fold, plan.windows, plan.breadth, density=plan.is_last)
+            chances = self.rng.random((batches[-1].rows.stop, DRAWS, CHANCES), np.float32)
+            parts = list(self.sample.bench.map(partial(self._match_batch, search, plan.breadth, chances), batches))
+            seen += [part[0] for part in parts]
+            self.folds[fold : fold + 1] = [Sums.total([part[1] for part in parts])]
+            residuals += sum(part[2] for part in parts)
 
-    def _match_batch(self, search: Search, task: tuple[Batch, HostArray]) -> tuple[Aligned, Opinions, HostArray, Sums]:
-        (whitened, density), quantiles = task
-        posterior, mixture = search.posterior(whitened), self.mixture
-        aligned = align(whitened, density, posterior, quantiles, self.geometry, mixture)
-        evidence = np.log(mixture.empty_share) + np.logaddexp(0, posterior.log_odds)
-        opinions = Opinions.of(posterior, len(mixture.poses.turns))
-        return aligned, opinions, evidence, Sums.of(aligned, len(mixture.templates))
+        old, all_seen = self.mixture, Seen(*map(np.concatenate, zip(*seen, strict=True)))
+        self.evidence = np.log(old.empty_share) + np.logaddexp(0, all_seen.log_odds)
+        self.mixture = replace(old, prior=refit_prior(all_seen, old, geometry, widths=not plan.exploring))
+        if plan.is_last:
+            self.cautious_prior = narrowest_prior(all_seen, old.prior, self.mixture.prior, geometry)
+        if not plan.exploring:
+            kinds = [
+                old.log_ratios(all_seen.log_odds),
+                *([self.sample.log_ratios(faint, plan.windows)] if faint else []),
+            ]
+            shares = fit_shares(kinds)
+            self.faint_share = float(shares[1:-1].sum() / shares[:-1].sum())
+            variances = residuals / (self.sums.gains.sum(axis=0) * basis().parts + 1e-9)
+            refitted = self.mixture.with_empty_share(float(np.clip(shares[-1], *EMPTY_SHARES)))
+            self.mixture = replace(refitted, misfit=misfit(old, variances))
 
-    def split(self, matched: Matched, class_count: int) -> Matched:
-        """Dissolve starved classes and split large ones, to leave `class_count`."""
-        classes = split_classes(matched.aligned, self.mixture.templates, class_count, self.rng)
-        aligned = matched.aligned._replace(classes=classes)
-        edges = np.searchsorted(matched.folds, np.arange(FOLDS + 1))
-        parts = [Aligned(*(field[edges[fold] : edges[fold + 1]] for field in aligned)) for fold in range(FOLDS)]
-        self.folds = Sums(
-            *map(np.stack, zip(*self.map_batches(partial(Sums.of, class_count=class_count), parts), strict=True))
+    def _match_batch(
+        self, search: Search, breadth: Breadth, chances: HostArray, batch: Batch
+    ) -> tuple[Seen, Sums, HostArray]:
+        posterior, templates = search.posterior(batch.whitened, breadth), self.mixture.templates
+        aligned, seen = align(
+            batch.whitened, batch.density(), posterior, chances[batch.rows], self.sample.geometry, self.mixture
         )
-        return matched._replace(aligned=aligned)
+        residuals = aligned.weights @ np.abs(aligned.white - aligned.gains * templates[aligned.classes]) ** 2
+        return seen, Sums.of(aligned, len(templates)), residuals
 
-    def centres(self, matched: Matched) -> Centres:
-        """Where the classes' centres of mass lie."""
-        assert self.folds is not None
-        aligned = matched.aligned
-        return find_centres(self.folds, np.average(np.abs(aligned.picks_px) ** 2, weights=aligned.weights + 1e-12))
+    def recentre(self, offsets_px: HostArray) -> None:
+        """Move each class's sums so that the point at its offset becomes their centre."""
+        self.folds = list(self.sample.bench.map(partial(recentred, offsets_px=offsets_px), self.folds))
 
-    def recentre(self, matched: Matched, offsets_px: HostArray, *, fit_widths: bool) -> None:
-        """Move each class onto its offset, and refit the distribution of the shifts."""
-        assert self.folds is not None
-        aligned, old = matched.aligned, self.mixture
-        if offsets_px.any():
-            self.folds = recentred(self.folds, offsets_px)
-            self._take_templates(self.folds.total())
-        shifts_px = aligned.shifts_px + old.poses.apply_vectors(offsets_px[aligned.classes], aligned.poses)
-        prior = old.prior.refitted(shifts_px, aligned.weights * (aligned.classes >= 0))
-        self.mixture = replace(self.mixture, prior=prior if fit_widths else replace(old.prior, mean_px=prior.mean_px))
+    def renew(self, folds: list[Sums] | None = None, *, exploring: bool = False) -> None:
+        """Make the templates from these folds, or from all.
 
-    def _take_templates(self, sums: Sums, empty_share: float | None = None) -> None:
-        counts = sums.counts + 0.05 * sums.counts.mean() + 1e-3
-        shares = counts / counts.sum() * (1 - (empty_share or self.mixture.empty_share))
-        self.mixture = replace(self.mixture, templates=wiener_templates(sums, self.mixture.symmetric), shares=shares)
-
-
-def _joined(parts: Sequence[Columns]) -> Columns:
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+        Each view is the common profile, plus its share of the volume, plus what it alone shows beyond doubt.
+        """
+        sums = Sums.total(folds or self.folds)
+        shared = 0 if self.volume is None else self.volume.templates()
+        templates = common_profile(sums.white - sums.gains * shared, sums.gains)[None]
+        if self.volume is not None:
+            # What the views have of their own, as in a mixture of specimens, is noise to the volume.
+            say = 1.0 if exploring else 1 / (1 + sums.gains * own_power(sums, templates + shared) / basis().parts)
+            self.volume = self.volume.fitted(say * (sums.white - sums.gains * templates), say * sums.gains)
+            templates = templates + self.volume.templates()
+            if not exploring:
+                templates = wiener_templates(sums, templates)
+        counts = sums.counts + _EVEN_SHARES[exploring] * sums.counts.mean() + 1e-3
+        shares = counts / counts.sum() * self.mixture.shares.sum()
+        self.mixture = replace(self.mixture, templates=templates, shares=shares)

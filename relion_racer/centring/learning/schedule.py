@@ -1,146 +1,178 @@
-"""Learn a model from a sample of windows: first a radial profile, then classes, and keep what predicts better."""
+"""Learn a model from windows: first a radial profile, then a volume and its views. Effort goes where it is needed."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Literal
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, to_host
-from relion_racer.centring.learning.averages import DRAWS, Aligned, Sums, wiener_templates
-from relion_racer.centring.learning.calibration import class_errors, find_consensus, regress
-from relion_racer.centring.learning.class_centres import density_averages
-from relion_racer.centring.learning.rounds import FOLDS, Batch, MapFunction, Matched, Rounds
-from relion_racer.centring.matching.estimate import Model
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import Mixture, PickPrior
+from relion_racer.centring.learning.averages import common_profile
+from relion_racer.centring.learning.exploring import Explorer, keep_centred
+from relion_racer.centring.learning.projection import projector
+from relion_racer.centring.learning.rounds import Round, Rounds
+from relion_racer.centring.learning.sample import Bench, Sample
+from relion_racer.centring.learning.shifts import median_shift_px
+from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
+from relion_racer.centring.learning.trust import model_of, model_of_views
+from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, USUAL_REACH_PX, Geometry
+from relion_racer.centring.matching.model import Mixture, Model, PickPrior
+from relion_racer.centring.matching.search import NARROW, WIDE
 from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.whitening import Filtered, Whitening, measure_whitening
+from relion_racer.centring.matching.whitening import Whitening, measure_whitening
 from relion_racer.windows import Windows
 
 LearnedMethod = Literal["auto", "classes", "profile"]
 
-SAMPLE_WINDOWS = 4096
-BATCH_WINDOWS = 64
-PROFILE_ROUNDS = 2
-PROFILE_BATCHES = 8
-SCHEDULE = ((16, 12), (16, 16), (16, 20), (16, 24), (24, 28), (32, 32), (40, 32), (40, 32))
-"""For each round of the classes but the last: the batches that it reads, and the most classes that it leaves."""
-BROAD_ROUNDS = 4
-"""Rounds before the prior's width is fitted. Vague templates pull little, so it would shrink and trap them."""
-WINDOWS_PER_CLASS = 50
-FEWEST_CLASSES = 4
-SOFTENING = 0.3
-"""Where the CTF is weaker than this, class averages undo it only in part."""
-LEAST_EVIDENCE_NATS = 0.3
+USUAL_WINDOWS = 2560
+MOST_WINDOWS = 16384
+_SPECTRUM_WINDOWS = 512
+_PROFILE_WINDOWS = 1024
+_TELLING_ROUNDS, _BRIGHT_ROUNDS, _ROUNDS = 6, 12, 24
+_RETRIED_WINDOWS = 1536
+_VIEWS = 48
+_REACH_OVER_MEDIAN = 2.3  # holds 97% of Gaussian errors
+_WIDEST_REACH_PX = 0.7 * DIAMETER_PX
+_FITTING = 0.05
+_DIM_NATS, _DIM_TOTAL_NATS = 1.0, 1000.0
+_SURE = 3.0  # standard errors
+_CLEARLY_BETTER = 1.2
 _SEED = 0
 
 
-def deal(parts: Sequence[Windows], reference: Array) -> list[Windows]:
-    """Shuffle host windows, each with its CTF, into equal batches beside `reference`, as many for each fold."""
-    if not parts:
-        return []
-    pixels = np.concatenate([part.pixels for part in parts])
-    offsets_px = np.concatenate([part.offsets_px for part in parts])
-    ctf = np.concatenate([part.ctf for part in parts])
-    order = np.random.default_rng(_SEED).permutation(len(pixels))
-    pieces = np.array_split(order, min(len(order), FOLDS * -(-len(order) // (FOLDS * BATCH_WINDOWS))))
-    return [Windows(beside(reference, pixels[rows]), offsets_px[rows], beside(reference, ctf[rows])) for rows in pieces]
+class Lesson(NamedTuple):
+    """What the sample taught."""
+
+    model: Model
+    diameter_px: float
+    wanted_windows: int
+    """How many would have helped."""
+    is_dim: bool
+    """The templates show only the particle's dense core."""
 
 
-def learn(
-    sample: Sequence[Windows], contrast: int, geometry: Geometry, method: LearnedMethod, map_batches: MapFunction = map
-) -> Model | None:
-    """Learn from the batches that `deal` made. None if no template explains single windows better than ice does."""
-    whitening = measure_whitening(sample[:PROFILE_BATCHES], contrast, geometry)
+class WindowSupply(Protocol):
+    """Cuts windows, spread over the data set."""
 
-    def prepare(windows: Windows) -> Batch:
-        filtered = Filtered(windows, whitening, geometry)
-        return Batch(filtered.whitened(), filtered.density(SOFTENING))
+    def __call__(self, count: int, side_px: int) -> Windows:
+        """At most `count` of them."""
 
-    batches, rng = list(map_batches(prepare, sample)), np.random.default_rng(_SEED)
-    profile = Rounds(geometry, _first_profile(batches[:PROFILE_BATCHES], geometry), map_batches, rng)
-    for _ in range(PROFILE_ROUNDS):
-        by_profile = profile.match(batches[:PROFILE_BATCHES])
-        profile.recentre(by_profile, np.zeros(1, complex), fit_widths=False)
-
-    classes = _grow_classes(batches, profile, by_profile)
-    by_classes = classes.match(batches, subpixel=True)
-    class_model = _class_model(classes, by_classes, whitening)
-    model = _without_empty_classes(class_model, classes)
-    chosen = by_classes
-    if method == "profile" or (method == "auto" and not _clearly_better(by_classes, by_profile)):
-        profile.mixture = replace(profile.mixture, prior=classes.mixture.prior)
-        by_profile = profile.match(batches, subpixel=True)
-        if method == "profile" or by_profile.evidence.mean() > by_classes.evidence.mean():
-            model, chosen = _profile_model(profile, by_profile, by_classes, class_model), by_profile
-    return model if chosen.evidence.mean() > LEAST_EVIDENCE_NATS else None
+    def zoom(self, factor: float) -> None:
+        """From now on, make their pixels this many times as large."""
 
 
-def _grow_classes(batches: Sequence[Batch], profile: Rounds, by_profile: Matched) -> Rounds:
-    most = max(FEWEST_CLASSES, sum(batch.density.shape[0] for batch in batches) // WINDOWS_PER_CLASS)
-    seeds = _seeds(by_profile.aligned, min(most, SCHEDULE[0][1]), profile.rng)
-    mixture = Mixture(seeds, np.full((len(seeds), 2), 0.45 / len(seeds)), profile.mixture.prior, symmetric=False)
-    classes = replace(profile, mixture=mixture, folds=None)
-    for number, (batch_count, class_count) in enumerate(SCHEDULE):
-        matched = classes.split(classes.match(batches[:batch_count]), min(most, class_count))
-        classes.recentre(matched, classes.centres(matched).offsets_px, fit_widths=number >= BROAD_ROUNDS)
-    return classes
+@dataclass
+class Learner:
+    """Learns on the supply's grid, or on one that fits the particle better."""
+
+    supply: WindowSupply
+    contrast: int
+    cpu: Bench
+    """For the small first rounds. They magnify rounding errors, and would leave a GPU idle between launches."""
+    on_a_gpu: Callable[[Callable[[Bench], Rounds]], Rounds | None] = lambda _: None
+    """Tries the large last rounds there."""
+    fixed_reach_px: float | None = None
+    may_zoom: bool = True
+
+    def learn(self, method: LearnedMethod) -> Lesson | None:
+        """None if no template explains single windows better than ice does."""
+        profile, views, wanted = self._learn_profile(), None, USUAL_WINDOWS
+        if method != "profile":
+            explorer, wanted = self._explore(profile)
+            explored = explorer.settle()
+            if self.may_zoom and _is_better(explored, profile):
+                profile, explored = self._on_a_fitting_grid(profile, explored, wanted)
+            views = self._refine(explored, profile.mixture, wanted, is_bright=explorer.need <= 1)
+        profile.match(Round(USUAL_WINDOWS, WIDE, is_last=True))
+        profile.renew()
+        # A round particle fits every view alike. One profile then finds it more precisely, and sooner.
+        if views is not None and (method == "classes" or _is_better(views, profile)):
+            return _lesson(views, model_of_views(views, profile.mixture), wanted)
+        return _lesson(profile, model_of(profile, np.zeros(1)), wanted)
+
+    def _sample(self, count: int, geometry: Geometry, bench: Bench, whitening: Whitening | None = None) -> Sample:
+        windows = self.supply(count, geometry.side_px)
+        some = windows.take(slice(0, None, -(-windows.size // _SPECTRUM_WINDOWS)))
+        return Sample(windows, whitening or measure_whitening(some, self.contrast, geometry), geometry, bench)
+
+    def _learn_profile(self) -> Rounds:
+        """Start from the rotational average at the picks, and widen the reach until it holds nearly all the shifts."""
+        geometry = Geometry(self.fixed_reach_px or USUAL_REACH_PX)
+        while True:
+            sample = self._sample(USUAL_WINDOWS, geometry, self.cpu)
+            first = np.where(basis().orders == 0, basis().analyse(sample.mean_window()[None]).real, 0j)
+            rounds = Rounds(sample, Mixture.even(first, PickPrior.broad(), 0.1), np.random.default_rng(_SEED))
+            rounds.match(Round(_PROFILE_WINDOWS // 2, exploring=True))
+            for _ in range(2):
+                rounds.match(Round(_PROFILE_WINDOWS, WIDE))
+            rounds.renew()
+            needed_px = _REACH_OVER_MEDIAN * median_shift_px(rounds.mixture.prior, geometry)
+            if self.fixed_reach_px or needed_px <= geometry.reach_px or geometry.reach_px >= _WIDEST_REACH_PX:
+                return rounds
+            geometry = Geometry(min(1.4 * needed_px, _WIDEST_REACH_PX))  # a short reach hid the longest
+
+    def _on_a_fitting_grid(self, profile: Rounds, explored: Rounds, wanted: int) -> tuple[Rounds, Rounds]:
+        """A wide grid is coarse and takes in neighbours, and a tight one cuts the particle's ends."""
+        factor, geometry = diameter_px(explored.mixture) / DIAMETER_PX, profile.sample.geometry
+        if abs(np.log(factor)) < _FITTING:
+            return profile, explored
+        self.supply.zoom(factor)
+        if self.fixed_reach_px or geometry.reach_px > USUAL_REACH_PX:
+            geometry = Geometry(
+                min(geometry.reach_px / factor, DIAMETER_PX if self.fixed_reach_px else _WIDEST_REACH_PX)
+            )
+        sample = self._sample(wanted, geometry, self.cpu)
+        profile, explored = (Rounds(sample, zoomed(x.mixture, factor), x.rng, x.volume) for x in (profile, explored))
+        for rounds, is_exploring in ((profile, False), (explored, True)):
+            rounds.match(Round(_PROFILE_WINDOWS, exploring=is_exploring))
+            for _ in range(3):  # the volume follows in a few steps each time
+                rounds.renew(exploring=is_exploring)
+        return profile, explored
+
+    def _refine(self, explored: Rounds, profile: Mixture, wanted: int, *, is_bright: bool) -> Rounds:
+        """With twice the views and all the detail, on ever more windows."""
+        assert explored.volume is not None
+        volume, sums, old = explored.volume.seen_by(projector(_VIEWS, BAND_LIMIT)), explored.sums, explored.sample
+        round_part = common_profile(sums.white - sums.gains * explored.volume.templates(), sums.gains)
+        mixture = Mixture.even(volume.templates() + round_part, explored.mixture.prior, explored.mixture.empty_share)
+        faint = None if is_bright else replace(profile, templates=profile.templates / 2)
+        shares = (1, 1) if is_bright else (0.25, 0.5, 1, 1)
+
+        def refine(sample: Sample) -> Rounds:
+            rounds = Rounds(sample, mixture, np.random.default_rng(_SEED), volume)
+            for number, share in enumerate(shares, 1):
+                count, is_last = max(USUAL_WINDOWS, int(share * sample.size)), number == len(shares)
+                rounds.match(Round(count, NARROW if is_bright else WIDE, is_last=is_last), faint)
+                if not is_last:
+                    keep_centred(rounds)
+            return rounds
+
+        return self.on_a_gpu(lambda gpu: refine(self._sample(wanted, old.geometry, gpu, old.whitening))) or refine(old)
+
+    def _explore(self, profile: Rounds) -> tuple[Explorer, int]:
+        """The best attempt at a volume, and how many windows particles this faint would use."""
+        start, sample = profile.mixture, profile.sample
+        if sample.geometry.reach_px <= USUAL_REACH_PX:  # a profile sees too little of a shift to narrow its prior
+            start = replace(start, prior=replace(start.prior, weights=PickPrior.broad().weights))
+        best = Explorer(sample, start, profile.rng).run_until(_TELLING_ROUNDS)
+        wanted = int(np.clip(best.need**2 * _PROFILE_WINDOWS, USUAL_WINDOWS, MOST_WINDOWS))
+        if wanted > USUAL_WINDOWS:
+            best.rounds.sample = sample = self._sample(wanted, sample.geometry, self.cpu, sample.whitening)
+        if best.run_until(_BRIGHT_ROUNDS).need > 1:
+            best.run_until(_ROUNDS)
+            # One attempt in five stays stuck. A second is cheap while the rounds are small.
+            if best.windows <= _RETRIED_WINDOWS <= sample.size:
+                second = Explorer(sample, start, profile.rng).run_until(_ROUNDS)
+                best = max(best, second, key=lambda explorer: explorer.nats)
+        return best, wanted
 
 
-def _clearly_better(first: Matched, second: Matched) -> bool:
-    """Whether the held-out likelihood is higher beyond doubt, though the two read different windows."""
-    variance = sum(matched.evidence.var() / len(matched.evidence) for matched in (first, second))
-    return bool(first.evidence.mean() - second.evidence.mean() > 1 + 5 * np.sqrt(variance))
+def _lesson(rounds: Rounds, model: Model, wanted: int) -> Lesson | None:
+    nats, error = rounds.evidence.mean(), rounds.evidence.std() / np.sqrt(len(rounds.evidence))
+    is_dim = nats < _DIM_NATS or nats * rounds.sample.size < _DIM_TOTAL_NATS
+    return Lesson(model, diameter_px(model.mixture), wanted, is_dim) if nats > _SURE * error else None
 
 
-def _class_model(classes: Rounds, matched: Matched, whitening: Whitening) -> Model:
-    centres = classes.centres(matched)
-    consensus = find_consensus(matched.opinions, classes.mixture.poses, centres.offsets_px)
-    classes.recentre(matched, consensus.offsets_px, fit_widths=True)
-    trusts, errors_px2 = class_errors(centres.variances_px2, consensus.gaps_px, classes.mixture)
-    return Model(classes.geometry, whitening, classes.mixture, trusts, errors_px2, _averages(classes))
-
-
-def _without_empty_classes(model: Model, classes: Rounds) -> Model:
-    """The last round splits nothing, and a round particle needs few classes."""
-    assert classes.folds is not None
-    counts = classes.folds.total().counts.sum(axis=1)
-    live = counts >= min(1, counts.max())
-    mixture = replace(model.mixture, templates=model.mixture.templates[live], shares=model.mixture.shares[live])
-    kept = {name: getattr(model, name)[live] for name in ("trusts", "errors_px2", "averages")}
-    return replace(model, mixture=mixture, **kept)
-
-
-def _profile_model(profile: Rounds, matched: Matched, by_classes: Matched, class_model: Model) -> Model:
-    """A profile has no rival to reveal its errors, so they are measured against the classes."""
-    mean_px, reference = profile.mixture.prior.mean_px, by_classes.opinions
-    trusts = class_model.trusts[reference.hypotheses[:, 0] // len(class_model.mixture.poses.turns)]
-    trust, error_px2 = regress(
-        matched.opinions.mean_px - mean_px, trusts * (reference.mean_px - mean_px), reference.presence
-    )
-    class_error_px2 = np.average(class_model.errors_px2, weights=class_model.mixture.shares.sum(axis=1))
-    model = replace(class_model, mixture=profile.mixture, averages=_averages(profile))
-    return replace(model, trusts=np.array([trust]), errors_px2=np.array([max(error_px2, class_error_px2)]))
-
-
-def _averages(rounds: Rounds) -> HostArray:
-    assert rounds.folds is not None
-    return density_averages(rounds.folds.total(), smoothing_px=0.4)
-
-
-def _first_profile(batches: Sequence[Batch], geometry: Geometry) -> Mixture:
-    """The rotational average of the windows as they were picked."""
-    fine = np.concatenate([to_host(batch.whitened.fine) for batch in batches])
-    mean = basis().analyse(fine.mean(axis=0).reshape(1, geometry.side_px, geometry.side_px))
-    return Mixture(np.where(basis().orders == 0, mean.real, 0), np.full((1, 2), 0.45), PickPrior.broad(), True)
-
-
-def _seeds(aligned: Aligned, count: int, rng: np.random.Generator) -> HostArray:
-    """Single windows, denoised. They differ as views do, where averages of random subsets would all look alike."""
-    single = Aligned(*(field[::DRAWS] for field in aligned))
-    alone = Sums(np.ones((len(single.white), 2)), single.white, single.density, single.gains, single.picks_px)
-    chances = single.weights.astype(np.float64) + 1e-9
-    return wiener_templates(alone, False)[rng.choice(len(chances), count, replace=False, p=chances / chances.sum())]
+def _is_better(views: Rounds, profile: Rounds) -> bool:
+    return bool(views.evidence.mean() > _CLEARLY_BETTER * profile.evidence.mean())

@@ -2,42 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, gather
-from relion_racer.centring.matching.geometry import Geometry, as_rows_and_columns
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.search import Posterior, Search
-from relion_racer.centring.matching.shortlist import NARROW, WIDE
-from relion_racer.centring.matching.whitening import Filtered, Whitened, Whitening
+from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
+from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
+from relion_racer.centring.matching.model import Model
+from relion_racer.centring.matching.search import NARROW, WIDE, Breadth, Posterior, Search, presence
+from relion_racer.centring.matching.whitening import Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
-MISFIT_NATS = 8.0
-"""The evidence at which a template's misfit counts as much as the noise."""
+MISFIT_NATS = 24.0
+"""The evidence at which the gaps between the templates count as much as the noise."""
+SURE_NATS = 12.0
+"""A match this strong would not be overturned by one that the narrow search missed."""
 DOUBTFUL_PX = 0.9
-RIVAL_PX = 1.1
-"""Rivals this far off make a weak match more likely wrong than right."""
-FADE_NATS = 12.0
-"""The evidence over which that doubt fades."""
-
-
-@dataclass(frozen=True)
-class Model:
-    """All that is needed to centre further particles."""
-
-    geometry: Geometry
-    whitening: Whitening
-    mixture: Mixture
-    trusts: HostArray
-    """(k,): the share of a template's shifts that is real."""
-    errors_px2: HostArray
-    """(k,): the mean squared error that is then left, beyond what the noise causes."""
-    averages: HostArray
-    """(k, side, side): the centred class averages, protein positive."""
+_NEIGHBOUR_PX, _OVERLAP_PX = 0.7 * DIAMETER_PX, 0.5 * DIAMETER_PX
+"""Another particle may lie as near as the first. Within the second, a template would match the same one again."""
+_MEDIAN_STEPS = 3
+_CELL_VARIANCE_PX2 = 2 / 12
+_WIDE_SHARE = 3 / 8
+"""Of a batch: so many windows, searched widely, take about as much memory as all do narrowly."""
 
 
 class Estimates(NamedTuple):
@@ -56,53 +44,115 @@ class Estimator:
     """A model's tables, on the device of `reference`."""
 
     def __init__(self, model: Model, reference: Array) -> None:
-        self._model = model
-        self._search = Search(model.mixture, model.geometry, reference, subpixel=True)
+        self._model, self._reference = model, reference
+        mixture, shifts_px = model.mixture, model.geometry.shifts
+        self._whiten = Whitener(model.whitening, model.geometry)
+        self._search = Search(mixture, model.geometry, reference, subpixel=True)
+        self._trusts, self._errors_px2 = beside(reference, np.stack([model.trusts, model.errors_px2]))
+        self._prior = beside(reference, mixture.prior.probabilities(shifts_px))
+        self._mean_px = np.complex64(mixture.prior.mean_px)
+        self._trusted_px = beside(reference, mixture.frequencies @ model.trusts * (shifts_px - self._mean_px))
+        # A match gains half the template's energy, and pays for the choice of a view, a pose and a shift.
+        energy = mixture.frequencies @ (np.abs(mixture.templates) ** 2).sum(axis=1) / mixture.misfit
+        self._is_faint = energy / 2 - np.log(len(mixture.templates) * len(mixture.poses.turns)) < SURE_NATS / 2
+        self._second_opinion = None
+        if model.profile is not None:
+            alone = replace(model, mixture=model.profile, trusts=np.ones(1), errors_px2=np.zeros(1), profile=None)
+            self._second_opinion = Estimator(alone, reference)
+        self._usual_error_px2 = np.float32(mixture.frequencies @ model.errors_px2 + _CELL_VARIANCE_PX2)
 
     def __call__(self, windows: Windows) -> Estimates:
-        """Search narrowly, and then widely for the few windows that are left in doubt."""
-        whitened = Filtered(windows, self._model.whitening, self._model.geometry).whitened()
-        estimates = self._summarise(self._search.posterior(whitened, NARROW))
-        doubtful = np.flatnonzero(estimates.uncertainties_px > DOUBTFUL_PX)
-        if doubtful.size and not self._model.mixture.symmetric:  # a profile has no hypotheses to miss
-            rows = beside(whitened.fine, doubtful)
-            again = self._search.posterior(Whitened(*(gather(field, rows) for field in whitened)), WIDE)
-            for column, better in zip(estimates, self._summarise(again), strict=True):
-                column[doubtful] = better
-        return estimates
+        """Search host windows."""
+        whitened = self._whiten(windows.beside(self._reference))
+        found = self._search_as_needed(whitened)
+        if not self._is_faint:
+            self._weigh_neighbours(whitened, found)
+        shifts_px, uncertainties_px, classes, at_limit, _ = found
+        if self._second_opinion is not None:
+            second = self._second_opinion._search_as_needed(whitened)
+            shifts_px += self._model.profile_say * (second[0] - shifts_px)
+            uncertainties_px += self._model.profile_say * (second[1] - uncertainties_px)
+        shifts_px = within(as_rows_and_columns(shifts_px), self._model.geometry.reach_px)
+        return Estimates(shifts_px, uncertainties_px, classes, at_limit)
 
-    def _summarise(self, posterior: Posterior) -> Estimates:
-        """The posterior mean of each shift, shrunk as far as the templates' own errors demand."""
-        model, prior = self._model, self._model.mixture.prior
-        presence, found = posterior.presence, posterior.weights.sum(axis=2)
-        strength = np.maximum(posterior.log_odds, 0)
-        # The stronger the signal, the more a template's misfit outweighs the noise. So the runners-up keep a say.
-        by_hypothesis = found ** (1 / (1 + strength / MISFIT_NATS))[:, None]
-        by_hypothesis /= by_hypothesis.sum(axis=1, keepdims=True)
-        weights = posterior.weights * (by_hypothesis / found)[:, :, None]
-        classes = posterior.hypotheses // len(model.mixture.poses.turns)
-        trusts = model.trusts[classes]
-        centres_px = prior.mean_px + trusts[:, :, None] * (posterior.shifts_px - prior.mean_px)
-        mean_px = presence * (weights * centres_px).sum(axis=(1, 2))
+    def _search_as_needed(self, whitened: Whitened) -> list[HostArray]:
+        """Search narrowly, and then widely where that leaves doubt. Faint particles always do."""
+        xp, count = namespace(whitened.pixels), len(whitened.pixels)
 
-        blur_px2 = model.errors_px2[classes] + trusts**2 * posterior.widths_px2
-        apart_px = np.abs(centres_px - mean_px[:, None, None])
-        distances_px = _mean_distance(apart_px**2 / 2, blur_px2[:, :, None])  # each opinion has an error of its own
-        matched_px = (weights * distances_px).sum(axis=(1, 2))
-        unmatched_px = _mean_distance(np.abs(prior.mean_px - mean_px) ** 2, np.array(prior.variance_px2))
-        # A weak match that has rivals elsewhere may be wrong altogether, and then only the prior holds.
-        rivalry = (weights * apart_px).sum(axis=(1, 2)) / RIVAL_PX
-        right = presence * np.exp(-(rivalry**2) * np.exp(-strength / FADE_NATS))
-        seen_px = (weights * posterior.shifts_px).sum(axis=(1, 2))
-        return Estimates(
-            within(as_rows_and_columns(mean_px), model.geometry.max_shift_px),
-            right * matched_px + (1 - right) * np.maximum(unmatched_px, matched_px),
-            np.where(presence > 0.5, classes[np.arange(len(classes)), by_hypothesis.argmax(axis=1)] + 1, 0),
-            presence * np.abs(seen_px) > model.geometry.max_shift_px - 1,
+        def widely(rows: HostArray) -> list[HostArray]:
+            places, size = beside(self._reference, rows), max(16, int(_WIDE_SHARE * count))
+            batches = (Whitened(*(x[places[n : n + size]] for x in whitened)) for n in range(0, len(rows), size))
+            columns = zip(*(self._estimate(batch, WIDE) for batch in batches), strict=True)
+            return all_to_host(*map(xp.concatenate, columns))
+
+        if self._is_faint:
+            return widely(np.arange(count))
+        found = all_to_host(*self._estimate(whitened, NARROW))
+        doubtful = np.flatnonzero((found[1] > DOUBTFUL_PX) | (found[4] < SURE_NATS))
+        for column, better in zip(found, widely(doubtful) if doubtful.size else (), strict=False):
+            column[doubtful] = better
+        return found
+
+    def _weigh_neighbours(self, whitened: Whitened, found: list[HostArray]) -> None:
+        """A long reach may hold two particles. Both are there, so the nearer is meant, however bright the other is."""
+        geometry, prior = self._model.geometry, self._model.mixture.prior
+        rows = np.flatnonzero((np.abs(found[0]) + geometry.reach_px > _NEIGHBOUR_PX) & (found[2] > 0))
+        if not rows.size:
+            return
+        places, first_px = (beside(self._reference, x) for x in (rows, found[0][rows]))
+        barred = abs(constant(places, geometry.shifts) - first_px[:, None]) < _OVERLAP_PX
+        second = all_to_host(*self._estimate(Whitened(*(x[places] for x in whitened)), NARROW, barred))
+        gaps_px, priors = np.abs(second[0] - found[0][rows]), prior.probabilities(geometry.shifts)
+        first_odds, odds = (
+            priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (found[0][rows], second[0])
         )
+        odds = odds * presence(second[4] - SURE_NATS / 2) * (gaps_px > _OVERLAP_PX)
+        for column, other in zip(found, second, strict=True):
+            column[rows[odds > first_odds]] = other[odds > first_odds]
+        found[1][rows] += gaps_px * np.minimum(odds, first_odds) / (odds + first_odds)
+
+    def _estimate(self, windows: Whitened, breadth: Breadth, barred: Array = None) -> tuple[Array, ...]:
+        """The columns of `Estimates`. The shift is the posterior's geometric median, which has the least mean error."""
+        xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth, barred)
+        present, weights = presence(posterior.log_odds), _tempered(posterior)
+        classes = posterior.hypotheses // len(self._model.mixture.poses.turns)
+        grid_px = constant(weights, self._model.geometry.shifts)
+        seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
+        trusts = self._trusts[classes]
+        blurs_px2 = self._errors_px2[classes] + trusts**2 * posterior.widths_px2
+
+        # The opinions within each cell are merged, and then stand beside the rest and, for empty ice, the prior.
+        masses = weights.sum(axis=1)
+        centres_px = (weights * trusts[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
+        merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
+        unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
+        masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
+        centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._trusted_px, unmatched.shape)], axis=1)
+        blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
+        median_px, uncertainties_px = _geometric_median(centres_px, masses, blurs_px2)
+
+        best = gather_each(classes, weights.sum(axis=2).argmax(axis=1)[:, None])[:, 0]
+        reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
+        at_limit = present * reached_px > self._model.geometry.reach_px - 1
+        return self._mean_px + median_px, uncertainties_px, (best + 1) * (present > 0.5), at_limit, posterior.log_odds
 
 
-def _mean_distance(offset_px2: HostArray, variance_px2: HostArray) -> HostArray:
-    """The mean length of a round Gaussian vector: exact at either extreme, and within 3% between."""
-    distance_px: HostArray = np.sqrt(offset_px2 + np.pi / 4 * variance_px2)
-    return distance_px
+def _tempered(posterior: Posterior) -> Array:
+    """The stronger the signal, the more a template's misfit outweighs the noise. So the runners-up keep a say."""
+    xp, found = namespace(posterior.weights), posterior.weights.sum(axis=2)
+    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds, 0) / MISFIT_NATS))[:, None]
+    wanted *= (found.sum(axis=1) / wanted.sum(axis=1))[:, None]
+    return posterior.weights * (wanted / found)[:, :, None]
+
+
+def _geometric_median(points_px: Array, masses: Array, blurs_px2: Array) -> tuple[Array, Array]:
+    """By Weiszfeld's steps, for (n, m) complex points that are round Gaussians; and the mean distance from it."""
+    xp = namespace(masses)
+    across, down = xp.ascontiguousarray(points_px.real), xp.ascontiguousarray(points_px.imag)
+    pulls, floors_px2 = masses, np.float32(np.pi / 4) * blurs_px2
+    for _ in range(1 + _MEDIAN_STEPS):
+        x, y = ((pulls * along).sum(axis=1) / pulls.sum(axis=1) for along in (across, down))
+        # The mean length of a Gaussian vector: exact at either extreme, and within 3% between.
+        distances_px = xp.sqrt((across - x[:, None]) ** 2 + (down - y[:, None]) ** 2 + floors_px2)
+        pulls = masses / distances_px
+    return x + np.complex64(1j) * y, (masses * distances_px).sum(axis=1)

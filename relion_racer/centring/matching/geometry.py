@@ -16,8 +16,9 @@ BAND_LIMIT = 0.45
 """Cycles per pixel that templates hold."""
 COARSE_BAND_LIMIT = 0.24
 """Cycles per pixel in the coarse search, which reads every second pixel."""
-DEFAULT_MAX_SHIFT = 0.3
-"""In diameters."""
+PATCH_PX = 2 * int(TEMPLATE_RADIUS_PX) + 1
+"""The side of the square that holds a template."""
+USUAL_REACH_PX = 0.3 * DIAMETER_PX
 
 
 def disc_points(radius_px: float) -> HostArray:
@@ -27,15 +28,10 @@ def disc_points(radius_px: float) -> HostArray:
     return points[np.abs(points) <= radius_px]
 
 
-def flat_offsets(points: HostArray, side_px: int) -> HostArray:
-    """How far each of these offsets lies from the centre in a flattened square image."""
-    offsets: HostArray = (points.imag * side_px + points.real).astype(np.int64)
-    return offsets
-
-
 def flat_indices(points: HostArray, side_px: int) -> HostArray:
     """Where these offsets from the centre lie in a flattened square image."""
-    return flat_offsets(points, side_px) + side_px // 2 * (side_px + 1)
+    indices: HostArray = (points.imag * side_px + points.real).astype(np.int64) + side_px // 2 * (side_px + 1)
+    return indices
 
 
 def as_rows_and_columns(vectors: HostArray) -> HostArray:
@@ -47,12 +43,12 @@ def as_rows_and_columns(vectors: HostArray) -> HostArray:
 class Geometry:
     """How far the search reaches, and the window that this needs."""
 
-    max_shift_px: float = DEFAULT_MAX_SHIFT * DIAMETER_PX
+    reach_px: float = USUAL_REACH_PX
 
     @cached_property
     def shifts(self) -> HostArray:
         """The candidate shifts."""
-        return disc_points(max(self.max_shift_px, 1.0))
+        return disc_points(max(self.reach_px, 1.0)).astype(np.complex64)
 
     @cached_property
     def side_px(self) -> int:
@@ -60,11 +56,41 @@ class Geometry:
         return 2 * int(next_fast_len(int(TEMPLATE_RADIUS_PX) + int(self.shifts.real.max()) + 1))
 
     @cached_property
+    def corners_px(self) -> HostArray:
+        """(shifts, 2): the first corner of the template's square in a window."""
+        return as_rows_and_columns(self.shifts).astype(np.int64) + self.side_px // 2 - PATCH_PX // 2
+
+    @cached_property
+    def coarse_cells(self) -> HostArray:
+        """The candidates that the coarse search tries: the white squares of a chessboard."""
+        return np.flatnonzero((self.shifts.real + self.shifts.imag) % 2 == 0)
+
+    @cached_property
+    def coarse_interpolation(self) -> HostArray:
+        """(coarse cells, shifts) matrix that fills in the black squares."""
+        near = np.abs(self.shifts[self.coarse_cells, None] - self.shifts) <= 1
+        weights: HostArray = near / near.sum(axis=0)
+        return weights
+
+    @cached_property
+    def coarse_pixels(self) -> HostArray:
+        """For every second pixel of a template's every second row, its place in a window at each coarse cell."""
+        points = disc_points(TEMPLATE_RADIUS_PX / 2) * 2
+        return flat_indices(points[:, None] + self.shifts[self.coarse_cells], self.side_px).ravel()
+
+    @cached_property
     def half_grid_distances_px(self) -> HostArray:
         """(pixels, shifts): whole distances from every second pixel of every second row to each candidate."""
         span = np.arange(0, self.side_px, 2) - self.side_px // 2
         distances: HostArray = np.abs((span + 1j * span[:, None]).reshape(-1, 1) - self.shifts).round().astype(np.intp)
         return distances
+
+    @cached_property
+    def band_weights(self) -> HostArray:
+        """Each Fourier ring's share of the components that templates use."""
+        area = self.ring_frequencies * (self.ring_frequencies <= BAND_LIMIT)
+        weights: HostArray = area / area.sum()
+        return weights
 
     @cached_property
     def frequencies(self) -> HostArray:

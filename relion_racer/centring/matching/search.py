@@ -1,7 +1,8 @@
 """The posterior over templates, poses and shifts.
 
-Trying every hypothesis at every shift would cost a hundred times what is needed, so only a shortlist is weighed
-in full, and only the best of that between the grid points.
+Trying every hypothesis at every shift in full would cost a hundred times what is needed. So the likeliest are weighed
+in full, and all the others keep their coarse odds. A bright particle is decided by the first, and a faint one, which
+fits thousands of hypotheses a little, mostly by the second.
 """
 
 from __future__ import annotations
@@ -11,135 +12,189 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, gather, gather_each, highest, namespace, to_host
-from relion_racer.centring.matching.geometry import Geometry, flat_indices, flat_offsets
-from relion_racer.centring.matching.model import ROTATIONS, Mixture
-from relion_racer.centring.matching.shortlist import NARROW, Breadth, Shortlist
+from relion_racer.arrays import (
+    Array,
+    HostArray,
+    beside,
+    constant,
+    gather_each,
+    highest,
+    namespace,
+    row_numbers,
+    squares,
+)
+from relion_racer.centring.matching.coarse import CoarseOdds, CoarseSearch
+from relion_racer.centring.matching.geometry import PATCH_PX, Geometry, flat_indices
+from relion_racer.centring.matching.model import Mixture
+from relion_racer.centring.matching.poses import ROTATIONS
 from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
 from relion_racer.centring.matching.whitening import Whitened
 
 _CELL_PRECISION = 12.0  # one over the variance of a position within a pixel
+_BARRED_NATS = np.float32(-1000)
+_LOG_FLOOR = np.float32(-40)  # denormal numbers are slow
+
+
+class Breadth(NamedTuple):
+    """How many candidates each stage hands on."""
+
+    coarse_cells: int
+    cells: int
+    groups: int
+    refined_hypotheses: int
+
+
+NARROW = Breadth(10, 8, 8, 8)
+WIDE = Breadth(32, 32, 40, 16)
 
 
 class Posterior(NamedTuple):
-    """The shortlisted hypotheses of n windows, on the host."""
+    """For n windows, on their device. `weights` and `rest` sum to one: they assume that it shows a particle."""
 
-    weights: HostArray
-    """(n, hypotheses, shifts). Each window's sum to one: they assume that it shows a particle."""
-    cells: HostArray
-    """(n, shifts): indices of the candidate shifts."""
-    hypotheses: HostArray
-    """(n, hypotheses): template * poses + pose."""
-    shifts_px: HostArray
-    """(n, hypotheses, shifts) complex: the best shift within each cell."""
-    widths_px2: HostArray
-    """(n, hypotheses): the variance of that shift, over both axes."""
-    log_odds: HostArray
+    hypotheses: Array
+    """(n, h): template * poses + pose."""
+    cells: Array
+    """(n, s): places among the candidate shifts."""
+    weights: Array
+    """(n, h, s): of what was weighed in full."""
+    rest: Array
+    """(n, candidate shifts): of all else."""
+    log_odds: Array
     """(n,): for a particle against empty ice."""
+    coarse: CoarseOdds
+    other_groups: Array
+    """(n, groups): the weights of the groups that were not weighed in full."""
+    steps_px: Array = None
+    """(n, h, s) complex: from each cell to the best shift within it."""
+    widths_px2: Array = None
+    """(n, h): the variance of that shift, over both axes."""
 
-    @property
-    def presence(self) -> HostArray:
-        """The probability that each window shows a particle."""
-        probability: HostArray = 0.5 + 0.5 * np.tanh(self.log_odds / 2)
-        return probability
+
+def presence(log_odds: Array) -> Array:
+    """The probability that a window shows a particle."""
+    return 0.5 + 0.5 * namespace(log_odds).tanh(log_odds / 2)
 
 
-def patches_at(windows: Array, cells: Array, geometry: Geometry) -> Array:
-    """The template's disc cut from (n, side²) windows at the candidate shifts `cells` (n, s), as (n, s, pixels)."""
-    xp = namespace(windows)
-    count, area = windows.shape
-    centres = gather(beside(windows, flat_indices(geometry.shifts, geometry.side_px)), cells)
-    centres = centres + beside(windows, np.arange(count)[:, None] * area)
-    disc = beside(windows, flat_offsets(basis().points, geometry.side_px))
-    return gather(xp.reshape(windows, (-1,)), centres[:, :, None] + disc)
+def patches_at(pixels: Array, cells: Array, geometry: Geometry) -> Array:
+    """The template's square cut from (n, side, side) windows at the candidate shifts `cells`, as (n, s, pixels)."""
+    corners_px = constant(pixels, geometry.corners_px)[cells]
+    patches = squares(pixels, PATCH_PX)[row_numbers(cells), corners_px[..., 0], corners_px[..., 1]]
+    return patches.reshape(*cells.shape, -1)
 
 
 class Search:
     """A mixture's tables, on the device of `reference`."""
 
     def __init__(self, mixture: Mixture, geometry: Geometry, reference: Array, *, subpixel: bool = False) -> None:
-        functions, self._geometry = basis(), geometry
-        self._pose_count = len(mixture.poses.turns)
+        self._geometry, self._poses = geometry, mixture.poses
         shares = mixture.shares.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.shares
-        repeats = self._pose_count // shares.shape[1]
+        repeats = len(self._poses.turns) // shares.shape[1]
         shares = shares.repeat(repeats) / repeats
-        self._shortlist = Shortlist(mixture, shares, geometry, reference)
+        self._coarse = CoarseSearch(mixture, shares, geometry, reference)
         self._log_shares = beside(reference, np.log(shares / mixture.empty_share))
-        self._log_prior = beside(reference, mixture.prior.log_probabilities(geometry.shifts))
-        self._hidden_energy = beside(reference, _energy_at_shifts(mixture, geometry) / 2)
-        self._templates = _render_poses(mixture, reference)
+
+        prior = mixture.prior.probabilities(geometry.shifts)
+        spread = geometry.coarse_interpolation * prior
+        self._log_prior, self._coarse_log_prior = (beside(reference, np.log(x)) for x in (prior, spread.sum(axis=1)))
+        self._spread = beside(reference, spread / spread.sum(axis=1, keepdims=True))
+        self._hidden_energy = beside(reference, _energy_at_shifts(mixture, geometry) / (2 * mixture.misfit))
+
+        templates = mixture.templates / np.float32(mixture.misfit)
+        self._templates = render_poses(templates, mixture.symmetric, reference)
         self._gradients = None
         if subpixel:
-            posed = beside(reference, as_real(mixture.poses.apply(mixture.templates)))
-            self._gradients = posed @ beside(reference, np.concatenate(list(functions.gradients), axis=1))
-        power, to_rings = np.abs(mixture.templates) ** 2, ring_interpolation(geometry)
+            posed = beside(reference, as_real(mixture.poses.apply(templates)))
+            self._gradients = posed @ constant(reference, basis().patch_gradients)
+        power, to_rings = np.abs(mixture.templates) ** 2 / mixture.misfit, ring_interpolation(geometry)
         self._ring_energy = beside(reference, to_rings @ power.T / 2)
-        self._ring_curvature = beside(reference, to_rings @ (power * 2 * (np.pi * functions.frequencies) ** 2).T)
+        self._ring_curvature = beside(reference, to_rings @ (power * 2 * (np.pi * basis().frequencies) ** 2).T)
 
-    def posterior(self, windows: Whitened, breadth: Breadth = NARROW) -> Posterior:
-        """Weigh the hypotheses of each window."""
-        xp = namespace(windows.fine)
+    def posterior(self, windows: Whitened, breadth: Breadth, barred: Array = None) -> Posterior:
+        """Weigh the hypotheses of each window, at all but its (n, candidate shifts) `barred` ones."""
+        xp, rows, size = namespace(windows.pixels), row_numbers(windows.pixels), self._poses.group_size
         # The part of a template that hangs over the image's edge is not held against it.
-        log_prior = self._log_prior + windows.hidden @ self._hidden_energy
-        cells, hypotheses = self._shortlist(windows, log_prior, breadth)
-        patches = patches_at(windows.fine, cells, self._geometry)
-        count, shifts, pixels = patches.shape
-        energy = gather_each(windows.gains @ self._ring_energy, hypotheses // self._pose_count)
-        scores = gather(self._templates, hypotheses) @ patches.mT + gather_each(log_prior, cells)[:, None, :]
-        scores = scores + (gather(self._log_shares, hypotheses) - energy)[:, :, None]
-        if self._gradients is not None:
-            best = highest(xp.max(scores, axis=2), breadth.refined_hypotheses)
-            hypotheses, scores = gather_each(hypotheses, best), gather_each(scores, best)
-        curvature = gather_each(windows.gains @ self._ring_curvature, hypotheses // self._pose_count)
-        precision = _CELL_PRECISION + curvature
-        shifts_px = self._geometry.shifts.astype(np.complex64)[to_host(cells)][:, None, :]
-        if self._gradients is not None:  # one Newton step from each grid point, with the cell as a Gaussian prior
-            gradients = xp.reshape(gather(self._gradients, hypotheses), (count, -1, pixels))
-            slopes = xp.reshape(gradients @ patches.mT, (count, -1, 2, shifts))
-            steps = -slopes / precision[:, :, None, None]
-            scores = scores - xp.sum(steps * slopes, axis=2) / 2 - xp.log(precision / _CELL_PRECISION)[:, :, None]
-            steps = np.clip(to_host(steps), -1, 1)
-            shifts_px = shifts_px + steps[:, :, 1] + 1j * steps[:, :, 0]
-        peak = xp.max(scores, axis=(1, 2), keepdims=True)
-        weights = xp.exp(xp.maximum(scores - peak, -40.0))  # denormal numbers are slow
-        total = xp.sum(weights, axis=(1, 2), keepdims=True)
-        return Posterior(
-            to_host(weights / total),
-            to_host(cells),
-            to_host(hypotheses),
-            np.broadcast_to(shifts_px, weights.shape),
-            to_host(2 / precision),
-            to_host(peak + xp.log(total))[:, 0, 0],
-        )
+        hidden = windows.hidden @ self._hidden_energy
+        if barred is not None:
+            hidden += barred * _BARRED_NATS
+        coarse_hidden = hidden.take(constant(hidden, self._geometry.coarse_cells), axis=1)
+        coarse = self._coarse(windows, self._coarse_log_prior + coarse_hidden, breadth.coarse_cells)
+        by_group = (xp.ones((len(rows), 1, coarse.cells.shape[1]), np.float32) @ coarse.odds)[:, 0]
+        groups = highest(by_group, breadth.groups)
+        chosen = self._on_all_cells(coarse, coarse.odds[rows, :, groups].sum(axis=1))
+        cells = highest(chosen, breadth.cells)
+        others = xp.ones_like(by_group)
+        others[rows, groups] = chosen[rows, cells] = 0
+        rest = chosen + self._on_all_cells(coarse, (coarse.odds @ others[:, :, None])[:, :, 0])
+
+        hypotheses = (groups[:, :, None] * size + xp.arange(size)).reshape(len(rows), -1)
+        patches = patches_at(windows.pixels, cells, self._geometry).transpose(0, 2, 1)
+        energies = gather_each(windows.gains @ self._ring_energy, hypotheses // len(self._poses.turns))
+        scores = self._templates.take(hypotheses, axis=0) @ patches
+        scores += gather_each(self._log_prior + hidden, cells)[:, None, :]
+        scores += (self._log_shares[hypotheses] - energies)[:, :, None]
+        between = () if self._gradients is None else self._refine(windows, hypotheses, patches, scores, breadth)
+
+        log_rest = coarse.log_scales + xp.log(rest.sum(axis=1) + 1e-30)
+        peaks = xp.maximum(scores.max(axis=(1, 2)), log_rest)
+        weights = xp.exp(xp.maximum(scores - peaks[:, None, None], _LOG_FLOOR))
+        rest_totals = xp.exp(xp.maximum(log_rest - peaks, _LOG_FLOOR))
+        totals = weights.sum(axis=(1, 2)) + rest_totals
+        weights /= totals[:, None, None]
+        scales = (rest_totals / totals / (rest.sum(axis=1) + 1e-30))[:, None]
+        others *= by_group * scales
+        return Posterior(hypotheses, cells, weights, rest * scales, peaks + xp.log(totals), coarse, others, *between)
+
+    def _on_all_cells(self, coarse: CoarseOdds, odds: Array) -> Array:
+        placed = namespace(odds).zeros((len(odds), len(self._spread)), np.float32)
+        placed[row_numbers(odds), coarse.cells] = odds
+        return placed @ self._spread
+
+    def _refine(
+        self, windows: Whitened, hypotheses: Array, patches: Array, scores: Array, breadth: Breadth
+    ) -> tuple[Array, Array]:
+        """For the best hypotheses, one Newton step from each cell, which is a Gaussian prior. Updates `scores`."""
+        xp, rows = namespace(scores), row_numbers(scores)
+        curvatures = gather_each(windows.gains @ self._ring_curvature, hypotheses // len(self._poses.turns))
+        best = highest(scores.max(axis=2), breadth.refined_hypotheses)
+        precisions = _CELL_PRECISION + gather_each(curvatures, best)[:, :, None]
+        gradients = self._gradients.take(gather_each(hypotheses, best), axis=0)  # type: ignore[union-attr]
+        slopes = (gradients.reshape(len(rows), -1, patches.shape[1]) @ patches).reshape(*best.shape, 2, -1)
+        down, across = (xp.clip(-slopes[:, :, axis] / precisions, -1, 1) for axis in (0, 1))
+        gains = -down * slopes[:, :, 0] - across * slopes[:, :, 1] - precisions / 2 * (down * down + across * across)
+        scores[rows, best] += gains - xp.log(precisions / _CELL_PRECISION)
+        steps_px = xp.zeros(scores.shape, np.complex64)
+        steps_px[rows, best] = across + np.complex64(1j) * down
+        return steps_px, 2 / (_CELL_PRECISION + curvatures)
 
 
-def _render_poses(mixture: Mixture, reference: Array) -> Array:
+def render_poses(templates: HostArray, symmetric: bool, reference: Array) -> Array:
     """(templates * poses, pixels). Only the first quarter turn is computed: the rest are its pixels rearranged."""
-    xp, images = namespace(reference), beside(reference, basis().images)
-    if mixture.symmetric:
-        return beside(reference, as_real(mixture.templates)) @ images
-    turned = as_real(mixture.templates[:, None] * mixture.poses.phases[: ROTATIONS // 4])
-    quarter = xp.reshape(beside(reference, turned.reshape(-1, images.shape[0])) @ images, (len(turned), -1))
-    return xp.reshape(xp.take(quarter, beside(reference, _rearrangement()), axis=1), (-1, images.shape[1]))
+    images = constant(reference, basis().patch_images)
+    if symmetric:
+        return beside(reference, as_real(templates)) @ images
+    turns = np.exp(-2j * np.pi * np.arange(ROTATIONS // 4)[:, None] / ROTATIONS * basis().orders).astype(np.complex64)
+    quarter = beside(reference, as_real(templates[:, None] * turns).reshape(-1, len(images))) @ images
+    rearranged = quarter.reshape(len(templates), -1).take(constant(reference, _rearrangement()), axis=1)
+    return rearranged.reshape(-1, PATCH_PX**2)
 
 
 @cache
 def _rearrangement() -> HostArray:
     """For each pose and pixel, its place among the pixels of the first quarter's poses."""
-    points, places = basis().points, []
-    number = {point: index for index, point in enumerate(points.tolist())}
+    span = np.arange(PATCH_PX) - PATCH_PX // 2
+    points, places = (span + 1j * span[:, None]).ravel(), []
     for mirrored, turn in np.ndindex(2, ROTATIONS):
         # Mirroring and then turning is the same as turning the other way and then mirroring.
         quarters, rest = divmod(-turn % ROTATIONS if mirrored else turn, ROTATIONS // 4)
         sources = (points.conj() if mirrored else points) * (1, -1j, -1, 1j)[quarters]
-        places.append(rest * len(points) + np.array([number[source] for source in sources.tolist()]))
+        places.append(rest * len(points) + flat_indices(sources, PATCH_PX))
     return np.concatenate(places)
 
 
 def _energy_at_shifts(mixture: Mixture, geometry: Geometry) -> HostArray:
     """(pixels, shifts): the mean posed template's energy on each pixel of `Whitened.hidden`, at each shift."""
     ring = np.round(np.abs(basis().points)).astype(int)
-    squares = mixture.shares.sum(axis=1) @ (as_real(mixture.templates) @ basis().images) ** 2 / mixture.shares.sum()
-    by_ring = np.append(np.bincount(ring, squares) / np.bincount(ring), 0).astype(np.float32)
+    power = mixture.frequencies @ (as_real(mixture.templates) @ basis().images) ** 2
+    by_ring = np.append(np.bincount(ring, power) / np.bincount(ring), 0).astype(np.float32)
     energy: HostArray = 4 * by_ring.take(geometry.half_grid_distances_px, mode="clip")
     return energy

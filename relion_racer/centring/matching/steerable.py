@@ -8,13 +8,20 @@ turned and filtered without any interpolation.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy import special
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import BAND_LIMIT, TEMPLATE_RADIUS_PX, Geometry, disc_points, flat_indices
+from relion_racer.centring.matching.geometry import (
+    BAND_LIMIT,
+    PATCH_PX,
+    TEMPLATE_RADIUS_PX,
+    Geometry,
+    disc_points,
+    flat_indices,
+)
 
 _TABLE_STEP_PX = 0.125
 
@@ -33,6 +40,30 @@ class Basis:
     """(2 * functions, pixels), orthonormal. Rows match the interleaved real and imaginary parts of coefficients."""
     gradients: HostArray
     """(2, 2 * functions, pixels): the derivatives of `images` along rows and along columns."""
+
+    @cached_property
+    def patch_images(self) -> HostArray:
+        """`images` on all the pixels of the template's square."""
+        return self._on_patch(self.images)
+
+    @cached_property
+    def patch_gradients(self) -> HostArray:
+        """(2 * functions, 2 * pixels of the square): `gradients`, side by side."""
+        return np.hstack(list(self._on_patch(self.gradients)))
+
+    @cached_property
+    def parts(self) -> HostArray:
+        """(functions,): how many real numbers each coefficient holds, which is its variance in unit noise."""
+        return np.where(self.orders == 0, 1, 2).astype(np.float32)
+
+    def _on_patch(self, values: HostArray) -> HostArray:
+        patches = np.zeros((*values.shape[:-1], PATCH_PX**2), np.float32)
+        patches[..., flat_indices(self.points, PATCH_PX)] = values
+        return patches
+
+    def blur(self, width_px: float) -> HostArray:
+        """(functions,): what a Gaussian of this width does to each coefficient."""
+        return np.exp(-2 * (np.pi * width_px * self.frequencies) ** 2).astype(np.float32)
 
     def render(self, coefficients: HostArray, side_px: int) -> HostArray:
         """(..., functions) coefficients as (..., side_px, side_px) images, zero outside the disc."""
@@ -88,6 +119,7 @@ def basis() -> Basis:
     )
 
 
+@lru_cache(maxsize=8)
 def ring_interpolation(geometry: Geometry) -> HostArray:
     """(rings, functions) matrix that takes values on a window's Fourier rings to the basis's frequencies."""
     rings = np.arange(len(geometry.ring_frequencies))[:, None]

@@ -11,8 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, gather_each, irfft2, namespace, rfft2, to_host
+from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, irfft2, namespace, rfft2
 from relion_racer.centring.paper.rings import Rings, cone_kernel, disc_kernel
+from relion_racer.windows import Windows
 
 Kernel = Callable[[int, Rings], HostArray]
 
@@ -27,7 +28,7 @@ def _kernel_spectrum(kernel: Kernel, radius_px: int, rings: Rings, shape: tuple[
 
 
 def _correlate(spectra: Array, shape: tuple[int, int], kernel: Kernel, radius_px: int, rings: Rings) -> Array:
-    return irfft2(spectra * beside(spectra, _kernel_spectrum(kernel, radius_px, rings, shape)), shape)
+    return irfft2(spectra * constant(spectra, _kernel_spectrum(kernel, radius_px, rings, shape)), shape)
 
 
 def relative_landscape(images: Array, radius_px: int, transfer: Array | float = 1.0) -> Array:
@@ -66,41 +67,39 @@ def scm_landscape(images: Array, radius_px: int, rings: Rings = "exact") -> Arra
     return (radius_px + 1) - cone / xp.where(most_mass > 0, most_mass, 1.0)
 
 
-def lowest_points(landscapes: Array, allowed: HostArray | None = None, *, subpixel: bool = True) -> HostArray:
+def lowest_points(landscapes: Array, allowed: Array = None, *, subpixel: bool = True) -> HostArray:
     """The minimum of each of (n, ny, nx) landscapes, as (n, 2) positions. A flat landscape gives its middle.
 
     `allowed` masks the candidates. With `subpixel`, a parabola along each axis refines the position.
     """
-    xp = namespace(landscapes)
-    count, ny, nx = landscapes.shape
-    candidates = landscapes if allowed is None else xp.where(beside(landscapes, allowed), landscapes, xp.inf)
-    flat = xp.reshape(landscapes, (count, ny * nx))
-    lowest = to_host(xp.argmin(xp.reshape(candidates, flat.shape), axis=1))
+    xp, (count, ny, nx) = namespace(landscapes), landscapes.shape
+    candidates = landscapes if allowed is None else xp.where(allowed, landscapes, np.float32(np.inf))
+    flat, lowest = landscapes.reshape(count, -1), candidates.reshape(count, -1).argmin(axis=1)
+    around = xp.clip(lowest[:, None] + beside(flat, np.array([0, -nx, -1, nx, 1])), 0, ny * nx - 1)
+    lowest, values, is_flat = all_to_host(lowest, gather_each(flat, around), flat.max(axis=1) == flat.min(axis=1))
     points = np.stack(np.unravel_index(lowest, (ny, nx)), axis=1).astype(np.float64)
     if subpixel:
-        around = np.clip(lowest[:, None] + [0, -nx, -1, nx, 1], 0, ny * nx - 1)
-        middle, before, after = np.split(to_host(gather_each(flat, beside(flat, around))), [1, 3], axis=1)
+        middle, before, after = np.split(values, [1, 3], axis=1)
         curvature = before - 2 * middle + after
         usable = (points > 0) & (points < [ny - 1, nx - 1]) & (curvature > 0)
         points += np.clip(np.divide(before - after, 2 * curvature, out=np.zeros_like(points), where=usable), -0.5, 0.5)
-    points[to_host(xp.max(flat, axis=1) == xp.min(flat, axis=1))] = (ny // 2, nx // 2)
+    points[is_flat] = (ny // 2, nx // 2)
     return points
 
 
-def search_landscapes(landscapes: Array, offsets_px: HostArray, max_shift_px: float, bounds_px: HostArray) -> HostArray:
-    """The (n, 2) shifts from each pick to the lowest point within `max_shift_px` of it.
+def scm_shifts(windows: Windows, radius_px: int, max_shift_px: float, contrast: int, reference: Array) -> HostArray:
+    """The (n, 2) shifts from each pick to the lowest point within `max_shift_px` of it, where something was recorded.
 
-    Parameters
-    ----------
-    landscapes : (n, side, side) array.
-    offsets_px : (n, 2), where each pick lies from the middle pixel.
-    bounds_px : (n, 2, 2), the first and last positions that a centre may take, from the middle pixel too.
+    The host windows must reach `radius_px` beyond that, and a pixel more. They are searched beside `reference`.
     """
-    span = np.arange(landscapes.shape[-1]) - landscapes.shape[-1] // 2
-    inside = (span >= bounds_px[:, 0, :, None] - 0.5) & (span <= bounds_px[:, 1, :, None] + 0.5)
-    squares = np.where(inside, (span - offsets_px[:, :, None]) ** 2, np.inf).astype(np.float32)
-    allowed = squares[:, 0, :, None] + squares[:, 1, None, :] <= max(max_shift_px, 1.0) ** 2
-    return within(lowest_points(landscapes, allowed) + span[0] - offsets_px, max_shift_px)
+    xp, (pixels, offsets_px, ctfs, ctf_numbers) = namespace(reference), windows.beside(reference)
+    seen, middle, reach_px = xp.isfinite(pixels), pixels.shape[-1] // 2, int(max_shift_px) + 2
+    near = (..., *[slice(middle - reach_px, middle + reach_px + 1)] * 2)
+    transfers = xp.where(ctfs < 0, np.float32(-contrast), np.float32(contrast))
+    landscapes = relative_landscape(xp.where(seen, pixels, np.float32(0)), radius_px, transfers[ctf_numbers])[near]
+    squares_px2 = (xp.arange(-reach_px, reach_px + 1, dtype=np.float32) - offsets_px[:, :, None]) ** 2
+    allowed = seen[near] & (squares_px2[:, 0, :, None] + squares_px2[:, 1, None, :] <= max(max_shift_px, 1.0) ** 2)
+    return within(lowest_points(landscapes, allowed) - reach_px - windows.offsets_px, max_shift_px)
 
 
 def within(shifts_px: HostArray, max_shift_px: float) -> HostArray:

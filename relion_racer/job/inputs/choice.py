@@ -7,61 +7,78 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import DIAMETER_PX
+from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
-from relion_racer.engine.state import SavedState
 from relion_racer.errors import RacerError, UnreadableImageError
-from relion_racer.execution.devices import CPU
-from relion_racer.images.agreement import agreement
+from relion_racer.images.agreement import Likeness, likeness
 from relion_racer.images.picked import PickedImage
 from relion_racer.job.inputs.plan import Kind, Plan, plan_work
-from relion_racer.job.options import Options
+from relion_racer.job.options import Inputs
 from relion_racer.relion.picks import Picks
 
 _PROBES = 4
 _PROBED_PICKS = 8
-_LEAST_AGREEMENT = 0.993  # subtracting a part of the particle leaves all the noise, and so a high correlation
 
 
-def choose_source(picks: Picks, options: Options, settings: Settings, state: SavedState) -> tuple[Plan, str]:
-    """The plan, and the reason for its kind of image."""
+def choose_source(picks: Picks, inputs: Inputs, settings: Settings, state: SavedState) -> Plan:
+    """The plan, with the reason for its kind of image. The picks learn the pixel size that it found."""
     if not len(picks):
-        return Plan("micrographs", np.zeros(0), ""), ""
-    plan, reason = _choose(picks, options, settings, state)
-    if plan.unreadable and not options.skip_bad:
+        return Plan("micrographs", np.zeros(0), "")
+    if picks.stacks is not None and picks.micrographs is not None and picks.coordinates_px is not None:
+        plan = _of_both(picks, inputs, settings, state)
+    elif inputs.source != "auto":
+        plan = replace(plan_work(inputs.source, picks, inputs, settings), reason="as asked")
+    elif picks.stacks is None:
+        plan = replace(plan_work("micrographs", picks, inputs, settings), reason="since there is no stack")
+    else:
+        plan = replace(plan_work("stack", picks, inputs, settings), reason="since the input names no micrographs")
+    if plan.unreadable and not inputs.skip_bad:
         count = f"{len(plan.unreadable):,} image files have faults; the first: " if plan.unreadable[1:] else ""
         raise UnreadableImageError(count + plan.unreadable[0][0])
-    return plan, reason
+    if plan.kind == "micrographs" and picks.micrograph_angpix is None:
+        picks.micrograph_angpix = plan.angpix
+    if plan.kind == "stack" and picks.stack_angpix is None:
+        picks.stack_angpix = plan.angpix
+    return plan
 
 
-def _choose(picks: Picks, options: Options, settings: Settings, state: SavedState) -> tuple[Plan, str]:
-    if options.source != "auto":
-        return plan_work(options.source, picks, options, settings), "as asked"
-    if picks.stacks is None:
-        return plan_work("micrographs", picks, options, settings), "there is no stack"
-    if picks.micrographs is None or picks.coordinates_px is None:
-        return plan_work("stack", picks, options, settings), "the input names no micrographs"
-    stack, micrographs = _attempt("stack", picks, options, settings), _attempt("micrographs", picks, options, settings)
+def _of_both(picks: Picks, inputs: Inputs, settings: Settings, state: SavedState) -> Plan:
+    stack, micrographs = (_attempt(kind, picks, inputs, settings) for kind in ("stack", "micrographs"))
+    alike = None
+    if isinstance(stack, Plan) and isinstance(micrographs, Plan):
+        alike = _compare(micrographs, stack, picks, state)
+    kind, reason = (inputs.source, "as asked") if inputs.source != "auto" else _prefer(stack, micrographs, alike, picks)
+    if isinstance(plan := stack if kind == "stack" else micrographs, RacerError):
+        raise plan
+    if kind == "micrographs" and (isinstance(stack, RacerError) or stack.unreadable):
+        fault = _cause(str(stack) if isinstance(stack, RacerError) else stack.unreadable[0][0])
+        plan.warnings.append(f"{fault}. The micrographs were centred, but RELION needs new boxes: re-extract them.")
+    can_extract = isinstance(micrographs, Plan) and not micrographs.unreadable
+    return replace(plan, reason=reason, likeness=alike, has_micrographs=can_extract or kind == "micrographs")
+
+
+def _prefer(
+    stack: Plan | RacerError, micrographs: Plan | RacerError, alike: Likeness | None, picks: Picks
+) -> tuple[Kind, str]:
     if isinstance(stack, RacerError):
-        if isinstance(micrographs, RacerError) or not micrographs.images:
-            raise stack
-        return micrographs, f"the stack cannot be used: {_cause(str(stack))}"
+        is_usable = isinstance(micrographs, Plan) and micrographs.images
+        return "micrographs" if is_usable else "stack", "since the stack does not fit its table"
     if isinstance(micrographs, RacerError):
-        return stack, f"the micrographs cannot be used: {_cause(str(micrographs))}"
+        return "stack", "since the micrographs' pixel size is not known (--in_mics would give it)"
     if micrographs.unreadable and (_lost(micrographs) > _lost(stack) or not micrographs.images):
-        return stack, _cause(micrographs.unreadable[0][0])
+        return "stack", "since not all of the micrographs are at hand"
     if picks.stack_angpix is None and stack.images:
-        return stack, "old files count origins in its pixels, whose size is not stated"
+        return "stack", "since old files count origins in its pixels, whose size is not stated"
     if not micrographs.images:
-        return stack, "no pick lies inside a readable micrograph"
-    if not _windows_match(micrographs, stack, picks, state):
-        return stack, "windows cut from the micrographs do not match its images"
-    return micrographs, "their windows are wider than the stack's boxes"
+        return "stack", "since no pick lies inside its micrograph"
+    if alike in ("mirrored", "different"):
+        return "stack", "since its images differ from windows cut from the micrographs"
+    return "micrographs", "since their windows are wider than the stack's boxes"
 
 
-def _attempt(kind: Kind, picks: Picks, options: Options, settings: Settings) -> Plan | RacerError:
+def _attempt(kind: Kind, picks: Picks, inputs: Inputs, settings: Settings) -> Plan | RacerError:
     try:
-        return plan_work(kind, picks, options, settings)
+        return plan_work(kind, picks, inputs, settings)
     except RacerError as error:
         return error
 
@@ -74,7 +91,7 @@ def _lost(plan: Plan) -> int:
     return sum(len(rows) for _, rows in plan.unreadable)
 
 
-def _windows_match(micrographs: Plan, stack: Plan, picks: Picks, state: SavedState) -> bool:
+def _compare(micrographs: Plan, stack: Plan, picks: Picks, state: SavedState) -> Likeness | None:
     """Compare a few boxes of the first stack of each pixel size with the micrograph at their coordinates."""
     owners = np.full(len(picks), -1)
     for number, rows in enumerate(micrographs.rows):
@@ -86,7 +103,12 @@ def _windows_match(micrographs: Plan, stack: Plan, picks: Picks, state: SavedSta
             chosen = np.flatnonzero(owners[rows] == owner)[:_PROBED_PICKS]
             probes[key] = _probe(boxes.subset(chosen), micrographs.images[owner], picks, rows[chosen])
     pairs = list(probes.values())[:_PROBES]
-    return state.remembered_match([image.digest for pair in pairs for image in pair], lambda: all(map(_match, pairs)))
+
+    def worst() -> Likeness:
+        found = {likeness(*pair) for pair in pairs}
+        return "mirrored" if "mirrored" in found else "different" if "different" in found else "same"
+
+    return state.remembered_likeness([image for pair in pairs for image in pair], worst) if pairs else None
 
 
 def _probe(
@@ -95,9 +117,3 @@ def _probe(
     assert picks.coordinates_px is not None
     centred = replace(boxes, positions_px=np.zeros((len(rows), 2)), ctf=None)
     return centred, replace(micrograph, positions_px=picks.coordinates_px[rows], ctf=None)
-
-
-def _match(pair: tuple[PickedImage, PickedImage]) -> bool:
-    rows = np.arange(len(pair[0]))
-    windows = [image.load(CPU.reference()).windows(rows, DIAMETER_PX) for image in pair]
-    return bool(np.median(agreement(*windows)) > _LEAST_AGREEMENT)

@@ -9,11 +9,13 @@ from typing import Literal
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.engine.settings import SMALLEST_DIAMETER_PX, Settings
+from relion_racer.engine.settings import Settings
 from relion_racer.errors import RacerError, UnreadableImageError
+from relion_racer.images.agreement import Likeness
 from relion_racer.images.mrc import ImageFile, open_image
 from relion_racer.images.picked import STACK_PART_IMAGES, PickedImage
-from relion_racer.job.options import Options
+from relion_racer.job.inputs.checks import check_box, check_diameter, doubts
+from relion_racer.job.options import Inputs
 from relion_racer.relion.picks import Picks
 from relion_racer.relion.table import Names
 
@@ -35,18 +37,25 @@ class Plan:
     """What is wrong, and the rows that it concerns."""
     outside: list[HostArray] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    reason: str = ""
+    """Why it is this kind of image."""
+    likeness: Likeness | None = None
+    """How the stack compares with the micrographs, if both are there."""
+    has_micrographs: bool = False
+    """Whether a stack could be cut from them again."""
 
 
-def plan_work(kind: Kind, picks: Picks, options: Options, settings: Settings) -> Plan:
+def plan_work(kind: Kind, picks: Picks, inputs: Inputs, settings: Settings) -> Plan:
     """The plan for one kind of image. Unreadable files are listed in it; anything else that is wrong is raised."""
     is_stack = kind == "stack"
     names = picks.stacks if is_stack else picks.micrographs if picks.coordinates_px is not None else None
     if names is None:
         columns = "rlnImageName" if is_stack else "rlnMicrographName and coordinates"
-        raise RacerError(f"{options.in_parts} has no {columns}, which --source {kind} needs. Use --source auto")
+        raise RacerError(f"{inputs.path} has no {columns}, which --source {kind} needs. Use --source auto")
     stated = picks.stack_angpix if is_stack else picks.micrograph_angpix
     source = picks.stack_angpix_source if is_stack else picks.micrograph_angpix_source
     plan = Plan(kind, np.full(len(picks), np.nan) if stated is None else stated, source)
+    warnings: dict[str, str] = {}
     for name, rows in _groups(names):
         try:
             file = open_image(name)
@@ -58,8 +67,12 @@ def plan_work(kind: Kind, picks: Picks, options: Options, settings: Settings) ->
             plan.unreadable.append((str(error), rows))
             continue
         if stated is None:
-            plan.angpix[rows] = _unstated_angpix(plan, file, options)
-        _add_file(plan, file, rows, picks, options, settings)
+            plan.angpix[rows] = _unstated_angpix(plan, file, inputs.angpix, picks.original_angpix)
+        if is_stack and picks.box_px is not None:
+            check_box(file, picks.box_px[rows], inputs.path)
+        warnings = dict(doubts(file, None if stated is None else float(stated[rows[0]]), source)) | warnings
+        _add_file(plan, file, rows, picks, inputs, settings)
+    plan.warnings += warnings.values()
     if stated is None and plan.images:
         plan.warnings.append(
             f"No STAR file gives the pixel size of the {kind}, so {plan.images[0].file_angpix:g} Å was taken from "
@@ -80,11 +93,12 @@ def _runs(rows: HostArray, *keys: HostArray) -> list[HostArray]:
     return np.split(rows[order], np.flatnonzero(changes) + 1) if len(rows) else []
 
 
-def _unstated_angpix(plan: Plan, file: ImageFile, options: Options) -> float:
-    if options.angpix and file.angpix in (None, 1.0):  # many programs write 1 when they do not know
+def _unstated_angpix(plan: Plan, file: ImageFile, given: float | None, original: float | None) -> float:
+    if given and file.angpix in (None, 1.0):  # many programs write 1 when they do not know
         plan.angpix_source = "--angpix, as if the stack were not binned"
-        return options.angpix
-    if file.angpix is None or not 1e-3 < file.angpix < 1e6:
+        return given
+    is_placeholder = file.angpix == 1 and original and abs(1 / original - round(1 / original)) > 0.01
+    if file.angpix is None or is_placeholder or not 1e-3 < file.angpix < 1e6:
         raise RacerError(
             f"no pixel size is known for {file.path}. Give the micrographs as --in_mics, or set --angpix in Å"
         )
@@ -92,14 +106,14 @@ def _unstated_angpix(plan: Plan, file: ImageFile, options: Options) -> float:
     return round(file.angpix, 6)
 
 
-def _add_file(plan: Plan, file: ImageFile, rows: HostArray, picks: Picks, options: Options, settings: Settings) -> None:
+def _add_file(plan: Plan, file: ImageFile, rows: HostArray, picks: Picks, inputs: Inputs, settings: Settings) -> None:
     indices = premultiplied = np.zeros(len(rows), int)
     if plan.kind == "stack":
         indices, rows = _image_indices(plan, file, rows, picks)
         premultiplied = np.zeros(len(rows)) if picks.premultiplied is None else picks.premultiplied[rows]
     for part in _runs(np.arange(len(rows)), indices // STACK_PART_IMAGES, plan.angpix[rows], premultiplied):
         members, angpix = rows[part], float(plan.angpix[rows[part[0]]])
-        _check_diameter(settings.diameter_angst, file, angpix)
+        check_diameter(settings, file, angpix, is_stack=plan.kind == "stack")
         positions_px = picks.starts_angst[members] / angpix
         if plan.kind == "micrographs":
             positions_px = positions_px + picks.coordinates_px[members]  # type: ignore[index]
@@ -111,9 +125,9 @@ def _add_file(plan: Plan, file: ImageFile, rows: HostArray, picks: Picks, option
         order = np.lexsort([*ties, *positions_px.T[::-1], indices[part]])
         if len(order := order[inside[order]]):
             treatment: Literal["raw", "flipped", "premultiplied"]
-            treatment = "premultiplied" if premultiplied[part[0]] else "flipped" if options.ctf_phase_flipped else "raw"
+            treatment = "premultiplied" if premultiplied[part[0]] else "flipped" if inputs.ctf_phase_flipped else "raw"
             numbers = indices[part] if plan.kind == "stack" else None
-            image = PickedImage(file, angpix, settings.angpix, positions_px, numbers, ctf, treatment)
+            image = PickedImage(file, angpix, positions_px, numbers, ctf, treatment)
             plan.images.append(image.subset(order))
             plan.rows.append(members[order])
 
@@ -131,14 +145,3 @@ def _image_indices(plan: Plan, file: ImageFile, rows: HostArray, picks: Picks) -
         problem = f"{file.path} holds images 1 to {file.count}, but particle {rows[wrong][0] + 1} names {asked}"
         plan.unreadable.append((f"{problem}. Correct its rlnImageName", rows[wrong]))
     return numbers[~wrong] - 1, rows[~wrong]
-
-
-def _check_diameter(diameter_angst: float, file: ImageFile, angpix: float) -> None:
-    side_angst = min(file.shape) * angpix
-    if diameter_angst > side_angst:
-        problem = f"is larger than the images of {file.path}, which span {side_angst:g} Å"
-    elif diameter_angst < SMALLEST_DIAMETER_PX * angpix:
-        problem = f"is under {SMALLEST_DIAMETER_PX} pixels of {file.path}, at {angpix:g} Å per pixel"
-    else:
-        return
-    raise RacerError(f"--diameter {diameter_angst:g} {problem}. Give the diameter in Å, and check the pixel size")

@@ -5,36 +5,59 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.engine.recipe import Recipe
 from relion_racer.engine.records import Flag, flagged, moves_angst, raise_flag
-from relion_racer.job.options import Options
+from relion_racer.errors import RacerError, UnreadableImageError
+from relion_racer.images.mrc import open_image
+from relion_racer.job.options import Filters
 from relion_racer.relion.picks import Picks
 
-
-def _placement(picks: Picks) -> tuple[HostArray, HostArray, HostArray] | None:
-    """Each pick's micrograph, coordinates and pixel size, if all three are known."""
-    if picks.micrographs is None or picks.coordinates_px is None or picks.micrograph_angpix is None:
-        return None
-    return picks.micrographs.places, picks.coordinates_px, picks.micrograph_angpix
+_DUPLICATE_DISTANCE = 0.25  # of the diameter
 
 
-def can_find_duplicates(picks: Picks) -> bool:
+def can_place(picks: Picks) -> bool:
     """Whether the picks' places on their micrographs are known in Å."""
-    return _placement(picks) is not None
+    return all(known is not None for known in (picks.micrographs, picks.coordinates_px, picks.micrograph_angpix))
+
+
+def check_filters(picks: Picks, filters: Filters) -> None:
+    """Refuse, before any computing, a filter that lacks what it needs."""
+    for name in ("remove_duplicates", "remove_edge"):
+        if getattr(filters, name) and len(picks) and not can_place(picks):
+            raise RacerError(
+                f"--{name} needs coordinates and the micrographs' pixel size. Give --in_mics, or set --angpix"
+            )
+    if filters.remove_edge and len(picks) and not filters.skip_bad and np.isnan(_micrograph_shapes_px(picks)).any():
+        raise RacerError("--remove_edge needs the micrographs, to know their size. Give them as --in_mics")
+
+
+def duplicate_distance_angst(filters: Filters, recipe: Recipe) -> float:
+    """Picks that end closer than this are duplicates, whether or not they are removed."""
+    given = filters.remove_duplicates
+    return _DUPLICATE_DISTANCE * recipe.diameter_angst if isinstance(given, bool) else given
+
+
+def _centres_angst(picks: Picks, records: HostArray) -> HostArray:
+    assert picks.coordinates_px is not None
+    assert picks.micrograph_angpix is not None
+    centres: HostArray = picks.coordinates_px * picks.micrograph_angpix[:, None] + picks.starts_angst
+    centres += records["shift_angst"]
+    return centres
 
 
 def flag_duplicates(picks: Picks, records: HostArray, distance_angst: float) -> None:
-    """Of picks that end closer than `distance_angst`, flag all but the most certain."""
-    if (placement := _placement(picks)) is None:
+    """Of picks that end closer than `distance_angst`, flag all but the most certain. Symmetry copies count as one."""
+    if picks.micrographs is None or not can_place(picks) or not distance_angst:
         return
-    micrographs, coordinates_px, angpix = placement
-    centres = coordinates_px * angpix[:, None] + picks.starts_angst + records["shift_angst"]
-    rows = np.flatnonzero(~flagged(records, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))
+    centres = _centres_angst(picks, records)
+    rows = np.arange(len(picks)) if picks.copies is None else np.unique(picks.copies, return_index=True)[1]
+    rows = rows[(~flagged(records, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))[rows]]
     if len(rows) < 2:
         return
     from scipy.spatial import KDTree  # slow to import
 
     # A third axis keeps the micrographs apart.
-    points = np.column_stack([centres[rows], 2.0 * distance_angst * micrographs[rows]])
+    points = np.column_stack([centres[rows], 2.0 * distance_angst * picks.micrographs.places[rows]])
     tree = KDTree(points, balanced_tree=False)
     close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
     rows, points = rows[close], points[close]
@@ -43,20 +66,50 @@ def flag_duplicates(picks: Picks, records: HostArray, distance_angst: float) -> 
         if not duplicate[index]:
             duplicate[tree.query_ball_point(points[index], np.nextafter(distance_angst, 0))] = True
             duplicate[index] = False
-    raise_flag(records, rows[duplicate], Flag.DUPLICATE)
+    rows = rows[duplicate]
+    raise_flag(records, rows if picks.copies is None else np.isin(picks.copies, picks.copies[rows]), Flag.DUPLICATE)
 
 
-def rejections(records: HostArray, options: Options) -> dict[str, HostArray]:
+def rejections(picks: Picks, records: HostArray, filters: Filters, recipe: Recipe) -> dict[str, HostArray]:
     """For each filter that was asked for, the rows that it is the first to set aside."""
     tests = {}
-    if options.skip_bad:
+    if filters.skip_bad:
         tests["unreadable"] = flagged(records, Flag.UNREADABLE)
-    if options.remove_duplicates:
-        tests["duplicate"] = flagged(records, Flag.DUPLICATE)
-    if options.max_uncertainty_angst:
-        tests["too uncertain"] = records["uncertainty_angst"] > options.max_uncertainty_angst
+    if recipe.method != "none":  # otherwise the places and the errors are not to be trusted
+        if filters.remove_duplicates:
+            tests["duplicate"] = flagged(records, Flag.DUPLICATE)
+        if filters.remove_edge:
+            margin_angst = recipe.diameter_angst / 2 if filters.remove_edge is True else filters.remove_edge
+            tests["at the edge"] = _room_angst(picks, records) < margin_angst
+        if filters.max_uncertainty_angst:
+            tests["too uncertain"] = records["uncertainty_angst"] > filters.max_uncertainty_angst
     taken = np.zeros(len(records), bool)
     for rows in tests.values():
         rows &= ~taken
         taken |= rows
     return tests
+
+
+def _room_angst(picks: Picks, records: HostArray) -> HostArray:
+    """From each centre to the nearest edge of its micrograph."""
+    assert picks.micrograph_angpix is not None
+    centres, last = (
+        _centres_angst(picks, records),
+        (_micrograph_shapes_px(picks) - 1) * picks.micrograph_angpix[:, None],
+    )
+    room: HostArray = np.minimum(centres, last - centres).min(axis=1)
+    return room
+
+
+def _micrograph_shapes_px(picks: Picks) -> HostArray:
+    """(n, 2), NaN where the micrograph is unreadable."""
+
+    def shape(name: str) -> tuple[float, float]:
+        try:
+            return open_image(name).shape
+        except UnreadableImageError:
+            return np.nan, np.nan
+
+    assert picks.micrographs is not None
+    shapes: HostArray = np.array(list(map(shape, picks.micrographs.values)), float)[picks.micrographs.places]
+    return shapes

@@ -6,42 +6,52 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
 from relion_racer.engine.recipe import Recipe
-from relion_racer.engine.records import Flag, flagged, moves_angst
-from relion_racer.engine.settings import Settings
+from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
+from relion_racer.engine.verdict import Verdict, judge
 from relion_racer.job.inputs.plan import Plan
-from relion_racer.job.options import Options
+from relion_racer.job.options import Filters
 from relion_racer.job.outputs.filters import rejections
 from relion_racer.relion.picks import Picks
+
+_BOX_DIAMETERS = 1.5
 
 
 @dataclass(frozen=True)
 class Outcome:
     """The inputs, and one record for each pick in input order."""
 
-    options: Options
-    settings: Settings
     picks: Picks
     plan: Plan
     recipe: Recipe
+    filters: Filters
     records: HostArray
 
-    @property
-    def method(self) -> str:
-        """The method that was used, or "none"."""
-        return self.recipe.method(self.settings)
+    @cached_property
+    def verdict(self) -> Verdict:
+        """How well it went."""
+        return judge(self.recipe, self.records)
 
     @property
     def has_uncertainties(self) -> bool:
         """The paper's estimator states none."""
-        return self.settings.method != "scm"
+        return self.recipe.settings.method != "scm"
+
+    @property
+    def box_px(self) -> int:
+        """A box for Extract, in the micrographs' finest pixels: even, and quick for the FFT. 0 if it is unknown."""
+        angpix = self.picks.micrograph_angpix
+        if angpix is None or not self.recipe.size_angst or not np.isfinite(angpix).any():
+            return 0
+        return 2 * int(next_fast_len(round(_BOX_DIAMETERS * self.recipe.size_angst / np.nanmin(angpix) / 2), real=True))
 
     @cached_property
     def rejections(self) -> dict[str, HostArray]:
         """The rows that each filter set aside."""
-        return rejections(self.records, self.options)
+        return rejections(self.picks, self.records, self.filters, self.recipe)
 
     @cached_property
     def rejected(self) -> HostArray:
@@ -51,7 +61,7 @@ class Outcome:
     @cached_property
     def searched(self) -> HostArray:
         """The records of the picks whose images could be searched."""
-        return self.records[~flagged(self.records, Flag.UNREADABLE | Flag.OUTSIDE | Flag.BLANK)]
+        return self.records[~flagged(self.records, UNSEARCHED)]
 
     @property
     def mean_move_angst(self) -> float:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -10,28 +12,42 @@ from relion_racer import __version__
 from relion_racer.arrays import HostArray
 from relion_racer.engine.glimpses import take_glimpse
 from relion_racer.engine.records import moves_angst
-from relion_racer.engine.state import SavedState
+from relion_racer.engine.saved.state import SavedState
 from relion_racer.execution.team import Team
 from relion_racer.files import atomically
 from relion_racer.glimpse import Glimpse
-from relion_racer.job.log import counted
-from relion_racer.job.outputs import advice
+from relion_racer.job import narration
+from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.pipeline import REPORT
 from relion_racer.report.artist import Artist
 from relion_racer.report.contents import Contents
+from relion_racer.wording import counted
 
-_GLIMPSED_IMAGES = 12
+_GLIMPSED_IMAGES = 6
 
 
 def try_report(
-    artist: Artist, outcome: Outcome, warnings: Sequence[str], device: str, state: SavedState, team: Team
+    directory: Path,
+    artist: Artist,
+    outcome: Outcome,
+    warnings: Sequence[str],
+    facts: Mapping[str, str],
+    state: SavedState,
+    team: Team,
 ) -> list[str]:
     """Write logfile.pdf. A failure is returned as a warning: it must never lose the result."""
     try:
-        pdf = artist.draw(_contents(outcome, warnings, device, _glimpses(outcome, state, team)))
-        with atomically(outcome.options.directory / REPORT) as partial:
-            partial.write_bytes(pdf)
+        pdf = artist.draw(
+            _contents(
+                outcome,
+                warnings,
+                {"Job": f"{directory}, relion-racer {__version__}", **facts},
+                _glimpses(outcome, state, team),
+            )
+        )
+        with atomically(directory / REPORT) as path:
+            path.write_bytes(pdf)
     except Exception as error:
         return [
             f"The report could not be drawn ({str(error) or type(error).__name__}). The result is complete without it."
@@ -46,21 +62,22 @@ def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> list[Glimpse]:
     chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_GLIMPSED_IMAGES]
     saved = state.load_glimpses(recipe)
     new = [index for index in chosen if plan.images[index].digest not in saved]
-    items = [(plan.images[i], outcome.records["shift_angst"][plan.rows[i]], recipe.contrast) for i in new]
-    saved |= {item[0].digest: found for item, found in zip(items, team.map(take_glimpse, items), strict=True) if found}
+    items = [(plan.images[i], outcome.records["shift_angst"][plan.rows[i]]) for i in new]
+    taken = team.map(partial(take_glimpse, recipe.angpix, recipe.contrast), items)
+    saved |= {image.digest: found for (image, _), found in zip(items, taken, strict=True) if found}
     glimpses = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
     state.save_glimpses(recipe, glimpses)
     return list(glimpses.values())
 
 
-def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: Sequence[Glimpse]) -> Contents:
-    options, settings, plan, model = outcome.options, outcome.settings, outcome.plan, outcome.recipe.model
+def _contents(
+    outcome: Outcome, warnings: Sequence[str], facts: Mapping[str, str], glimpses: Sequence[Glimpse]
+) -> Contents:
+    recipe, plan, model = outcome.recipe, outcome.plan, outcome.recipe.model
     parameters = {
-        "Input": str(options.in_parts or options.in_coords),
-        "Job": f"{options.directory}, relion-racer {__version__}",
-        "Diameter": f"{settings.diameter_angst:g} Å; moves of up to {settings.reach_angst:.0f} Å",
-        "Method": f"{outcome.method} (asked: {settings.method})",
-        "Device": device,
+        **facts,
+        "Diameter": narration.diameter(recipe),
+        "Method": f"{recipe.method} (asked: {recipe.settings.method}); moves of up to {recipe.reach_angst:.0f} Å",
     }
     if plan.images:
         parameters["Images"] = (
@@ -70,13 +87,13 @@ def _contents(outcome: Outcome, warnings: Sequence[str], device: str, glimpses: 
         )
     classes = np.bincount(outcome.searched["class"], minlength=1 + (len(model.averages) if model else 0))
     return Contents(
-        verdict=advice.verdict(outcome),
-        moved=outcome.method != "none",
+        state=outcome.verdict.state,
+        headline=summary.headline(outcome),
         warnings=warnings,
-        notes=list(advice.notes(outcome)),
+        notes=list(summary.notes(outcome)),
         parameters=parameters,
-        diameter_angst=settings.diameter_angst,
-        angpix=settings.angpix,
+        diameter_angst=recipe.diameter_angst,
+        angpix=recipe.angpix,
         shifts_angst=outcome.searched["shift_angst"],
         uncertainties_angst=outcome.searched["uncertainty_angst"] if outcome.has_uncertainties else None,
         micrograph_shifts_angst=_mean_shifts(outcome),

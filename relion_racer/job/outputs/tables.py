@@ -2,27 +2,50 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
+from relion_racer.arrays import HostArray
+from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.engine.records import Flag
 from relion_racer.images.mrc import write_stack
+from relion_racer.images.resample import lanczos_block, resample_columns, resample_rows
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.picks import Input
-from relion_racer.relion.pipeline import CLASSES, REJECTED, SCORES, SUMMARY
+from relion_racer.relion.pipeline import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, JobDirectory
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
 
-def write_tables(source: Input, outcome: Outcome) -> None:
-    """Everything but the report, the nodes file and the marker."""
-    directory = outcome.options.directory
+def write_tables(job: JobDirectory, source: Input, outcome: Outcome) -> list[Path]:
+    """Everything but the report, the nodes file and the marker. Returns the particles' or picks' files."""
+    directory = job.path
+    job.expect(outputs := source.outputs(directory))
     write_star(directory / SCORES, [_scores(outcome)])
     if outcome.recipe.model is not None:
-        write_stack(directory / CLASSES, outcome.recipe.model.averages, outcome.settings.angpix)
-    if outcome.options.filters:
+        _write_classes(directory, outcome.recipe.model.averages, outcome)
+    if any(outcome.filters):
         source.write_rejected(directory / REJECTED, outcome.rejected)
     source.write(directory, outcome.records["shift_angst"], ~outcome.rejected)
     write_star(directory / SUMMARY, _summary(outcome))
+    return outputs
+
+
+def _write_classes(directory: Path, averages: HostArray, outcome: Outcome) -> None:
+    """At 24 pixels to the diameter in use, and with a table by which RELION's GUI displays them."""
+    recipe, side_px = outcome.recipe, averages.shape[-1]
+    if (step := recipe.diameter_angst / recipe.grid_angst) != 1:
+        blocks = (lanczos_block((np.arange(side_px) - side_px // 2) * step + side_px // 2, step, side_px),)
+        averages = resample_columns(resample_rows(averages, blocks), blocks)
+    write_stack(directory / CLASSES, averages, recipe.diameter_angst / DIAMETER_PX)
+    counts = np.bincount(outcome.searched["class"], minlength=len(averages) + 1)
+    columns: dict[str, list[object]] = {
+        "rlnReferenceImage": [f"{number:06d}@{directory / CLASSES}" for number in range(1, len(counts))],
+        "rlnClassDistribution": (counts[1:] / max(1, counts.sum())).tolist(),
+    }
+    write_star(directory / CLASSES_TABLE, [Table.new("", columns)])
 
 
 def _scores(outcome: Outcome) -> Table:
@@ -42,15 +65,22 @@ def _summary(outcome: Outcome) -> list[Table]:
         "rlnGroupNrParticles": [len(outcome.records) - rejected],
         "rlnChangesOptimalOffsets": [outcome.mean_move_angst],
         "rlnNrClasses": [0 if model is None else len(model.averages)],
+        "rlnParticleDiameter": [float(outcome.recipe.size_angst)],
+        "rlnImageSize": [outcome.box_px],
     }
     if outcome.has_uncertainties:
         summary["rlnOverallAccuracyTranslationsAngst"] = [outcome.mean_uncertainty_angst]
     counts = {
         "input": len(outcome.records),
-        "centred": 0 if outcome.method == "none" else len(outcome.searched),
-        "learned": 0 if model is None else outcome.recipe.seen.picks,
+        "centred": 0 if outcome.recipe.method == "none" else len(outcome.searched),
+        "learned": 0 if model is None else outcome.recipe.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
         "rejected": rejected,
+        "final": len(outcome.searched) if outcome.recipe.is_final else 0,
     }
-    blocks = {"summary": summary} | {name: {"rlnGroupNrParticles": [count]} for name, count in counts.items()}
+    blocks: dict[str, Any] = {"summary": summary} | {
+        name: {"rlnGroupNrParticles": [count]} for name, count in counts.items()
+    }
+    before_angst = outcome.verdict.before_angst or outcome.recipe.unknown_angst
+    blocks["picks"] = {"rlnOverallAccuracyTranslationsAngst": [before_angst]}
     return [Table.new(name, columns, is_loop=False) for name, columns in blocks.items()]

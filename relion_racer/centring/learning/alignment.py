@@ -1,0 +1,108 @@
+"""Windows turned and moved into the frames of their templates, as their posteriors say."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, namespace, row_numbers
+from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.centring.matching.model import Mixture
+from relion_racer.centring.matching.search import Posterior, patches_at, presence
+from relion_racer.centring.matching.steerable import as_complex, basis, ring_interpolation
+from relion_racer.centring.matching.whitening import Whitened
+
+DRAWS = 2
+CHANCES = 4
+"""The random numbers that one draw takes."""
+
+
+class Aligned(NamedTuple):
+    """Each window appears `DRAWS` times, drawn from its posterior."""
+
+    classes: HostArray
+    mirrored: HostArray
+    weights: HostArray
+    white: HostArray
+    """(n, functions)"""
+    density: HostArray
+    """(n, functions or 0): the same unwhitened, if that was asked for."""
+    gains: HostArray
+    """(n, functions)"""
+    picks_px: HostArray
+    """Where the pick lies from the template's centre."""
+
+
+class Seen(NamedTuple):
+    """What each window says about the shifts."""
+
+    log_odds: HostArray
+    marginals: HostArray
+    """(n, candidate shifts): the posterior, given that it shows a particle."""
+
+
+def align(
+    windows: Whitened, density: Array, posterior: Posterior, chances: HostArray, geometry: Geometry, mixture: Mixture
+) -> tuple[Aligned, Seen]:
+    """Draw hypotheses from each posterior with (n, DRAWS, CHANCES) uniform numbers. `density` may be None.
+
+    Draws keep the average unbiased. Always taking the best hypothesis would build templates out of noise.
+    """
+    hypotheses, cells = _draw(posterior, beside(windows.pixels, chances), geometry, mixture)
+    images = constant(cells, basis().patch_images).T
+    parts = [
+        patches_at(pixels, cells, geometry).reshape(cells.size, -1) @ images
+        for pixels in (windows.pixels, density)
+        if pixels is not None
+    ]
+    posterior.rest[row_numbers(cells), posterior.cells] += posterior.weights.sum(axis=1)
+    hypotheses, cells, gains, log_odds, marginals, *parts = all_to_host(
+        hypotheses, cells, windows.gains, posterior.log_odds, posterior.rest, *parts
+    )
+    layout, shifts_px = mixture.poses, geometry.shifts[cells.ravel()]
+    classes, pose = np.divmod(hypotheses.ravel(), len(layout.turns))
+    white, *unwhitened = (layout.undo(as_complex(part), pose) for part in parts)
+    aligned = Aligned(
+        classes,
+        layout.mirrored[pose],
+        presence(log_odds).repeat(DRAWS) / DRAWS,
+        white,
+        unwhitened[0] if unwhitened else white[:, :0],
+        (gains @ ring_interpolation(geometry)).repeat(DRAWS, axis=0),
+        layout.undo_vectors(mixture.prior.mean_px - shifts_px, pose),
+    )
+    return aligned, Seen(log_odds, marginals)
+
+
+def _draw(posterior: Posterior, chances: Array, geometry: Geometry, mixture: Mixture) -> tuple[Array, Array]:
+    """(n, DRAWS) hypotheses and cells, from among those weighed in full or from the coarse ones."""
+    xp, rows, size = namespace(chances), row_numbers(chances), mixture.poses.group_size
+    by_hypothesis = posterior.weights.sum(axis=2)
+    place = _choose(by_hypothesis[:, None], chances[..., 0])
+    cells = posterior.cells[rows, _choose(posterior.weights[rows, place], chances[..., 1])]
+
+    others = posterior.other_groups.reshape(len(rows), len(mixture.templates), -1)
+    by_class = others.sum(axis=2)
+    classes = _choose(by_class[:, None], chances[..., 0])
+    groups = classes * others.shape[2] + _choose(others[rows, classes], chances[..., 1])
+    coarse_places = posterior.coarse.cells[rows, _choose(posterior.coarse.odds[rows, :, groups], chances[..., 2])]
+    coarse_cells = constant(chances, geometry.coarse_cells)[coarse_places]
+
+    in_full = by_hypothesis.sum(axis=1, keepdims=True)
+    is_fine = chances[..., 3] * (in_full + by_class.sum(axis=1, keepdims=True)) <= in_full
+    hypotheses = xp.where(is_fine, posterior.hypotheses[rows, place], groups * size + size // 2)
+    return hypotheses, xp.where(is_fine, cells, coarse_cells)
+
+
+@cache
+def _running_sum(length: int) -> HostArray:
+    return np.triu(np.ones((length, length), np.float32))
+
+
+def _choose(weights: Array, chances: Array) -> Array:
+    """The index at which the running sum along the last axis passes these shares of its total."""
+    length = weights.shape[-1]
+    sums = (weights.reshape(-1, length) @ constant(weights, _running_sum(length))).reshape(weights.shape)
+    return (sums[..., :-1] < chances[..., None] * sums[..., -1:]).sum(axis=-1)

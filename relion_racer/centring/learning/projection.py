@@ -1,0 +1,118 @@
+"""From a volume to its templates and back, without a voxel.
+
+A volume is a sum of spherical Bessel functions times spherical harmonics, in the template's ball. By the Fourier slice
+theorem, a view's angular order m is the harmonics' order m along that view's great circle. So projecting is two small
+matrix products: one over the harmonics, which depends on the view, and one over the radial functions, which does not.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.matching.geometry import TEMPLATE_RADIUS_PX
+from relion_racer.centring.matching.steerable import as_real, basis
+
+_RADIAL_SAMPLES = 40
+
+
+@cache
+def _radial_part(band_limit: float) -> tuple[HostArray, HostArray]:
+    """(degrees, radials) frequencies, 0 where there is no function; and their (degrees, radials, functions) shadows."""
+    flat, largest_root = basis(), 2 * np.pi * band_limit * TEMPLATE_RADIUS_PX
+    x = np.arange(0.5, largest_root, 0.05)
+    waves = special.spherical_jn(np.arange(int(largest_root))[:, None], x)
+    roots = [found for wave in waves if len(found := x[np.flatnonzero(wave[:-1] * wave[1:] < 0)] + 0.025)]
+    frequencies = np.zeros((len(roots), len(roots[0])))
+    shadows = np.zeros((*frequencies.shape, len(flat.orders)))
+    radii = (np.arange(_RADIAL_SAMPLES) + 0.5) / _RADIAL_SAMPLES
+    flat_roots = 2 * np.pi * TEMPLATE_RADIUS_PX * flat.frequencies
+    lengths = np.abs(special.jv(flat.orders + 1, flat_roots)) / np.sqrt(flat.parts)
+    for degree, own_roots in enumerate(roots):
+        radial = special.spherical_jn(degree, own_roots[:, None] * radii) * radii
+        radial /= np.linalg.norm(radial, axis=1, keepdims=True)
+        seen = np.flatnonzero((flat.orders <= degree) & ((degree - flat.orders) % 2 == 0))
+        transforms = (radial * radii) @ special.spherical_jn(degree, radii[:, None] * flat_roots[seen])
+        shadows[degree, : len(own_roots), seen] = (
+            transforms * (-1.0) ** ((degree - flat.orders[seen]) // 2) / lengths[seen]
+        ).T
+        frequencies[degree, : len(own_roots)] = own_roots / (2 * np.pi * TEMPLATE_RADIUS_PX)
+    shadows[0] = 0  # the round part is the common profile, which also holds the CTF's halo and the neighbours
+    return frequencies, shadows
+
+
+def _real_harmonics(points: HostArray, degrees: int) -> HostArray:
+    """(degrees, 2 * degrees - 1, ...) at (..., 3) unit vectors. Index 2m holds the cosine, and 2m - 1 the sine."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    harmonics = np.zeros((degrees, 2 * degrees - 1, *z.shape), np.float32)
+    sectoral = np.ones(z.shape, complex)
+    for m in range(degrees):
+        before, wave = 0 * sectoral, sectoral * (2**0.5 if m else 1)
+        for n in range(m, degrees):
+            harmonics[n, max(0, 2 * m - 1)], harmonics[n, 2 * m] = wave.imag, wave.real
+            down, up = (np.sqrt((k * k - m * m) / abs(4 * k * k - 1)) for k in (n, n + 1))
+            before, wave = wave, (z * wave - down * before) / up
+        sectoral = sectoral * (x + 1j * y) * np.sqrt((2 * m + 3) / (2 * m + 2))
+    return harmonics
+
+
+class Projector:
+    """Evenly spread views of one hemisphere; their mirror images are the other. A volume is (degrees, radials, m)."""
+
+    def __init__(self, view_count: int, band_limit: float) -> None:
+        self.frequencies, shadows = _radial_part(band_limit)
+        degrees, orders = len(shadows), basis().orders
+        index = np.arange(view_count) + 0.5
+        height, around = index / view_count, np.exp(1j * np.pi * (3 - 5**0.5) * index)
+        across = np.stack([height * around.real, height * around.imag, -np.sqrt(1 - height**2)], axis=1)
+        down = np.stack([-around.imag, around.real, 0 * height], axis=1)
+        self.axes = across + 1j * down
+        """(views, 3): takes a vector in the volume to the complex one in each template."""
+        turns = np.exp(-2j * np.pi * np.arange(2 * degrees) / (2 * degrees))
+        circles = _real_harmonics((self.axes[:, None] * turns[:, None]).real, degrees)
+        on_circles = (circles.reshape(-1, len(turns)) @ as_real(turns[:, None] ** np.arange(degrees))) / len(turns)
+        self._angular = on_circles.reshape(degrees, 2 * degrees - 1, -1)
+        self._angular_power = (on_circles**2).reshape(degrees, -1, degrees, 2).sum(axis=(1, 3)) / view_count
+        self._angular_power /= 2 * np.arange(degrees)[:, None] + 1
+
+        self._used = np.flatnonzero(orders < degrees)
+        self._places = orders[self._used], (np.arange(len(orders)) - np.searchsorted(orders, orders))[self._used]
+        self._shadows = shadows[:, :, self._used]
+        self._radial = np.zeros((degrees, self.frequencies.size, np.bincount(orders).max()), np.float32)
+        self._radial[self._places[0], :, self._places[1]] = self._shadows.reshape(self.frequencies.size, -1).T
+        in_degree = np.arange(2 * degrees - 1) <= 2 * np.arange(degrees)[:, None, None]
+        self.valid: HostArray = in_degree & shadows.any(axis=2)[:, :, None]
+        """Which entries of a volume stand for a function."""
+
+    def project(self, volume: HostArray) -> HostArray:
+        """The (views, functions) templates."""
+        degrees, views = len(self._radial), len(self.axes)
+        turned = (volume @ self._angular).reshape(-1, views, degrees, 2).transpose(2, 1, 3, 0)
+        parts = (turned.reshape(degrees, 2 * views, -1) @ self._radial)[self._places[0], :, self._places[1]]
+        templates = np.zeros((views, len(basis().orders)), np.complex64)
+        templates[:, self._used] = parts.view(np.complex64).T
+        return templates
+
+    def back_project(self, templates: HostArray) -> HostArray:
+        """The transpose of `project`."""
+        degrees, views = len(self._radial), len(self.axes)
+        parts = np.zeros((degrees, self._radial.shape[2], 2 * views), np.float32)
+        parts[self._places] = as_real(templates[:, self._used].T)
+        turned = (self._radial @ parts).reshape(degrees, -1, views, 2).transpose(1, 2, 0, 3)
+        volume: HostArray = turned.reshape(*self.frequencies.shape, -1) @ self._angular.mT
+        return volume
+
+    def precisions(self, weights: HostArray) -> HostArray:
+        """(degrees, radials): the diagonal of the normal equations for (views, functions) weights, were they even."""
+        angular = self._angular_power[:, self._places[0]] * weights.sum(axis=0)[self._used]
+        diagonal: HostArray = (self._shadows**2 * angular[:, None]).sum(axis=2) + 1e-12
+        return diagonal
+
+
+@cache
+def projector(view_count: int, band_limit: float) -> Projector:
+    """A projector, made once."""
+    return Projector(view_count, band_limit)

@@ -1,0 +1,1 @@
+"""Whether the picks show particles, and how large those are."""

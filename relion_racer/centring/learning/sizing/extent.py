@@ -1,0 +1,58 @@
+"""How large the templates show the particle to be, and where its mass lies in them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.matching.geometry import PATCH_PX, TEMPLATE_RADIUS_PX
+from relion_racer.centring.matching.model import Mixture
+from relion_racer.centring.matching.steerable import as_real, basis
+
+_SMOOTHING_PX = 0.8
+_FARTHEST = 0.98
+"""Of the pixels of a ring, over all views: only the few that hold the ends of the longest axis count."""
+_EDGE_LEVEL = 0.25
+_EDGE_SHARE = 0.87
+"""A molecule thins out toward its ends, so the edge lies at this share of the radius: from 0.8 to 0.95, by shape."""
+
+
+def _smooth_pixels(templates: HostArray) -> HostArray:
+    pixels: HostArray = as_real(templates * basis().blur(_SMOOTHING_PX)) @ basis().images
+    return pixels
+
+
+def diameter_px(mixture: Mixture) -> float:
+    """The longest diameter: from the ring at which even the densest pixels have faded."""
+    pixels, rings = _smooth_pixels(mixture.templates), np.abs(basis().points).round()
+    weights = np.broadcast_to(mixture.frequencies[:, None], pixels.shape)
+    levels = np.array(
+        [
+            np.quantile(pixels[:, rings == ring], _FARTHEST, weights=weights[:, rings == ring], method="inverted_cdf")
+            for ring in range(int(TEMPLATE_RADIUS_PX) + 1)
+        ]
+    )
+    levels[:2] = levels[2]  # a few pixels, and mostly noise
+    last = np.flatnonzero(levels >= (levels.max() + min(levels.max(), 0)) / 2)[-1]
+    falling = np.minimum.accumulate(levels[last:])
+    edge_px = last + np.interp(-_EDGE_LEVEL * levels.max(), -falling, np.arange(len(falling)))
+    return 2 * max(float(edge_px), 2.0) / _EDGE_SHARE
+
+
+def rough_centres(mixture: Mixture) -> tuple[HostArray, HostArray]:
+    """The centre of each template's positive part, and its mass. Whitening keeps this from being exact."""
+    mass = np.maximum(_smooth_pixels(mixture.templates), 0)
+    totals = mass.sum(axis=1) + 1e-9
+    return mass @ basis().points / totals, totals * mixture.frequencies
+
+
+def zoomed(mixture: Mixture, factor: float) -> Mixture:
+    """On a grid whose pixel is `factor` times as large. The prior is left to be fitted again."""
+    middle, images = PATCH_PX // 2 + 2, basis().render(mixture.templates, PATCH_PX + 4)
+    scaled = [ndimage.affine_transform(image, [factor, factor], middle * (1 - factor)) for image in images]
+    templates = basis().analyse(factor * np.array(scaled))  # a larger pixel holds more of the signal
+    prior = replace(mixture.prior, mean_px=mixture.prior.mean_px / factor)
+    return replace(mixture, templates=templates, prior=prior)

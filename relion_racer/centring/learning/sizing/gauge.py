@@ -1,0 +1,61 @@
+"""Tell an image whose picks show no particles from the others, before any pick is moved.
+
+A search cannot tell: among crowded particles, even picks at random places find one nearby.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.sizing.survey import disc_probes
+from relion_racer.windows import Windows
+
+_DIMMEST = 0.5
+"""Of the usual excess: thick ice or a low defocus may leave a healthy image this little."""
+_SURE = 2.5  # standard errors
+_FEWEST_PICKS = 8
+_LARGEST_RADIUS_PX = 11.0
+
+
+class Gauge(NamedTuple):
+    """How far a disc on the pick usually stands out from the ring around it."""
+
+    radius_px: float
+    usual: float
+
+    @staticmethod
+    def of(images: Sequence[Windows], radius_px: float, contrast: int) -> Gauge | None:
+        """From the windows of each image. The better images set the standard, however many show nothing."""
+        radius_px = min(radius_px, _LARGEST_RADIUS_PX)
+        means = [_mean_excess(windows, radius_px) for windows in images if windows.size >= _FEWEST_PICKS]
+        usual = np.quantile([contrast * mean - error for mean, error in means], 0.75) if means else 0.0
+        return Gauge(radius_px, float(contrast * usual)) if usual > 0 else None
+
+    def finds_nothing(self, windows: Windows) -> bool:
+        """Whether the excess is nearer to nothing than to that of the dimmest healthy image, beyond doubt."""
+        if windows.size < _FEWEST_PICKS:
+            return False
+        mean, error = _mean_excess(windows, self.radius_px)
+        return mean / self.usual < min(_DIMMEST / 2, _DIMMEST - _SURE * error / abs(self.usual))
+
+
+@lru_cache(maxsize=8)
+def _probe(radius_px: float) -> HostArray:
+    return disc_probes(2 * int(1.5 * radius_px) + 2, np.array([radius_px]))[:, 0]
+
+
+def _mean_excess(windows: Windows, radius_px: float) -> tuple[float, float]:
+    """In units of each window's own deviation; and its standard error."""
+    probe, middle = _probe(radius_px), windows.pixels.shape[-1] // 2
+    half = round(len(probe) ** 0.5) // 2
+    pixels = windows.pixels[:, middle - half : middle + half, middle - half : middle + half].reshape(windows.size, -1)
+    seen = np.isfinite(pixels)
+    pixels = np.where(seen, pixels, np.float32(0))
+    pixels -= seen * (pixels.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)).astype(np.float32)[:, None]
+    excess = pixels @ probe / (np.sqrt(np.einsum("ij,ij->i", pixels, pixels) / len(probe)) + 1e-20)
+    return float(excess.mean()), float(excess.std(ddof=1) / np.sqrt(len(excess)))

@@ -1,0 +1,96 @@
+"""A first look at the picks: whether there are particles under them at all, their contrast and their rough size."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from relion_racer.arrays import HostArray, irfft2
+from relion_racer.centring.matching.whitening import centred_spectra
+from relion_racer.centring.paper.rings import distances_px
+from relion_racer.windows import Windows
+
+SIDE_PX = 80
+"""The side of the windows that are surveyed."""
+_RADII_PX = 2.5 * 1.2 ** np.arange(14)
+_AROUND = np.sqrt(2)  # a ring of the disc's own area
+_CHANCE_LIMIT = 1e-3
+_EDGE_LEVEL = 0.1  # of the way from the fringe to the peak
+_EDGE_SHARE = 0.85
+"""The edge of the mean particle, over its longest radius: a ball has 1, and a particle twice as long as wide 0.75."""
+
+
+class Rings(NamedTuple):
+    """What some windows add to a survey."""
+
+    excess: HostArray
+    """(n, discs): the mean of each disc over that of the ring around it."""
+    sums: HostArray
+    counts: HostArray
+
+
+class Survey(NamedTuple):
+    """What the rings around the picks show."""
+
+    contrast: int
+    """1 if protein is white, -1 if it is dark, and 0 unless the signal is beyond doubt."""
+    diameter_px: float = 0.0
+    """To within about a fifth, unless the picks are far off."""
+    disc_px: float = 0.0
+    """The radius of the disc that stands out most."""
+
+
+def phase_flipped(windows: Windows) -> tuple[HostArray, HostArray]:
+    """Host windows centred on their picks, phase-flipped and of unit deviation; and what is visible."""
+    spectra, visible = centred_spectra(windows)
+    spectra *= np.sign(windows.ctfs)[windows.ctf_numbers]
+    images = irfft2(spectra, visible.shape[1:]) * visible
+    return images / (images.std(axis=(1, 2), keepdims=True) + 1e-20), visible
+
+
+def disc_probes(side_px: int, radii_px: HostArray) -> HostArray:
+    """(pixels, discs) weights that give the mean of a disc, less that of the ring around it."""
+    distances = distances_px(side_px // 2)[:-1, :-1].reshape(-1, 1)
+    discs, around = distances < radii_px, (distances >= radii_px) & (distances < _AROUND * radii_px)
+    probes: HostArray = (discs / discs.sum(axis=0) - around / np.maximum(around.sum(axis=0), 1)).astype(np.float32)
+    return probes
+
+
+@cache
+def _probes() -> tuple[HostArray, HostArray]:
+    return disc_probes(SIDE_PX, _RADII_PX), distances_px(SIDE_PX // 2)[:-1, :-1].ravel().round().astype(int)
+
+
+def measure_rings(windows: Windows) -> Rings:
+    """For host windows of side `SIDE_PX`."""
+    (probes, rings), (images, visible) = _probes(), (x.reshape(windows.size, -1) for x in phase_flipped(windows))
+    return Rings(images @ probes, np.bincount(rings, images.sum(axis=0)), np.bincount(rings, visible.sum(axis=0)))
+
+
+def survey(parts: list[Rings]) -> Survey:
+    """Find the disc that stands out most from its surroundings, by Student's t. Others see a hollow or a fringe."""
+    count = sum(len(part.excess) for part in parts)
+    if count < 3:
+        return Survey(0)
+    excess = np.concatenate([part.excess for part in parts]).astype(np.float64)
+    t = excess.mean(axis=0) * np.sqrt(count) / (excess.std(axis=0, ddof=1) + 1e-6)
+    best = int(np.abs(t).argmax())
+    if not 2 * len(t) * special.stdtr(count - 1, -abs(t[best])) < _CHANCE_LIMIT:
+        return Survey(0)
+    contrast = int(np.sign(t[best]))
+    profile = contrast * np.sum([part.sums for part in parts], axis=0) / (np.sum([p.counts for p in parts], axis=0) + 1)
+    profile[0] = profile[1]  # a single pixel
+    return Survey(
+        contrast, 2 * _edge_px(profile[: SIDE_PX // 2], _RADII_PX[best]) / _EDGE_SHARE, float(_RADII_PX[best])
+    )
+
+
+def _edge_px(profile: HostArray, disc_px: float) -> float:
+    """Where the profile has fallen most of the way from its peak in the disc to the fringe around it."""
+    peak = int(profile[: int(disc_px) + 1].argmax())
+    falling = np.minimum.accumulate(profile[peak : int(2.5 * disc_px) + 2])
+    level = falling[-1] + _EDGE_LEVEL * (falling[0] - falling[-1])
+    return peak + float(np.interp(-level, -falling, np.arange(len(falling))))

@@ -1,0 +1,54 @@
+"""From the last round to a model: how far its shifts can be trusted, and what error is left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.class_centres import density_averages, find_centres
+from relion_racer.centring.learning.rounds import Rounds
+from relion_racer.centring.matching.model import Mixture, Model
+from relion_racer.centring.matching.steerable import basis
+
+_FEW_MISFITS = 0.1
+"""Of the particles. While fewer fit no view, the views alone decide."""
+_MOST_SAY = 0.7
+_BLUNTING_PX = 1.2
+_DOUBT_PX2 = 5.0
+"""The squared error that a template made of one particle would add."""
+
+
+def model_of_views(views: Rounds, profile: Mixture) -> Model:
+    """The views, centred on their mass; with the profile as a second opinion if many particles fit none."""
+    assert views.volume is not None
+    centres = find_centres(views.sums, views.volume.views.axes, _pick_variance_px2(views))
+    views.recentre(centres.offsets_px)
+    views.renew()
+    model = model_of(views, centres.variances_px2)
+    if views.faint_share < _FEW_MISFITS:
+        return model
+    # The profile has grown sharp on the commonest view. The particles that fit no view need a blunter one.
+    blunt = replace(profile, templates=profile.templates * basis().blur(_BLUNTING_PX), prior=model.mixture.prior)
+    return replace(model, profile=blunt, profile_say=min(_MOST_SAY, 3 * views.faint_share))
+
+
+def model_of(rounds: Rounds, centre_errors_px2: HostArray) -> Model:
+    """Shifts are cut back as far as the picks' spread fails to stand out from the templates' errors and the noise."""
+    sample, prior, nats = rounds.sample, rounds.cautious_prior, max(0.0, float(rounds.evidence.mean()))
+    assert prior is not None
+    spread_px2 = prior.typical_variance_px2
+    shown = (spread_px2 * nats) ** 2  # the variance of one match falls with its evidence
+    trusts = spread_px2 / (spread_px2 + centre_errors_px2 + _DOUBT_PX2 / sample.size) * shown / (1 + shown)
+    untrusted_px2 = (1 - trusts) ** 2 * rounds.mixture.prior.typical_variance_px2
+    # Templates that can hardly align their particles take up part of the picks' error as blur, and so hide it.
+    hidden_px2 = _pick_variance_px2(rounds) / 2 * np.exp(-1.5 * nats)
+    errors_px2 = trusts**2 * centre_errors_px2 + untrusted_px2 + hidden_px2
+    averages = density_averages(rounds.sums, smoothing_px=0.4)
+    return Model(sample.geometry, sample.whitening, replace(rounds.mixture, prior=prior), trusts, errors_px2, averages)
+
+
+def _pick_variance_px2(rounds: Rounds) -> float:
+    shifts_px = rounds.sample.geometry.shifts
+    return float(rounds.mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2)

@@ -1,0 +1,75 @@
+"""One low-resolution volume behind all the templates, so that every view gets the signal of all the particles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.projection import Projector
+
+_LUMPS_BAND_LIMIT = 0.15
+_LEAST_POWER = 0.05  # of the noise: with none at all, a function could never come back
+
+
+@cache
+def _pooling(views: Projector) -> HostArray:
+    """Weights that pool power over functions of similar degree and frequency."""
+    frequencies, degrees = views.frequencies.ravel(), np.indices(views.frequencies.shape)[0].ravel()
+    distances2 = ((frequencies[:, None] - frequencies) / 0.02) ** 2 + ((degrees[:, None] - degrees) / 1.5) ** 2
+    weights = np.exp(-distances2 / 2) * views.valid.sum(axis=2).reshape(-1, 1) + 1e-30
+    pooled: HostArray = weights / weights.sum(axis=0)
+    return pooled
+
+
+@dataclass(frozen=True)
+class Volume:
+    """A whitened volume without its round part, and the views in which it serves."""
+
+    views: Projector
+    coefficients: HostArray
+
+    @staticmethod
+    def random(views: Projector, energy: float, rng: np.random.Generator, largest_degree: int | None = None) -> Volume:
+        """A volume of noise whose templates have this mean energy. With a largest degree, it is a few broad lumps."""
+        noise = rng.standard_normal(views.valid.shape, np.float32) * views.valid
+        if largest_degree is not None:
+            noise[largest_degree + 1 :] = noise[views.frequencies > _LUMPS_BAND_LIMIT] = 0
+        found = (np.abs(views.project(noise)) ** 2).sum(axis=1).mean()
+        return Volume(views, noise * np.float32(np.sqrt(energy / found)))
+
+    def templates(self) -> HostArray:
+        """(views, functions)"""
+        return self.views.project(self.coefficients)
+
+    def seen_by(self, views: Projector) -> Volume:
+        """The same volume in other views, with as much detail or more."""
+        widths = [(0, new - old) for new, old in zip(views.valid.shape, self.coefficients.shape, strict=True)]
+        return Volume(views, np.pad(self.coefficients, widths))
+
+    def fitted(self, sums: HostArray, weights: HostArray, steps: int = 3) -> Volume:
+        """Wiener's estimate from each view's weighted sums, by conjugate gradients from this volume.
+
+        The power that it expects of each function is what the sums show beyond their noise.
+        """
+        views, volume = self.views, self.coefficients
+        precisions = views.precisions(weights)
+        gradient = views.back_project(sums - weights * self.templates())
+        squares = ((gradient + precisions[:, :, None] * volume) ** 2 * views.valid).sum(axis=2)
+        excess = (squares / np.maximum(views.valid.sum(axis=2), 1) / precisions - 1).ravel() @ _pooling(views)
+        damping = (precisions / np.maximum(excess, _LEAST_POWER).reshape(precisions.shape))[:, :, None]
+        scaling = (views.valid / (precisions[:, :, None] + damping)).astype(np.float32)
+        damping = damping.astype(np.float32)
+
+        residual = gradient - damping * volume
+        direction = scaling * residual
+        size = np.vdot(residual, direction)
+        for _ in range(steps):
+            change = views.back_project(weights * views.project(direction)) + damping * direction
+            length = size / (np.vdot(direction, change) + 1e-30)
+            volume, residual = volume + length * direction, residual - length * change
+            before, size = size, np.vdot(residual, scaling * residual)
+            direction = scaling * residual + size / (before + 1e-30) * direction
+        return replace(self, coefficients=volume)

@@ -1,0 +1,80 @@
+"""The coarse search: the odds of every template and turn at the likeliest shifts, from the low frequencies alone.
+
+It reads every second pixel of low-passed windows, in the principal components of the posed templates:
+
+1. every second shift, against the mean and covariance of all the posed templates;
+2. the best of those against every template, with neighbouring rotations tried as one group.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, beside, constant, gather_each, highest, namespace, relative_odds
+from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, Geometry
+from relion_racer.centring.matching.model import Mixture
+from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
+from relion_racer.centring.matching.whitening import Whitened
+
+COMPONENTS = 45
+
+
+class CoarseOdds(NamedTuple):
+    """For n windows."""
+
+    cells: Array
+    """(n, c): places in `Geometry.coarse_cells`."""
+    odds: Array
+    """(n, c, groups)"""
+    log_scales: Array
+    """(n,): the odds against empty ice are `odds` times the exponential of this."""
+
+
+@cache
+def _low_images() -> HostArray:
+    """The basis functions of the coarse band on every second pixel, each of which stands for four."""
+    functions = basis()
+    even = (functions.points.real % 2 == 0) & (functions.points.imag % 2 == 0)
+    images: HostArray = 4 * functions.images[(functions.frequencies <= COARSE_BAND_LIMIT).repeat(2)][:, even]
+    return images
+
+
+class CoarseSearch:
+    """A mixture's coarse tables, on the device of `reference`. `shares` are those of its posed templates."""
+
+    def __init__(self, mixture: Mixture, shares: HostArray, geometry: Geometry, reference: Array) -> None:
+        self._geometry, low = geometry, basis().frequencies <= COARSE_BAND_LIMIT
+        groups = as_real(mixture.poses.grouped(low).apply(mixture.templates[:, low])) / mixture.misfit**0.5
+        group_shares = shares.reshape(len(groups), -1).sum(axis=1)
+        weights = (group_shares / group_shares.sum()).astype(np.float32)
+        axes = np.linalg.eigh((groups.T * weights) @ groups)[1][:, ::-1][:, : min(COMPONENTS, len(groups))]
+        scores = groups @ axes
+        mean = weights @ scores
+        spread = 1 + weights @ (scores - mean) ** 2
+        self._axes = beside(reference, axes.T @ _low_images() / mixture.misfit**0.5)
+        self._linear, self._quadratic = beside(reference, np.stack([mean / spread, 0.5 - 0.5 / spread]))
+        # The last rows add the shift's prior, the template's energy and its share inside the product.
+        terms = [np.ones(len(scores)), -(scores**2).sum(axis=1) / 2, np.log(group_shares / mixture.empty_share)]
+        self._groups = beside(reference, np.vstack([scores.T, *terms]))
+        energy = ring_interpolation(geometry)[:, low] @ (weights @ groups**2).reshape(-1, 2).sum(axis=1)
+        self._gain = beside(reference, energy / (energy.sum() + 1e-20))
+
+    def __call__(self, windows: Whitened, log_prior: Array, cell_count: int) -> CoarseOdds:
+        """Weigh the `cell_count` likeliest cells of each window, given their (n, coarse cells) log prior."""
+        xp, (count, side_px, _) = namespace(windows.pixels), windows.pixels.shape
+        low_pass, pixels = (constant(log_prior, x) for x in (self._geometry.low_pass, self._geometry.coarse_pixels))
+        # With the windows along the last axis, patches are cut by copying whole rows: five times as fast.
+        across = (low_pass @ windows.pixels.reshape(-1, side_px).T).reshape(side_px, count, side_px)
+        smooth = (low_pass @ across.transpose(2, 0, 1).reshape(side_px, -1)).reshape(-1, count)
+        parts = self._axes @ smooth.take(pixels, axis=0).reshape(self._axes.shape[1], -1)
+        rough = (self._linear @ parts + self._quadratic @ (parts * parts)).reshape(-1, count).T + log_prior
+        cells = highest(rough, cell_count)
+
+        rows = xp.ones((len(self._groups), *cells.shape), np.float32)
+        rows[:-3] = parts.take(cells * count + xp.arange(count)[:, None], axis=1)
+        rows[-3], rows[-2] = gather_each(log_prior, cells), (windows.gains @ self._gain)[:, None]
+        odds, log_scales = relative_odds((rows.reshape(len(rows), -1).T @ self._groups).reshape(count, -1))
+        return CoarseOdds(cells, odds.reshape(*cells.shape, -1), log_scales)

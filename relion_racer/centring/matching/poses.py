@@ -1,0 +1,70 @@
+"""The turns and the mirror image in which a template is tried."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.matching.steerable import basis
+
+ROTATIONS = 48
+GROUP_SIZE = 3
+"""Neighbouring rotations that the coarse search tries as one."""
+
+
+class Poses(NamedTuple):
+    """The ways in which a template is laid on a window: first mirrored or not, then turned.
+
+    A projection from the opposite side is the mirror image, so each template serves two views.
+    """
+
+    mirrored: HostArray
+    turns: HostArray
+    """exp(iα)"""
+    phases: HostArray
+    """(poses, functions): what the turn does to each coefficient."""
+    group_size: int
+
+    def apply(self, coefficients: HostArray) -> HostArray:
+        """(k, functions) coefficients in every pose, as (k * poses, functions)."""
+        flipped = np.where(self.mirrored[:, None], coefficients[:, None].conj(), coefficients[:, None])
+        posed: HostArray = (flipped * self.phases).reshape(-1, coefficients.shape[1])
+        return posed
+
+    def grouped(self, functions: HostArray) -> Poses:
+        """The mean of each group of rotations, for some of the functions."""
+        size, phases = self.group_size, self.phases[:, functions]
+        return Poses(
+            self.mirrored[::size],
+            self.turns[size // 2 :: size],
+            phases.reshape(-1, size, phases.shape[1]).mean(axis=1),
+            1,
+        )
+
+    def undo(self, coefficients: HostArray, pose: HostArray) -> HostArray:
+        """Coefficients seen in these poses, in the template's own frame."""
+        turned: HostArray = coefficients * self.phases[pose].conj()
+        np.conjugate(turned, out=turned, where=self.mirrored[pose][:, None])
+        return turned
+
+    def apply_vectors(self, vectors: HostArray, pose: HostArray) -> HostArray:
+        """Vectors in the template's own frame, as they are seen in these poses."""
+        seen: HostArray = np.where(self.mirrored[pose], vectors.conj(), vectors) * self.turns[pose]
+        return seen
+
+    def undo_vectors(self, vectors: HostArray, pose: HostArray) -> HostArray:
+        """Vectors seen in these poses, in the template's own frame."""
+        turned = vectors * self.turns[pose].conj()
+        return np.where(self.mirrored[pose], turned.conj(), turned)
+
+
+@cache
+def poses(symmetric: bool) -> Poses:
+    """The poses of a class template, or the single one of a rotationally symmetric profile."""
+    index = np.arange(1 if symmetric else 2 * ROTATIONS)
+    turns = np.exp(2j * np.pi * index / ROTATIONS)
+    phases = (turns[:, None] ** -basis().orders).astype(np.complex64)
+    return Poses(index >= ROTATIONS, turns, phases, 1 if symmetric else GROUP_SIZE)

@@ -1,0 +1,90 @@
+"""Before anything is learned: are there particles at the picks, of which contrast, and roughly how large?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.centring.learning.sizing.survey import SIDE_PX, Rings, measure_rings, survey
+from relion_racer.engine.recipe import Finding
+from relion_racer.engine.sampling import cut_sample
+from relion_racer.execution.team import Team
+from relion_racer.images.picked import PickedImage
+
+_FIRST_ANGPIX = 8.0  # shows particles of 70 to 500 Å
+_ZOOM = 3.0
+_SEEN_DIAMETERS_PX = (9.0, 0.75 * SIDE_PX)
+_IN_A_CORNER = 0.55  # of each side, over all the micrographs
+_FEWEST_FOR_A_CORNER = 30
+_BINNINGS = np.array([2, 3, 4, 5, 6, 8, 10, 12, 16, 32])
+
+
+class Look(NamedTuple):
+    """A survey, in Å."""
+
+    contrast: int = 0
+    """0 unless the signal is beyond doubt."""
+    diameter_angst: float = 0.0
+    disc_angst: float = 0.0
+
+
+def look_at(parts: Sequence[PickedImage], team: Team, hint_angst: float | None = None) -> Look:
+    """Survey at a scale that suits most particles, and again at another if they turn out tiny, huge or absent."""
+    if not (parts := [part for part in parts if len(part)]):
+        return Look()
+    finest, is_stack = min(part.file_angpix for part in parts), parts[0].indices is not None
+    whole = min(min(part.file.shape) * part.file_angpix for part in parts) / (0.9 * SIDE_PX)
+    angpix = max(finest, whole if is_stack else min(whole, _FIRST_ANGPIX))
+    first = _survey_at(angpix, parts, team)
+    low_px, high_px = _SEEN_DIAMETERS_PX
+    if first.contrast and first.diameter_angst < low_px * angpix:
+        other = max(finest, angpix / _ZOOM)
+    elif not first.contrast or first.diameter_angst > high_px * angpix:
+        other = min(whole, (hint_angst or 0) / 24 if (hint_angst or 0) > high_px * angpix else angpix * _ZOOM)
+        other = max(other, angpix)
+    else:
+        return first
+    second = first if other == angpix else _survey_at(other, parts, team)
+    return second if second.contrast else first
+
+
+def _survey_at(angpix: float, parts: Sequence[PickedImage], team: Team) -> Look:
+    seen = survey([rings for rings in team.map(partial(_rings, angpix), parts) if rings is not None])
+    return Look(seen.contrast, seen.diameter_px * angpix, seen.disc_px * angpix)
+
+
+def _rings(angpix: float, part: PickedImage) -> Rings | None:
+    windows = cut_sample(angpix, SIDE_PX, part)
+    return None if windows is None else measure_rings(windows)
+
+
+def binning_of(images: Sequence[PickedImage], parts: Sequence[PickedImage], team: Team, look: Look) -> float:
+    """The factor by which picks that all lie in one corner were binned, or 1."""
+    if sum(map(len, images)) < _FEWEST_FOR_A_CORNER or images[0].indices is not None:
+        return 1.0
+    extent = max(float((image.positions_px.max(axis=0) / image.file.shape).max()) for image in images)
+    if extent > _IN_A_CORNER:
+        return 1.0
+    likeliest = [float(factor) for factor in _BINNINGS[extent * _BINNINGS < 1.02][::-1][:2]] or [2.0]
+    for factor in likeliest:
+        if look_at([part.remapped(part.positions_px * factor) for part in parts], team).contrast:
+            return factor
+    # Picks that are heaped on one another show whatever lies there, and so seem to have a signal.
+    return likeliest[0] if not look.contrast or extent < _IN_A_CORNER / 2 else 1.0
+
+
+def why_no_signal(parts: Sequence[PickedImage], team: Team) -> Finding:
+    """Try the ways in which programs differ about the axes."""
+    for finding, change in _mix_ups() if parts[0].indices is None else ():
+        if look_at(list(map(change, parts)), team).contrast:
+            return finding
+    return "no signal"
+
+
+def _mix_ups() -> Iterator[tuple[Finding, Callable[[PickedImage], PickedImage]]]:
+    yield "mirrored", lambda part: part.mirrored(0)
+    yield "mirrored in X", lambda part: part.mirrored(1)
+    yield "exchanged", lambda part: part.remapped(part.positions_px[:, ::-1])

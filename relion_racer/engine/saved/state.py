@@ -1,0 +1,124 @@
+"""What a continued job takes up. Every name and key here is spelled out, since users' files hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.sizing.gauge import Gauge
+from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.centring.matching.model import Model
+from relion_racer.centring.matching.whitening import Whitening
+from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.records import RECORD_DTYPE
+from relion_racer.engine.saved import state_v1
+from relion_racer.engine.saved.archives import (
+    Archives,
+    Arrays,
+    mixture_arrays,
+    read_glimpses,
+    read_mixture,
+    read_records,
+)
+from relion_racer.engine.settings import Settings
+from relion_racer.glimpse import Glimpse
+from relion_racer.images.agreement import Likeness
+from relion_racer.images.picked import PickedImage
+
+_SCALARS = (
+    *("finding", "picks", "contrast", "seen_contrast", "is_final"),
+    *("diameter_angst", "measured_angst", "grid_angst", "coordinate_scale"),
+)
+
+
+class SavedState:
+    """The directory `racer_state` of a job."""
+
+    def __init__(self, directory: Path, settings: Settings, say: Callable[[str], None]) -> None:
+        self._archives, self._settings = Archives(directory, say), settings
+        self._earlier: state_v1.Version1 | None = None
+
+    def _key(self, recipe: Recipe | None = None) -> str:
+        s = self._settings
+        key = f"{s.diameter_angst!r} {s.method} {s.max_shift_angst!r} {s.contrast} {s.keep_diameter}"
+        if recipe is not None:
+            key += f" {recipe.finding} {recipe.picks} {recipe.contrast} {recipe.grid_angst:.6f} {recipe.digests!a}"
+        return key
+
+    def remembered_likeness(self, images: Sequence[PickedImage], compare: Callable[[], Likeness]) -> Likeness:
+        """How a stack compares with its micrographs; `compare` is called only if that is not yet known."""
+        key = ascii([image.digest for image in images])
+        old_key = state_v1.key(self._settings, state_v1.digests(self._settings, images))
+        readers: dict[int, tuple[str, Callable[[Arrays], Likeness | None]]] = {
+            2: (key, lambda saved: saved["likeness"].item()),
+            1: (old_key, lambda saved: "same" if saved["matches"] else None),  # it could not tell a mirrored stack
+        }
+        if (likeness := self._archives.load("match", readers)) is None:
+            self._archives.save("match", key, {"likeness": (likeness := compare())})
+        return likeness
+
+    def save_recipe(self, recipe: Recipe) -> None:
+        """Keep the model."""
+        arrays: dict[str, Any] = {name: getattr(recipe, name) for name in _SCALARS}
+        arrays |= {"digests": np.array(recipe.digests, str), "gauge": np.array(recipe.gauge or ())}
+        if (model := recipe.model) is not None:
+            arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
+            arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.trusts}
+            arrays |= {"reach_px": model.geometry.reach_px, "profile_say": model.profile_say}
+            arrays |= mixture_arrays(model.mixture)
+            arrays |= mixture_arrays(model.profile, "profile_") if model.profile else {}
+        self._archives.save("model", self._key(), arrays)
+
+    def load_recipe(self, images: Sequence[PickedImage]) -> Recipe | None:
+        """The recipe, if it was made under the same settings and still holds for these images."""
+
+        def from_version_1(saved: Arrays) -> Recipe:
+            self._earlier = state_v1.read_version_1(self._archives, saved, self._settings, images)
+            return self._earlier.recipe
+
+        readers = {2: (self._key(), self._read_recipe), 1: (state_v1.key(self._settings, None), from_version_1)}
+        recipe = self._archives.load("model", readers)
+        return recipe if recipe is not None and recipe.serves(images) else None
+
+    def _read_recipe(self, saved: Arrays) -> Recipe:
+        model = None
+        if "templates" in saved:
+            model = Model(
+                Geometry(float(saved["reach_px"])),
+                Whitening(saved["power"], saved["ctf_power"], int(saved["contrast"])),
+                read_mixture(saved),
+                saved["trusts"],
+                saved["errors_px2"],
+                saved["averages"],
+                read_mixture(saved, "profile_") if "profile_templates" in saved else None,
+                float(saved["profile_say"]),
+            )
+        gauge = Gauge(*saved["gauge"].tolist()) if saved["gauge"].size else None
+        scalars = {name: saved[name].item() for name in _SCALARS}
+        return Recipe(self._settings, digests=tuple(saved["digests"].tolist()), model=model, gauge=gauge, **scalars)
+
+    def save_records(self, recipe: Recipe, records: Mapping[str, HostArray]) -> None:
+        """Keep the records of finished images, by their digests."""
+        joined = np.concatenate([np.zeros(0, RECORD_DTYPE), *records.values()])
+        ends = np.cumsum([len(part) for part in records.values()], dtype=np.int64)
+        arrays = {"digests": np.array(list(records), str), "ends": ends, "records": joined}
+        self._archives.save("results", self._key(recipe), arrays)
+
+    def load_records(self, recipe: Recipe) -> dict[str, HostArray]:
+        """The records that this recipe gave."""
+        earlier = self._earlier.records if self._earlier and self._earlier.recipe is recipe else {}
+        return earlier or self._archives.load("results", {2: (self._key(recipe), read_records)}) or {}
+
+    def save_glimpses(self, recipe: Recipe, glimpses: Mapping[str, Glimpse]) -> None:
+        """Keep the report's pictures, so that their images need not be read again."""
+        arrays = {f"{key} {name}": value for key, one in glimpses.items() for name, value in one._asdict().items()}
+        self._archives.save("glimpses", self._key(recipe), {"digests": np.array(list(glimpses), str), **arrays})
+
+    def load_glimpses(self, recipe: Recipe) -> dict[str, Glimpse]:
+        """The pictures made with this recipe, by their images' digests."""
+        earlier = self._earlier.glimpses if self._earlier and self._earlier.recipe is recipe else {}
+        return earlier or self._archives.load("glimpses", {2: (self._key(recipe), read_glimpses)}) or {}

@@ -1,0 +1,43 @@
+"""How well it went, judged from the records alone."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.records import UNSEARCHED, flagged, moves_angst
+
+LITTLE_GAIN = 0.75
+"""The share of the error that is left, above which a run has gained little."""
+GOOD_PICKS = 0.04
+"""Of the diameter. Picks that are this near lie well within the search range of a 2D classification."""
+
+
+class Verdict(NamedTuple):
+    """The errors are means over the picks that show a particle, and 0 where they cannot be estimated."""
+
+    state: Literal["centred", "little gain", "left unmoved", "unjudged"]
+    before_angst: float = 0.0
+    after_angst: float = 0.0
+    ice_share: float = 0.0
+    was_needed: bool = True
+    """Whether the picks were far enough off to matter."""
+
+
+def judge(recipe: Recipe, records: HostArray) -> Verdict:
+    """A pick was off by its move and by what is still unknown, which is independent of the move."""
+    searched = records[~flagged(records, UNSEARCHED)]
+    if recipe.method == "none" or not len(searched):
+        return Verdict("left unmoved")
+    if recipe.model is None:
+        return Verdict("unjudged")  # the paper's estimator states no error
+    particles = searched[searched["class"] > 0]
+    if not len(particles):
+        return Verdict("little gain", recipe.unknown_angst, recipe.unknown_angst, 1.0)
+    errors_angst = particles["uncertainty_angst"].astype(float)
+    before, after = float(np.hypot(moves_angst(particles), errors_angst).mean()), float(errors_angst.mean())
+    ice_share, was_needed = 1 - len(particles) / len(searched), before > GOOD_PICKS * recipe.diameter_angst
+    return Verdict("little gain" if after > LITTLE_GAIN * before else "centred", before, after, ice_share, was_needed)

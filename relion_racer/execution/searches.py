@@ -1,0 +1,39 @@
+"""The part of a task that a GPU can take over: a search of windows, whose results are columns with a row for each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray
+from relion_racer.windows import Windows
+
+Columns = Sequence[HostArray]
+WindowSearch = Callable[[Windows, Array], Columns]
+"""Searches host windows on the device of its second argument. No window's result depends on the others."""
+
+CPU_BATCH_WINDOWS = 64  # its arrays stay in the processor's cache
+
+
+class Pending(NamedTuple):
+    """What a task returns in place of its result, once it has cut its windows."""
+
+    search: WindowSearch
+    windows: Windows
+    finish: Callable[[Columns], Any]
+
+    def on_the_cpu(self) -> Any:
+        """The task's result."""
+        return self.finish(in_batches(self.search, self.windows, np.zeros(1, np.float32), CPU_BATCH_WINDOWS))
+
+
+def in_batches(search: WindowSearch, windows: Windows, reference: Array, size: int) -> Columns:
+    """Search `size` windows at a time."""
+    return joined([search(windows.take(slice(n, n + size)), reference) for n in range(0, windows.size, size)])
+
+
+def joined(parts: Sequence[Columns]) -> Columns:
+    """The rows of these parts, one after another."""
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]

@@ -1,0 +1,69 @@
+"""What the log says while the job runs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from relion_racer import __version__
+from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.settings import Settings
+from relion_racer.job.inputs.plan import Plan
+from relion_racer.relion.picks import Picks
+from relion_racer.wording import counted
+
+_TREATMENTS = {"raw": "corrected here", "flipped": "already phase-flipped", "premultiplied": "premultiplied"}
+
+
+def opening(settings: Settings) -> str:
+    """The first line."""
+    diameter = f"diameter {settings.diameter_angst:g} Å, " if settings.diameter_angst else ""
+    return f"relion-racer {__version__}: {diameter}method {settings.method}."
+
+
+def about_the_input(picks: Picks, path: str) -> str:
+    """What was read."""
+    where = f" on {counted(len(np.unique(picks.micrographs.places)), 'micrograph')}" if picks.micrographs else ""
+    return f"Read {counted(len(picks), 'particle')}{where} from {path}."
+
+
+def about_the_plan(plan: Plan) -> Iterator[str]:
+    """Which images are used, and how."""
+    if plan.images:
+        sizes = ", ".join(f"{angpix:g}" for angpix in sorted({image.file_angpix for image in plan.images})[:8])
+        first = plan.images[0]
+        yield f"Images: the {plan.kind}, {plan.reason}."
+        yield f"Pixel size: {sizes} Å, from {plan.angpix_source}."
+        yield f"CTF: {'no defocus values, so no phase flipping' if first.ctf is None else _TREATMENTS[first.treatment]}."
+
+
+def about_the_recipe(recipe: Recipe) -> Iterator[str]:
+    """What was learned."""
+    if recipe.method == "none":
+        return
+    settings, model = recipe.settings, recipe.model
+    how = "as asked" if settings.contrast != "auto" else "found from the data" if recipe.seen_contrast else "assumed"
+    yield f"Contrast: protein is {'white' if recipe.contrast > 0 else 'dark'}, {how}."
+    yield f"Diameter: {diameter(recipe)}."
+    classes = f" ({len(model.averages)})" if model and recipe.method == "classes" else ""
+    learned = f", learned from {counted(recipe.picks, 'particle')}" if model else ""
+    why = "; it predicted left-out particles best" if settings.method == "auto" else ""
+    yield f"Method: {recipe.method}{classes}{learned}{why}. Moves of up to {recipe.reach_angst:.0f} Å."
+    if not recipe.is_final:
+        yield "The model is not final: a continued job with more particles will learn it again."
+
+
+def diameter(recipe: Recipe) -> str:
+    """The diameter in use, and where it comes from."""
+    given, used, measured = recipe.settings.diameter_angst, recipe.diameter_angst, recipe.measured_angst
+    if not used:
+        return "unknown"
+    if used == given:
+        return f"{given:g} Å, as given" + (f"; the data show {measured:.0f} Å" if measured else "")
+    if not given:
+        return f"{used:.0f} Å, measured from the data"
+    return (
+        f"{used:.0f} Å, measured from the data. The given {given:g} Å is {given / used:.1f} times that, so it is "
+        "overruled; --keep_diameter would insist on it"
+    )

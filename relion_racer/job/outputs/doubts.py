@@ -1,0 +1,121 @@
+"""The warnings about a finished run. Each names what was seen and what to change, and none arises on a healthy run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from relion_racer.engine.learn import agree
+from relion_racer.engine.records import Flag, flagged
+from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.wording import counted, some_of
+
+_MANY = 0.15
+_BODY_RADIUS = 0.4  # of the diameter: a particle seldom lies with its longest axis toward the box's edge
+_MIX_UPS = {
+    "mirrored": "mirrored in Y, as after an export from cryoSPARC. Import the coordinates again with Y inverted",
+    "mirrored in X": "mirrored in X. Import the coordinates again with X inverted",
+    "exchanged": "with X and Y exchanged. Swap the two columns, or name them in a heading",
+}
+
+
+def warnings(outcome: Outcome) -> list[str]:
+    """All of them, the gravest first."""
+    about_files = [*outcome.picks.warnings, *outcome.plan.warnings]
+    return [*_about_signal(outcome), *_about_images(outcome), *_about_particles(outcome), *about_files]
+
+
+def _about_signal(outcome: Outcome) -> Iterator[str]:
+    recipe, settings, verdict = outcome.recipe, outcome.recipe.settings, outcome.verdict
+    if recipe.finding in _MIX_UPS:
+        yield f"Nothing was moved. There is no signal at the picks, but there is at the picks {_MIX_UPS[recipe.finding]}."
+    elif recipe.finding == "binned":
+        yield (
+            "Nothing was moved. The picks all lie in one corner, as if they came from binned micrographs. "
+            f"Set --coord_scale to the picker's binning, which seems to be {recipe.coordinate_scale:g}."
+        )
+    elif recipe.finding == "no signal":
+        yield (
+            "There is no signal at the picks, or too little to centre them, so nothing was moved. "
+            "Check that the picks belong to these images, at this binning (--coord_scale)."
+        )
+    elif recipe.method == "none" and not settings.diameter_angst and len(outcome.records):
+        yield "There are too few particles to measure or centre, so nothing was moved. Continue the job with more."
+    if verdict.state == "little gain" and verdict.was_needed:
+        more = "" if recipe.is_final else "more particles to learn from (continue the job when there are), "
+        yield (
+            f"Little gain: the particles are too faint to be centred well. What would help is {more}micrographs at a "
+            "higher defocus, or cleaner picks. Keep a wide offset search in 2D classification."
+        )
+    if recipe.seen_contrast not in (0, recipe.contrast):
+        yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
+    at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
+    if at_limit > (2 * _MANY if recipe.method == "scm" else _MANY):
+        yield f"{at_limit:.0%} of the moves reached the search limit of {recipe.reach_angst:.0f} Å. Raise --max_shift."
+    fixed_angst, measured_angst = settings.fixed_diameter_angst, recipe.measured_angst
+    if fixed_angst and measured_angst and not agree(fixed_angst, measured_angst, roughly=True):
+        yield (
+            f"The particles look much {'larger' if measured_angst > fixed_angst else 'smaller'} than --diameter "
+            f"{fixed_angst:g}: about {measured_angst:.0f} Å. Leave out --diameter"
+            f"{' and --keep_diameter' * settings.keep_diameter}, and check the pixel size."
+        )
+
+
+def _about_images(outcome: Outcome) -> Iterator[str]:
+    plan, without_signal = outcome.plan, flagged(outcome.records, Flag.NO_SIGNAL)
+    if without_signal.any():
+        names = [
+            image.file.path for image, rows in zip(plan.images, plan.rows, strict=True) if without_signal[rows].any()
+        ]
+        yield (
+            f"Left {counted(int(without_signal.sum()), 'pick')} unmoved, since they show no particles where the others "
+            f"do, in {some_of(list(dict.fromkeys(names)))}. Such an image is empty, mirrored, inverted or exchanged "
+            "with another. Check it, or leave it out; scores.star flags its picks as no_signal."
+        )
+    if plan.unreadable:
+        skipped = counted(outcome.count(Flag.UNREADABLE), "particle")
+        yield f"Skipped {skipped} of unreadable images. {plan.unreadable[0][0]}."
+    if count := outcome.count(Flag.OUTSIDE):
+        yield (
+            f"Left {counted(count, 'pick')} unmoved that lie outside their images. "
+            "Check that the coordinates belong to these micrographs, at this binning (--coord_scale)."
+        )
+    if count := outcome.count(Flag.BLANK):
+        yield f"Left {counted(count, 'pick')} unmoved whose images are constant. Remove those images."
+    if plan.likeness == "mirrored":
+        fit = (
+            "only the stack. Do not re-extract" if plan.kind == "stack" else "only the micrographs. Use --source stack"
+        )
+        yield (
+            "The stack is mirrored against its micrographs, as after an export from cryoSPARC, "
+            f"so the new origins fit {fit}."
+        )
+    if plan.kind == "stack" and outcome.recipe.method != "none" and (share := _share_cut(outcome)) > _MANY:
+        yield (
+            f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. "
+            f"Extract them in a box of at least {1.5 * outcome.recipe.size_angst:.0f} Å."
+        )
+
+
+def _share_cut(outcome: Outcome) -> float:
+    cut = 0
+    for image, rows in zip(outcome.plan.images, outcome.plan.rows, strict=True):
+        centres_angst = image.positions_px * image.file_angpix + outcome.records["shift_angst"][rows]
+        room_angst = np.array(image.file.shape) * image.file_angpix / 2 - _BODY_RADIUS * outcome.recipe.diameter_angst
+        cut += int((np.abs(centres_angst) > room_angst).any(axis=1).sum())
+    return cut / len(outcome.records)
+
+
+def _about_particles(outcome: Outcome) -> Iterator[str]:
+    if outcome.picks.has_angles:
+        yield (
+            "These particles have refined 3D angles, so their centres were chosen on purpose, and their refined origins "
+            "are being replaced by coarser ones. Centre particles before 2D classification, and keep the input for "
+            "further refinement."
+        )
+    if outcome.picks.copies is not None:
+        yield (
+            "Several rows share one particle, as after symmetry expansion. They are not counted as duplicates. "
+            "Centre particles before they are expanded."
+        )

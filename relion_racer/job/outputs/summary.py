@@ -1,0 +1,65 @@
+"""What the user is told first about a finished run: its verdict, and facts that are no cause for alarm."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from relion_racer.engine.records import Flag, moves_angst
+from relion_racer.job.outputs.filters import can_place, duplicate_distance_angst
+from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.relion.pipeline import REJECTED
+from relion_racer.wording import counted
+
+_WHY_UNMOVED = {
+    "too few": "there are too few to learn from",
+    "no signal": "no signal was found at the picks",
+    "particles": "none of them could be searched",
+}
+
+
+def headline(outcome: Outcome) -> str:
+    """One sentence on how it went."""
+    verdict, method, particles = outcome.verdict, outcome.recipe.method, counted(len(outcome.searched), "particle")
+    errors = f"about {_length(verdict.before_angst)} off before, about {_length(verdict.after_angst)} after"
+    if not len(outcome.records):
+        return "There are no particles yet, so the output is empty."
+    if verdict.state == "left unmoved":
+        reason = _WHY_UNMOVED.get(outcome.recipe.finding, "the coordinates do not fit the images")
+        return f"Left {counted(len(outcome.records), 'particle')} unmoved: {reason}."
+    if verdict.state == "unjudged":
+        return f"Moved {particles} by {method}, which cannot tell whether that helped."
+    if verdict.state == "centred":
+        return f"Centred {particles} by {method}: {errors}."
+    return f"Little gain for {particles}{'' if verdict.was_needed else ', whose picks were good already'}: {errors}."
+
+
+def _length(length_angst: float) -> str:
+    return f"{length_angst:.{int(length_angst < 3)}f} Å"
+
+
+def notes(outcome: Outcome) -> Iterator[str]:
+    """Each is a line of the log and of the report."""
+    recipe, filters = outcome.recipe, outcome.filters
+    if outcome.verdict.state != "left unmoved":
+        longest_angst = np.percentile(moves_angst(outcome.searched), 90)
+        yield f"The mean shift is {outcome.mean_move_angst:.1f} Å, and nine in ten are under {longest_angst:.1f} Å."
+    if recipe.model is not None:
+        yield f"{outcome.verdict.ice_share:.1%} of the picks look like empty ice, and were hardly moved."
+    if recipe.method == "scm":
+        yield "The method scm suits large, dense particles such as ribosomes. It makes the picks of most others worse."
+    yield from outcome.picks.notes
+    if len(outcome.records) and not can_place(outcome.picks):
+        yield "Duplicates were not counted, since that needs coordinates and the micrographs' pixel size (--in_mics)."
+    elif outcome.count(Flag.DUPLICATE) and not filters.remove_duplicates and recipe.method != "none":
+        yield (
+            f"{counted(outcome.count(Flag.DUPLICATE), 'pick')} ended within "
+            f"{duplicate_distance_angst(filters, recipe):.0f} Å of a more certain one. "
+            "Duplicates in different half-sets inflate the FSC: see --remove_duplicates."
+        )
+    if recipe.method == "none" and any(filters._replace(skip_bad=False)):
+        yield "The filters set nothing aside, since nothing was centred."
+    if outcome.rejections:
+        reasons = ", ".join(f"{int(rows.sum()):,} {reason}" for reason, rows in outcome.rejections.items())
+        yield f"Set aside in {REJECTED}: {reasons}. Kept {int((~outcome.rejected).sum()):,}."

@@ -1,0 +1,152 @@
+"""Tables of picks in plain text: lines of numbers, `.box` files, Topaz's tables, and what spreadsheets save."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+from relion_racer.errors import RacerError
+from relion_racer.relion.table import Table
+from relion_racer.relion.text import SPREADSHEET_ERROR, as_field, read_lines
+from relion_racer.relion.unsupported import FILAMENTS, TOMOGRAPHY, refusal
+
+X, Y, MICROGRAPH, SCORE = "rlnCoordinateX", "rlnCoordinateY", "rlnMicrographName", "rlnAutopickFigureOfMerit"
+WIDTH, HEIGHT = "Width", "Height"
+"""With these, X and Y are a box's first corner."""
+
+_PLACE = "(?:rln)?(?:coord(?:inate)?s?|pos(?:ition)?|cent(?:er|re|roid))?"
+_UNIT = "(?P<unit>px|pix|pixels?|a|å|ang(?:st(?:roms?)?)?|nm|um|frac(?:tion)?)?"
+_HEADINGS = {
+    X: rf"{_PLACE}x{_PLACE}{_UNIT}|col(?:umn)?|axis1",
+    Y: rf"{_PLACE}y{_PLACE}{_UNIT}|row|axis0",
+    "z": rf"{_PLACE}z{_PLACE}{_UNIT}",
+    MICROGRAPH: r"(?:rln)?(?:image|micrograph|mic|file)(?:name|path|filename)?",
+    SCORE: r"score|conf(?:idence)?|prob(?:ability)?|fom|(?:rln)?(?:autopick)?figureofmerit",
+    "filament": r"(?:rln)?(?:filament|helix|helicaltube)(?:id)?",
+}
+_HELICON = re.compile(r"#\s*(helix|segment (length|width|overlap))\b", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_NO_VALUE = re.compile(r"[-+]?(nan|inf)|n/?a|<na>|null|none", re.IGNORECASE)
+
+
+class _Line(NamedTuple):
+    number: int
+    fields: list[str]
+
+
+def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Table:
+    """A table with RELION's labels where a column's meaning is known, and with racerColumn<n> elsewhere."""
+    lines, comments = _split(path)
+    heading = lines.pop(0) if lines and not any(map(_is_value, lines[0].fields)) else None
+    if heading is None and lines:  # as NumPy and others write it
+        heading = next((x for x in comments[::-1] if x.number < lines[0].number and X in map(_meaning, x.fields)), None)
+    width = max(len(heading.fields) if heading and X in map(_meaning, heading.fields) else 0, 2)
+    width = max(width, len(lines[0].fields) if lines else 0)
+    places = _by_heading(path, heading, width, warnings, is_scaled) or _by_position(path, lines)
+    width = max(width, 1 + max(places.values()))
+    if skipped := [x for x in comments if len(x.fields) == width and all(map(_NUMBER.fullmatch, x.fields[-2:]))]:
+        warnings.append(f"{path}, line {skipped[0].number}: picks behind a # are left out ({len(skipped):,} in all).")
+
+    taken = {place for label, place in places.items() if label != SCORE}
+    columns = places | {f"racerColumn{place + 1}": place for place in range(width) if place not in taken}
+    table = replace(Table.new("", {}), path=path, labels=list(columns))
+    for number, fields in lines:
+        if heading and fields == heading.fields:  # files were joined
+            continue
+        if not max(places.values()) < len(fields) <= width or (not heading and len(fields) < width):
+            raise RacerError(f"{path}, line {number}, has {len(fields)} fields where {width} belong. Correct that line")
+        fields += [""] * (width - len(fields))
+        table.rows.append(b" ".join(as_field(fields[place]) for place in columns.values()))
+        table.line_numbers.append(number)
+    return table
+
+
+def _split(path: str) -> tuple[list[_Line], list[_Line]]:
+    """The rows, and the comments without their #. Empty cells at a row's end are dropped."""
+    texts = [(number, os.fsdecode(line)) for number, line in read_lines(path, strip=b"\r\n")]
+    texts = [(number, text) for number, text in texts if text.strip(' \t,;"') and not re.fullmatch("sep=.", text)]
+    is_comment = {n for n, text in texts if text.lstrip().startswith("#") and not SPREADSHEET_ERROR.match(text.strip())}
+    rows = [re.sub('"[^"]*"', "", text) for number, text in texts if number not in is_comment][:50]
+    separator = next((mark for mark in ";\t," if rows and _separates(mark, rows)), None)
+    lines: tuple[list[_Line], list[_Line]] = [], []
+    for number, text in texts:
+        if _HELICON.match(text):
+            raise refusal(path, FILAMENTS, f"line {number} is helicon's")
+        text = text.lstrip("# \t") if number in is_comment else text
+        lines[number in is_comment].append(_Line(number, _fields(text, separator)))
+    return lines
+
+
+def _separates(mark: str, rows: list[str]) -> bool:
+    """Whether most rows split at this mark into cells, none of which holds several numbers."""
+    cells = [row.strip().split(mark) for row in rows]
+    spaced = (cell.split() for row in cells for cell in row)
+    is_mixed = any(len(words) > 1 and all(map(_NUMBER.fullmatch, words)) for words in spaced)
+    return not is_mixed and 2 * sum(len(row) > 1 for row in cells) >= len(rows)
+
+
+def _fields(text: str, separator: str | None) -> list[str]:
+    text = text.replace("\xa0", " ")
+    if separator is None or separator not in text:
+        fields = [field.strip('"') for field in text.split()]
+    else:
+        fields = [field.strip() for field in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+    while fields and not fields[-1]:
+        fields.pop()
+    # Beside semicolons a comma is the decimal mark. Anywhere else it could be a thousands' one, and is refused later.
+    return [x.replace(",", ".") if separator == ";" and _NUMBER.fullmatch(x) else x for x in fields]
+
+
+def _is_value(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(field) or _NO_VALUE.fullmatch(field) or SPREADSHEET_ERROR.match(field))
+
+
+def _matches(name: str) -> list[tuple[str, re.Match[str]]]:
+    letters = re.sub(r"[\W_]", "", name.lower())
+    return [(label, match) for label, pattern in _HEADINGS.items() if (match := re.fullmatch(pattern, letters))]
+
+
+def _meaning(name: str) -> str | None:
+    return next((label for label, _ in _matches(name)), None)
+
+
+def _by_heading(path: str, heading: _Line | None, width: int, warnings: list[str], is_scaled: bool) -> dict[str, int]:
+    """The place of each column whose name is known; nothing unless X and Y are among them."""
+    if heading is None:
+        return {}
+    meanings = list(map(_meaning, heading.fields))
+    for kind, meaning in ((FILAMENTS, "filament"), (TOMOGRAPHY, "z")):
+        if meaning in meanings:
+            raise refusal(path, kind, f"the column {heading.fields[meanings.index(meaning)]}")
+    if X not in meanings and Y not in meanings and width <= max(3, len(heading.fields)):
+        warnings.append(
+            f"The heading of {path} names no x and y, so its first two columns were taken for them. "
+            "If that is wrong, name the columns x and y."
+        )
+        return {}
+    if meanings.count(X) != 1 or meanings.count(Y) != 1 or len(meanings) != width:
+        raise RacerError(f"the heading of {path} does not say which columns are x and y. Name each column, and one so")
+    unit = _matches(heading.fields[meanings.index(X)])[0][1]["unit"]
+    if unit and not unit.startswith("p") and not is_scaled:
+        raise RacerError(f"{path} has coordinates in '{unit}', not in pixels. Give the pixels to one as --coord_scale")
+    places = {label: meanings.index(label) for label in (X, Y, MICROGRAPH, SCORE) if label in meanings}
+    return places | ({WIDTH: 2, HEIGHT: 3} if _is_box(path) and width > 3 and {places[X], places[Y]} == {0, 1} else {})
+
+
+def _is_box(path: str) -> bool:
+    return path.lower().endswith((".box", ".cbox"))
+
+
+def _by_position(path: str, lines: list[_Line]) -> dict[str, int]:
+    first = lines[0].fields if lines else []
+    if _is_box(path):
+        if any(line.fields[4:5] in (["-1"], ["-2"]) for line in lines) and not path.lower().endswith(".cbox"):
+            raise refusal(path, FILAMENTS, "the marks -1 and -2 of their ends")
+        has_score = path.lower().endswith(".cbox") and len(first) > 4
+        return {X: 0, Y: 1, WIDTH: 2, HEIGHT: 3} | ({SCORE: 4} if has_score else {})
+    if len(first) > 2 and not _is_value(first[0]):  # Topaz's order
+        return {X: 1, Y: 2, MICROGRAPH: 0} | ({SCORE: 3} if len(first) == 4 else {})
+    return {X: 0, Y: 1}
