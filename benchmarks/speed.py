@@ -1,6 +1,6 @@
 """Time each method against RELION's Extract and against merely reading the micrographs.
 
-    python -m benchmarks.speed PROJECT --diameter 178 [--gpu]
+    python -m benchmarks.speed PROJECT [--gpu]
 
 PROJECT holds particles.star, micrographs_ctf.star and Picks/NAME_autopick.star for each micrograph, and truth.csv
 if the errors are wanted. Everything runs as a whole process in a scratch copy, with the files in the page cache.
@@ -56,7 +56,7 @@ def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("project", type=Path)
-    parser.add_argument("--diameter", required=True)
+    parser.add_argument("--diameter", help="by default the job is given none")
     parser.add_argument("--gpu", action="store_true", help="run the job on the GPUs")
     parser.add_argument("--repeats", type=int, default=1, help="the quickest of these counts")
     args = parser.parse_args()
@@ -67,7 +67,7 @@ def main() -> None:
             link.parent.mkdir(parents=True, exist_ok=True)
             link.symlink_to(Path("Picks", link.name).resolve())
         job = [sys.executable, "-m", "relion_racer", "--o", "out", "--in_parts", "particles.star"]
-        job += ["--diameter", args.diameter, "--gpu" if args.gpu else "--cpu"]
+        job += ["--gpu" if args.gpu else "--cpu", *(["--diameter", args.diameter] if args.diameter else [])]
         commands = {"Extract": _EXTRACT.split(), "read only": [sys.executable, "-c", _READ, *names]}
         for method, threads in (("scm", 2), ("profile", 2), ("classes", 2), ("auto", 2), ("auto", 1)):
             commands[f"{method}, --j {threads}"] = [*job, "--method", method, "--j", str(threads)]

@@ -107,7 +107,7 @@ def squares(images: Array, side_px: int) -> Array:
 
 
 def highest(scores: Array, count: int) -> Array:
-    """The indices of the `count` highest scores of each row, in rising order of index on every device."""
+    """The indices of the `count` highest float32 scores of each row, in rising order of index on every device."""
     count = min(count, scores.shape[1])
     if on_host(scores):
         return np.sort(np.argpartition(scores, -count, axis=1)[:, -count:], axis=1)

@@ -34,7 +34,7 @@ def project_directory(tmp_path, monkeypatch):
 def _no_report_in_this_process(request, monkeypatch):
     """Drawing takes a hundred times as long as a small job. Jobs run as commands still draw."""
     if "report" not in request.fixturenames:
-        monkeypatch.setattr(run, "try_report", lambda *_: [])
+        monkeypatch.setattr(run, "start_report", lambda *_: list)
 
 
 @pytest.fixture

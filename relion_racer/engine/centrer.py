@@ -76,12 +76,12 @@ class Centrer:
     def _finish(self, image: LoadedImage, records: HostArray, rows: HostArray, columns: Columns) -> HostArray:
         found, shifts_px = Estimates(*columns), np.zeros((len(records), 2))
         shifts_px[rows] = found.shifts_px
-        if image.picked.indices is None and (seen := found.classes > 0).any():
+        if image.picked.indices is None and (model := self.recipe.model) and (seen := found.classes > 0).any():
             centres_px, diameter_px = (
                 (image.positions_px + shifts_px)[rows[seen]],
                 self.recipe.size_angst / image.angpix,
             )
-            shifts_px[rows[seen]] += make_room(centres_px, found.uncertainties_px[seen], diameter_px)
+            shifts_px[rows[seen]] += model.trusts.mean() * make_room(centres_px, found.uncertainties_px[seen], diameter_px)
             shifts_px = within(shifts_px, self.recipe.reach_angst / image.angpix)
         records["uncertainty_angst"][rows] = found.uncertainties_px * image.angpix
         records["class"][rows] = found.classes

@@ -1,4 +1,4 @@
-"""Before anything is learned: are there particles at the picks, of which contrast, and roughly how large?"""
+"""Before anything is learned: whether there are particles at the picks, their contrast and their rough size."""
 
 from __future__ import annotations
 

@@ -16,7 +16,6 @@ from relion_racer.engine.first_look import Look, binning_of, look_at, why_no_sig
 from relion_racer.engine.recipe import Recipe
 from relion_racer.engine.sampling import Supply, choose_sample
 from relion_racer.engine.settings import Settings
-from relion_racer.execution.searches import CPU_BATCH_WINDOWS
 from relion_racer.execution.team import Team
 from relion_racer.images.picked import PickedImage
 
@@ -26,6 +25,7 @@ TELLING_PARTICLES = 100
 ENOUGH_PARTICLES = 2000
 """A model of bright particles that rests on so many is final."""
 SURVEY_WINDOWS = 1024
+_LEARNING_BATCH_WINDOWS = 64  # even the smallest fold gives two threads work
 _ROOM = 1.1  # around the first look's diameter
 
 
@@ -90,7 +90,7 @@ def _lesson(supply: Supply, recipe: Recipe, team: Team) -> Lesson | None:
     def on_a_gpu(work: Callable[[Bench], Rounds]) -> Rounds | None:
         return team.try_on_a_gpu(lambda reference, batch_windows: work(Bench(reference, batch_windows)))
 
-    settings, cpu = recipe.settings, Bench(np.zeros(1, np.float32), CPU_BATCH_WINDOWS, team.map_here)
+    settings, cpu = recipe.settings, Bench(np.zeros(1, np.float32), _LEARNING_BATCH_WINDOWS, team.map_here)
     reach_px = settings.max_shift_angst and min(settings.max_shift_angst / supply.angpix, DIAMETER_PX)
     assert settings.method != "scm"
     return Learner(supply, recipe.contrast, cpu, on_a_gpu, reach_px, not settings.keep_diameter).learn(settings.method)

@@ -14,7 +14,7 @@ Columns = Sequence[HostArray]
 WindowSearch = Callable[[Windows, Array], Columns]
 """Searches host windows on the device of its second argument. No window's result depends on the others."""
 
-CPU_BATCH_WINDOWS = 64  # its arrays stay in the processor's cache
+CPU_BATCH_WINDOWS = 96  # its arrays stay in the processor's cache
 
 
 class Pending(NamedTuple):

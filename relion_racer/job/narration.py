@@ -35,7 +35,8 @@ def about_the_plan(plan: Plan) -> Iterator[str]:
         first = plan.images[0]
         yield f"Images: the {plan.kind}, {plan.reason}."
         yield f"Pixel size: {sizes} Å, from {plan.angpix_source}."
-        yield f"CTF: {'no defocus values, so no phase flipping' if first.ctf is None else _TREATMENTS[first.treatment]}."
+        ctf = "no defocus values, so no phase flipping" if first.ctf is None else _TREATMENTS[first.treatment]
+        yield f"CTF: {ctf}."
 
 
 def about_the_recipe(recipe: Recipe) -> Iterator[str]:

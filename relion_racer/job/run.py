@@ -24,7 +24,7 @@ from relion_racer.job.outputs import doubts, summary
 from relion_racer.job.outputs.filters import check_filters, duplicate_distance_angst, flag_duplicates
 from relion_racer.job.outputs.next_job import next_job
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.job.outputs.reporting import try_report
+from relion_racer.job.outputs.reporting import start_report
 from relion_racer.job.outputs.tables import write_tables
 from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.pipeline import STATE, JobDirectory
@@ -61,15 +61,16 @@ def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artis
         with clock.phase("output"):
             flag_duplicates(picks, records, duplicate_distance_angst(filters, recipe))
             outcome = Outcome(picks, plan, recipe, filters, records)
-            outputs = write_tables(directory, source, outcome)
-
-        with clock.phase("report"):
             warnings = doubts.warnings(outcome) + team.warnings
             facts = {"Input": inputs.path, "Device": choice.description}
-            failure = try_report(directory.path, artist, outcome, warnings, facts, state, team)
+            finish_report = start_report(directory.path, artist, outcome, warnings, facts, state, team)
+            outputs = write_tables(directory, source, outcome)
+
+    with clock.phase("report"):
+        warnings += finish_report()
 
     write_nodes(directory.path, outputs)
-    say("", summary.headline(outcome), *(f"WARNING: {warning}" for warning in [*warnings, *failure]))
+    say("", summary.headline(outcome), *(f"WARNING: {warning}" for warning in warnings))
     say(*summary.notes(outcome), f"Time: {clock}.", "", *next_job(outcome, directory.path))
 
 

@@ -10,6 +10,7 @@ import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,7 +24,7 @@ class Artist:
     """The drawing process. `cache` is where Matplotlib may keep its list of fonts: the home may be read-only."""
 
     def __init__(self, cache: Path) -> None:
-        self._cache = cache
+        self._cache, self._waiter = cache, ThreadPoolExecutor(1)
         self._process: subprocess.Popen[bytes] | None = None
 
     def __enter__(self) -> Artist:
@@ -33,6 +34,7 @@ class Artist:
         if self._process is not None:
             with self._process:
                 self._process.kill()
+                self._waiter.shutdown()
 
     def start(self) -> subprocess.Popen[bytes]:
         """Start loading, unless that has been done."""
@@ -49,13 +51,16 @@ class Artist:
             )
         return self._process
 
-    def draw(self, contents: Contents) -> bytes:
+    def draw(self, contents: Contents) -> Future[bytes]:
         """The PDF. A failure is a RuntimeError with the process's last words."""
-        process = self.start()
-        pdf, errors = process.communicate(pickle.dumps(contents), _TIMEOUT_S)
-        if process.returncode:
-            raise RuntimeError((errors.decode(errors="replace").splitlines() or [f"exit {process.returncode}"])[-1])
-        return pdf
+        return self._waiter.submit(_exchange, self.start(), pickle.dumps(contents))
+
+
+def _exchange(process: subprocess.Popen[bytes], request: bytes) -> bytes:
+    pdf, errors = process.communicate(request, _TIMEOUT_S)
+    if process.returncode:
+        raise RuntimeError((errors.decode(errors="replace").splitlines() or [f"exit {process.returncode}"])[-1])
+    return pdf
 
 
 def serve() -> None:

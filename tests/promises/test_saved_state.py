@@ -26,7 +26,7 @@ def saved_shifts(name):
 @pytest.mark.parametrize("name", SAVED_JOBS)
 def test_finished_images_keep_their_results_and_new_ones_get_the_stored_model(name, reads, report, monkeypatch):
     if not (SAVED / name / "glimpses.npz").exists():
-        monkeypatch.setattr(run, "try_report", lambda *_: [])
+        monkeypatch.setattr(run, "start_report", lambda *_: list)
     shutil.copytree(SAVED / name, "Job/racer_state")
     done = len(write_project().particles)
     job = continued(name)

@@ -84,7 +84,7 @@ class Projector:
         self._radial = np.zeros((degrees, self.frequencies.size, np.bincount(orders).max()), np.float32)
         self._radial[self._places[0], :, self._places[1]] = self._shadows.reshape(self.frequencies.size, -1).T
         in_degree = np.arange(2 * degrees - 1) <= 2 * np.arange(degrees)[:, None, None]
-        self.valid: HostArray = in_degree & shadows.any(axis=2)[:, :, None]
+        self.valid: HostArray = in_degree & shadows.any(axis=2, keepdims=True)
         """Which entries of a volume stand for a function."""
 
     def project(self, volume: HostArray) -> HostArray:

@@ -15,7 +15,7 @@ from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import Bench, Sample
 from relion_racer.centring.learning.shifts import median_shift_px
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
-from relion_racer.centring.learning.trust import model_of, model_of_views
+from relion_racer.centring.learning.trust import FEW_MISFITS, model_of, model_of_views
 from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, USUAL_REACH_PX, Geometry
 from relion_racer.centring.matching.model import Mixture, Model, PickPrior
 from relion_racer.centring.matching.search import NARROW, WIDE
@@ -69,9 +69,9 @@ class Learner:
     supply: WindowSupply
     contrast: int
     cpu: Bench
-    """For the small first rounds. They magnify rounding errors, and would leave a GPU idle between launches."""
+    """For all rounds but the last. They magnify rounding errors, so the result would depend on the device."""
     on_a_gpu: Callable[[Callable[[Bench], Rounds]], Rounds | None] = lambda _: None
-    """Tries the large last rounds there."""
+    """Tries the last and largest round there."""
     fixed_reach_px: float | None = None
     may_zoom: bool = True
 
@@ -84,8 +84,10 @@ class Learner:
             if self.may_zoom and _is_better(explored, profile):
                 profile, explored = self._on_a_fitting_grid(profile, explored, wanted)
             views = self._refine(explored, profile.mixture, wanted, is_bright=explorer.need <= 1)
-        profile.match(Round(USUAL_WINDOWS, WIDE, is_last=True))
-        profile.renew()
+        # The profile's last round is spared where it can neither win nor have a say.
+        if views is None or views.faint_share > FEW_MISFITS or not _is_better(views, profile, _CLEARLY_BETTER**4):
+            profile.match(Round(USUAL_WINDOWS, WIDE, is_last=True))
+            profile.renew()
         # A round particle fits every view alike. One profile then finds it more precisely, and sooner.
         if views is not None and (method == "classes" or _is_better(views, profile)):
             return _lesson(views, model_of_views(views, profile.mixture), wanted)
@@ -137,18 +139,18 @@ class Learner:
         round_part = common_profile(sums.white - sums.gains * explored.volume.templates(), sums.gains)
         mixture = Mixture.even(volume.templates() + round_part, explored.mixture.prior, explored.mixture.empty_share)
         faint = None if is_bright else replace(profile, templates=profile.templates / 2)
-        shares = (1, 1) if is_bright else (0.25, 0.5, 1, 1)
+        breadth, rounds = NARROW if is_bright else WIDE, Rounds(old, mixture, explored.rng, volume)
+        for share in (1,) if is_bright else (0.25, 0.5, 1):
+            rounds.match(Round(max(USUAL_WINDOWS, int(share * old.size)), breadth), faint)
+            keep_centred(rounds)
 
-        def refine(sample: Sample) -> Rounds:
-            rounds = Rounds(sample, mixture, np.random.default_rng(_SEED), volume)
-            for number, share in enumerate(shares, 1):
-                count, is_last = max(USUAL_WINDOWS, int(share * sample.size)), number == len(shares)
-                rounds.match(Round(count, NARROW if is_bright else WIDE, is_last=is_last), faint)
-                if not is_last:
-                    keep_centred(rounds)
-            return rounds
+        def last_round(sample: Sample) -> Rounds:
+            last = replace(rounds, sample=sample, folds=list(rounds.folds), rng=np.random.default_rng(_SEED))
+            last.match(Round(sample.size, breadth, is_last=True), faint)
+            return last
 
-        return self.on_a_gpu(lambda gpu: refine(self._sample(wanted, old.geometry, gpu, old.whitening))) or refine(old)
+        on_a_gpu = self.on_a_gpu(lambda gpu: last_round(self._sample(wanted, old.geometry, gpu, old.whitening)))
+        return on_a_gpu or last_round(old)
 
     def _explore(self, profile: Rounds) -> tuple[Explorer, int]:
         """The best attempt at a volume, and how many windows particles this faint would use."""
@@ -174,5 +176,5 @@ def _lesson(rounds: Rounds, model: Model, wanted: int) -> Lesson | None:
     return Lesson(model, diameter_px(model.mixture), wanted, is_dim) if nats > _SURE * error else None
 
 
-def _is_better(views: Rounds, profile: Rounds) -> bool:
-    return bool(views.evidence.mean() > _CLEARLY_BETTER * profile.evidence.mean())
+def _is_better(views: Rounds, profile: Rounds, factor: float = _CLEARLY_BETTER) -> bool:
+    return bool(views.evidence.mean() > factor * profile.evidence.mean())

@@ -12,12 +12,13 @@ from relion_racer.centring.learning.rounds import Rounds
 from relion_racer.centring.matching.model import Mixture, Model
 from relion_racer.centring.matching.steerable import basis
 
-_FEW_MISFITS = 0.1
+FEW_MISFITS = 0.1
 """Of the particles. While fewer fit no view, the views alone decide."""
 _MOST_SAY = 0.7
 _BLUNTING_PX = 1.2
-_DOUBT_PX2 = 5.0
-"""The squared error that a template made of one particle would add."""
+_SHAPE_PX2, _TELLING_NATS, _PLAIN_NATS = 2.0, 500.0, 8.0
+"""A template that has not learned a particle's shape settles on its densest part, and that passes for a shift of
+this mean square. Half of the shape is learned with this much evidence in the whole sample, or in each particle."""
 
 
 def model_of_views(views: Rounds, profile: Mixture) -> Model:
@@ -27,7 +28,7 @@ def model_of_views(views: Rounds, profile: Mixture) -> Model:
     views.recentre(centres.offsets_px)
     views.renew()
     model = model_of(views, centres.variances_px2)
-    if views.faint_share < _FEW_MISFITS:
+    if views.faint_share < FEW_MISFITS:
         return model
     # The profile has grown sharp on the commonest view. The particles that fit no view need a blunter one.
     blunt = replace(profile, templates=profile.templates * basis().blur(_BLUNTING_PX), prior=model.mixture.prior)
@@ -35,12 +36,13 @@ def model_of_views(views: Rounds, profile: Mixture) -> Model:
 
 
 def model_of(rounds: Rounds, centre_errors_px2: HostArray) -> Model:
-    """Shifts are cut back as far as the picks' spread fails to stand out from the templates' errors and the noise."""
+    """Shifts are cut back as far as the picks' spread fails to stand out from the templates' errors."""
     sample, prior, nats = rounds.sample, rounds.cautious_prior, max(0.0, float(rounds.evidence.mean()))
     assert prior is not None
     spread_px2 = prior.typical_variance_px2
-    shown = (spread_px2 * nats) ** 2  # the variance of one match falls with its evidence
-    trusts = spread_px2 / (spread_px2 + centre_errors_px2 + _DOUBT_PX2 / sample.size) * shown / (1 + shown)
+    unlearned = 1 / (1 + (nats * sample.size / _TELLING_NATS) ** 2 + (nats / _PLAIN_NATS) ** 4)
+    unlearned = max(unlearned, min(1.0, rounds.mixture.misfit - 1) * rounds.mixture.symmetric)
+    trusts = max(0.0, spread_px2 - unlearned * _SHAPE_PX2) / (spread_px2 + centre_errors_px2)
     untrusted_px2 = (1 - trusts) ** 2 * rounds.mixture.prior.typical_variance_px2
     # Templates that can hardly align their particles take up part of the picks' error as blur, and so hide it.
     hidden_px2 = _pick_variance_px2(rounds) / 2 * np.exp(-1.5 * nats)

@@ -41,7 +41,7 @@ class Volume:
         return Volume(views, noise * np.float32(np.sqrt(energy / found)))
 
     def templates(self) -> HostArray:
-        """(views, functions)"""
+        """Its projections, as (views, functions)."""
         return self.views.project(self.coefficients)
 
     def seen_by(self, views: Projector) -> Volume:

@@ -42,6 +42,13 @@ def _low_images() -> HostArray:
     return images
 
 
+def _principal_axes(moments: HostArray, most: int) -> HostArray:
+    """They come in pairs of equal variance, a cosine and a sine. Rounding would decide which half of a pair stayed."""
+    variances, axes = (part[..., ::-1] for part in np.linalg.eigh(moments))
+    splits_a_pair = most > 1 and variances[most] > 0.999 * variances[most - 1]
+    return axes[:, : most - splits_a_pair]
+
+
 class CoarseSearch:
     """A mixture's coarse tables, on the device of `reference`. `shares` are those of its posed templates."""
 
@@ -50,7 +57,7 @@ class CoarseSearch:
         groups = as_real(mixture.poses.grouped(low).apply(mixture.templates[:, low])) / mixture.misfit**0.5
         group_shares = shares.reshape(len(groups), -1).sum(axis=1)
         weights = (group_shares / group_shares.sum()).astype(np.float32)
-        axes = np.linalg.eigh((groups.T * weights) @ groups)[1][:, ::-1][:, : min(COMPONENTS, len(groups))]
+        axes = _principal_axes((groups.T * weights) @ groups, min(COMPONENTS, len(groups)))
         scores = groups @ axes
         mean = weights @ scores
         spread = 1 + weights @ (scores - mean) ** 2

@@ -10,22 +10,20 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
 from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
 from relion_racer.centring.matching.model import Model
-from relion_racer.centring.matching.search import NARROW, WIDE, Breadth, Posterior, Search, presence
+from relion_racer.centring.matching.search import FOR_BRIGHT, NARROW, WIDE, Breadth, Posterior, Search, presence
 from relion_racer.centring.matching.whitening import Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
 MISFIT_NATS = 24.0
 """The evidence at which the gaps between the templates count as much as the noise."""
-SURE_NATS = 12.0
+SURE_NATS = 10.0
 """A match this strong would not be overturned by one that the narrow search missed."""
 DOUBTFUL_PX = 0.9
 _NEIGHBOUR_PX, _OVERLAP_PX = 0.7 * DIAMETER_PX, 0.5 * DIAMETER_PX
 """Another particle may lie as near as the first. Within the second, a template would match the same one again."""
 _MEDIAN_STEPS = 3
 _CELL_VARIANCE_PX2 = 2 / 12
-_WIDE_SHARE = 3 / 8
-"""Of a batch: so many windows, searched widely, take about as much memory as all do narrowly."""
 
 
 class Estimates(NamedTuple):
@@ -54,7 +52,9 @@ class Estimator:
         self._trusted_px = beside(reference, mixture.frequencies @ model.trusts * (shifts_px - self._mean_px))
         # A match gains half the template's energy, and pays for the choice of a view, a pose and a shift.
         energy = mixture.frequencies @ (np.abs(mixture.templates) ** 2).sum(axis=1) / mixture.misfit
-        self._is_faint = energy / 2 - np.log(len(mixture.templates) * len(mixture.poses.turns)) < SURE_NATS / 2
+        usual_nats = energy / 2 - np.log(len(mixture.templates) * len(mixture.poses.turns))
+        self._is_faint = usual_nats < SURE_NATS / 2
+        self._narrow, self._wide = FOR_BRIGHT if usual_nats > 2 * SURE_NATS else (NARROW, WIDE)
         self._second_opinion = None
         if model.profile is not None:
             alone = replace(model, mixture=model.profile, trusts=np.ones(1), errors_px2=np.zeros(1), profile=None)
@@ -80,14 +80,14 @@ class Estimator:
         xp, count = namespace(whitened.pixels), len(whitened.pixels)
 
         def widely(rows: HostArray) -> list[HostArray]:
-            places, size = beside(self._reference, rows), max(16, int(_WIDE_SHARE * count))
+            places, size = beside(self._reference, rows), max(16, count * NARROW.coarse_cells // self._wide.coarse_cells)
             batches = (Whitened(*(x[places[n : n + size]] for x in whitened)) for n in range(0, len(rows), size))
-            columns = zip(*(self._estimate(batch, WIDE) for batch in batches), strict=True)
+            columns = zip(*(self._estimate(batch, self._wide) for batch in batches), strict=True)
             return all_to_host(*map(xp.concatenate, columns))
 
         if self._is_faint:
             return widely(np.arange(count))
-        found = all_to_host(*self._estimate(whitened, NARROW))
+        found = all_to_host(*self._estimate(whitened, self._narrow))
         doubtful = np.flatnonzero((found[1] > DOUBTFUL_PX) | (found[4] < SURE_NATS))
         for column, better in zip(found, widely(doubtful) if doubtful.size else (), strict=False):
             column[doubtful] = better

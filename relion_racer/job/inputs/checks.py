@@ -34,7 +34,7 @@ def check_box(file: ImageFile, boxes_px: HostArray, table: str) -> None:
     """A stack of another size has another pixel size too."""
     if (wrong := boxes_px[boxes_px != file.shape[1]]).size:
         raise RacerError(
-            f"{table} gives an rlnImageSize of {wrong[0]:g}, but the images of {file.path} are {file.shape[1]} px wide. "
+            f"{table} gives an rlnImageSize of {wrong[0]:g}, but {file.path} has boxes of {file.shape[1]} px. "
             "Correct rlnImageSize and rlnImagePixelSize, or name the stack that they describe"
         )
 

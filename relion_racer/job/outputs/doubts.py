@@ -29,7 +29,8 @@ def warnings(outcome: Outcome) -> list[str]:
 def _about_signal(outcome: Outcome) -> Iterator[str]:
     recipe, settings, verdict = outcome.recipe, outcome.recipe.settings, outcome.verdict
     if recipe.finding in _MIX_UPS:
-        yield f"Nothing was moved. There is no signal at the picks, but there is at the picks {_MIX_UPS[recipe.finding]}."
+        mix_up = _MIX_UPS[recipe.finding]
+        yield f"Nothing was moved. There is no signal at the picks, but there is at the picks {mix_up}."
     elif recipe.finding == "binned":
         yield (
             "Nothing was moved. The picks all lie in one corner, as if they came from binned micrographs. "
@@ -110,7 +111,7 @@ def _share_cut(outcome: Outcome) -> float:
 def _about_particles(outcome: Outcome) -> Iterator[str]:
     if outcome.picks.has_angles:
         yield (
-            "These particles have refined 3D angles, so their centres were chosen on purpose, and their refined origins "
+            "These particles have refined 3D angles, so their centres were chosen on purpose. Their refined origins "
             "are being replaced by coarser ones. Centre particles before 2D classification, and keep the input for "
             "further refinement."
         )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -24,10 +25,10 @@ from relion_racer.report.artist import Artist
 from relion_racer.report.contents import Contents
 from relion_racer.wording import counted
 
-_GLIMPSED_IMAGES = 6
+_GLIMPSED_IMAGES = 4
 
 
-def try_report(
+def start_report(
     directory: Path,
     artist: Artist,
     outcome: Outcome,
@@ -35,24 +36,31 @@ def try_report(
     facts: Mapping[str, str],
     state: SavedState,
     team: Team,
-) -> list[str]:
-    """Write logfile.pdf. A failure is returned as a warning: it must never lose the result."""
-    try:
-        pdf = artist.draw(
-            _contents(
-                outcome,
-                warnings,
-                {"Job": f"{directory}, relion-racer {__version__}", **facts},
-                _glimpses(outcome, state, team),
-            )
-        )
-        with atomically(directory / REPORT) as path:
-            path.write_bytes(pdf)
-    except Exception as error:
-        return [
-            f"The report could not be drawn ({str(error) or type(error).__name__}). The result is complete without it."
-        ]
-    return []
+) -> Callable[[], list[str]]:
+    """Have logfile.pdf drawn while the job goes on. The function that is returned waits for it, and writes it.
+
+    A failure is returned from that as a warning: it must never lose the result.
+    """
+    failures: list[str] = []
+
+    @contextmanager
+    def as_a_warning() -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            cause = str(error) or type(error).__name__
+            failures.append(f"The report could not be drawn ({cause}). The result is complete without it.")
+
+    def finish() -> list[str]:
+        if not failures:
+            with as_a_warning(), atomically(directory / REPORT) as path:
+                path.write_bytes(drawing.result())
+        return failures
+
+    with as_a_warning():
+        facts = {"Job": f"{directory}, relion-racer {__version__}", **facts}
+        drawing = artist.draw(_contents(outcome, warnings, facts, _glimpses(outcome, state, team)))
+    return finish
 
 
 def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> list[Glimpse]:

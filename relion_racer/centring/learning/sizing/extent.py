@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import PATCH_PX, TEMPLATE_RADIUS_PX
@@ -51,8 +50,9 @@ def rough_centres(mixture: Mixture) -> tuple[HostArray, HostArray]:
 
 def zoomed(mixture: Mixture, factor: float) -> Mixture:
     """On a grid whose pixel is `factor` times as large. The prior is left to be fitted again."""
-    middle, images = PATCH_PX // 2 + 2, basis().render(mixture.templates, PATCH_PX + 4)
-    scaled = [ndimage.affine_transform(image, [factor, factor], middle * (1 - factor)) for image in images]
-    templates = basis().analyse(factor * np.array(scaled))  # a larger pixel holds more of the signal
+    span = np.arange(PATCH_PX) - PATCH_PX // 2
+    sampling = np.sinc(factor * span[:, None] - span)
+    scaled = sampling @ basis().render(mixture.templates, PATCH_PX) @ sampling.T
+    templates = basis().analyse(factor * scaled)  # a larger pixel holds more of the signal
     prior = replace(mixture.prior, mean_px=mixture.prior.mean_px / factor)
     return replace(mixture, templates=templates, prior=prior)
