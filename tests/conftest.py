@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -77,6 +78,17 @@ def cupy():
     from relion_racer.execution.devices import _cupy
 
     return _cupy()
+
+
+@pytest.fixture
+def emulator():
+    require(_importable("cupy") and metadata.version("cupy-cuda12x").startswith("14.3."), "CuPy 14.3 is not installed")
+    require(shutil.which("g++"), "g++ is not installed")
+
+
+@pytest.fixture
+def pipeliner():
+    require(_importable("pipeliner"), "ccpem-pipeliner is not installed")
 
 
 def _importable(name):

@@ -62,7 +62,8 @@ class Centrer:
     def _side_px(self) -> int:
         if self.recipe.model is not None:
             return self.recipe.model.geometry.side_px
-        return 2 * int(next_fast_len(int(self.recipe.reach_angst / self._angpix) + 2 + SCM_RADIUS_PX, real=True))
+        reach_px = max(int(self.recipe.reach_angst / self._angpix), SCM_RADIUS_PX)  # the gauge needs that much
+        return 2 * int(next_fast_len(reach_px + 2 + SCM_RADIUS_PX, real=True))
 
     def _search(self, windows: Windows, reference: Array) -> Estimates:
         if self.recipe.model is None:
@@ -81,7 +82,9 @@ class Centrer:
                 (image.positions_px + shifts_px)[rows[seen]],
                 self.recipe.size_angst / image.angpix,
             )
-            shifts_px[rows[seen]] += model.trusts.mean() * make_room(centres_px, found.uncertainties_px[seen], diameter_px)
+            shifts_px[rows[seen]] += model.trusts.mean() * make_room(
+                centres_px, found.uncertainties_px[seen], diameter_px
+            )
             shifts_px = within(shifts_px, self.recipe.reach_angst / image.angpix)
         records["uncertainty_angst"][rows] = found.uncertainties_px * image.angpix
         records["class"][rows] = found.classes

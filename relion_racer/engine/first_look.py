@@ -58,7 +58,8 @@ def _survey_at(angpix: float, parts: Sequence[PickedImage], team: Team) -> Look:
 
 def _rings(angpix: float, part: PickedImage) -> Rings | None:
     windows = cut_sample(angpix, SIDE_PX, part)
-    return None if windows is None else measure_rings(windows)
+    area_px2 = np.prod(np.ptp(part.positions_px, axis=0) * part.file_angpix / angpix + SIDE_PX / 4)
+    return None if windows is None else measure_rings(windows, area_px2 if part.indices is None else np.inf)
 
 
 def binning_of(images: Sequence[PickedImage], parts: Sequence[PickedImage], team: Team, look: Look) -> float:
@@ -72,8 +73,7 @@ def binning_of(images: Sequence[PickedImage], parts: Sequence[PickedImage], team
     for factor in likeliest:
         if look_at([part.remapped(part.positions_px * factor) for part in parts], team).contrast:
             return factor
-    # Picks that are heaped on one another show whatever lies there, and so seem to have a signal.
-    return likeliest[0] if not look.contrast or extent < _IN_A_CORNER / 2 else 1.0
+    return 1.0 if look.contrast else likeliest[0]
 
 
 def why_no_signal(parts: Sequence[PickedImage], team: Team) -> Finding:

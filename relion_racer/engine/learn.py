@@ -72,7 +72,7 @@ def _with_a_model(recipe: Recipe, images: Sequence[PickedImage], look: Look, tea
         return None
     measured_angst = lesson.diameter_px * supply.angpix
     if lesson.is_dim:
-        measured_angst = max(measured_angst, look.diameter_angst)
+        measured_angst = max(measured_angst, look.diameter_angst / _ROOM)
     if settings.keep_diameter and not agree(lesson.diameter_px, look.diameter_angst / supply.angpix, roughly=True):
         measured_angst = look.diameter_angst  # on a wrong grid the averages cannot show it
     holds = hint_angst and (settings.keep_diameter or agree(hint_angst, measured_angst))

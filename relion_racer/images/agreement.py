@@ -24,12 +24,13 @@ def likeness(boxes: PickedImage, micrograph: PickedImage) -> Likeness:
     angpix = max(0.6 * min(boxes.file.shape) / _SIDE_PX * boxes.file_angpix, 1.5 * boxes.file_angpix)
     rows, loaded = np.arange(len(boxes)), micrograph.load(angpix)
     own, cut = (image.windows(rows, _SIDE_PX + 1) for image in (boxes.load(angpix), loaded))
-    if (plain := np.median(agreement(own, cut))) > _RELATED:
-        return "same" if plain > _LEAST_AGREEMENT else "different"
+    if (plain := np.median(agreement(own, cut))) > _LEAST_AGREEMENT:
+        return "same"
     opposite = replace(loaded, positions_px=micrograph.mirrored().positions_px * micrograph.file_angpix / angpix)
     flipped = [own._replace(pixels=np.flip(own.pixels, axis)) for axis in (1, 2)]
     pairs = [(x, cut) for x in flipped] + [(x, opposite.windows(rows, _SIDE_PX + 1)) for x in (own, flipped[0])]
-    return "mirrored" if any(np.median(agreement(*pair)) > _RELATED for pair in pairs) else "different"
+    best = max(np.median(agreement(*pair)) for pair in pairs)
+    return "mirrored" if best > max(_RELATED, (1 + plain) / 2) else "different"
 
 
 def agreement(first: Windows, second: Windows) -> HostArray:

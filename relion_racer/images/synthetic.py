@@ -1,4 +1,4 @@
-"""Simulated micrographs of a made-up molecule, for the demo and for trying a device."""
+"""Simulated micrographs of a made-up molecule, for the demo."""
 
 from __future__ import annotations
 
@@ -43,14 +43,38 @@ def _molecule() -> HostArray:
     return scaled
 
 
-def simulate_micrograph(
-    rng: np.random.Generator, shape: tuple[int, int], angpix: float, *, noise: float = 1.0, pick_error: float = 0.09
-) -> Micrograph:
-    """Molecules in random orientations on a jittered grid, seen through a CTF. `pick_error` is in diameters."""
-    diameter_px = DIAMETER_ANGST / angpix
+def _on_a_grid(rng: np.random.Generator, shape: tuple[int, int], diameter_px: float) -> HostArray:
     sites = np.meshgrid(*(np.arange(0.9 * diameter_px, side - 0.8 * diameter_px, 1.4 * diameter_px) for side in shape))
-    centres_px = np.stack(sites, axis=-1).reshape(-1, 2)
-    centres_px += rng.uniform(-0.2, 0.2, centres_px.shape) * diameter_px
+    centres_px: HostArray = np.stack(sites, axis=-1).reshape(-1, 2)
+    return centres_px + rng.uniform(-0.2, 0.2, centres_px.shape) * diameter_px
+
+
+def _scattered(rng: np.random.Generator, shape: tuple[int, int], diameter_px: float, crowding: float) -> HostArray:
+    """Darts thrown at random, of which those stay that touch no earlier one."""
+    count = int(crowding * np.prod(shape) / (np.pi / 4 * diameter_px**2))
+    darts = rng.uniform(0.6 * diameter_px, np.array(shape) - 0.6 * diameter_px, (20 * count, 2))
+    kept = []
+    while len(darts) and len(kept) < count:
+        kept.append(darts[0])
+        darts = darts[np.hypot(*(darts - darts[0]).T) > 0.9 * diameter_px]
+    return np.array(kept)
+
+
+def simulate_micrograph(
+    rng: np.random.Generator,
+    shape: tuple[int, int],
+    angpix: float,
+    *,
+    noise: float = 1.0,
+    pick_error: float = 0.09,
+    crowding: float | None = None,
+) -> Micrograph:
+    """Molecules in random orientations, seen through a CTF. `pick_error` is in diameters.
+
+    They are scattered over the share `crowding` of the area or, without it, stand in known number on a jittered grid.
+    """
+    diameter_px = DIAMETER_ANGST / angpix
+    centres_px = _scattered(rng, shape, diameter_px, crowding) if crowding else _on_a_grid(rng, shape, diameter_px)
     views = np.linalg.qr(rng.standard_normal((len(centres_px), 3, 2)))[0] * rng.choice([-1, 1], (len(centres_px), 1, 2))
     corners, fractions = np.divmod((centres_px[:, None] + _molecule() @ views / angpix).reshape(-1, 2), 1)
     mass = np.zeros(shape, np.float32)

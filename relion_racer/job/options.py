@@ -102,6 +102,10 @@ def _switch_or_length(text: str) -> float | bool:
     return _switch(text) if text.lower() in (*_WORDS, "") else _length(text)
 
 
+def _diameter(text: str) -> float | None:
+    return None if text.lower() == "auto" else _length(text)  # a pipeline's variable cannot be empty
+
+
 def _factor(text: str) -> float:
     try:
         return _length(text)
@@ -153,7 +157,7 @@ OPTIONS = (
     Option("in_parts", "in_parts", str, "FILE", "Input particles", "particles to centre"),
     Option("in_coords", "in_coords", str, "FILE", "Input picks", "a list of pick files, a suffix file or one table"),
     Option("in_mics", "in_mics", str, "FILE", "Input micrographs", "the micrographs, with their pixel size and CTF"),
-    _distance("diameter", "Particle diameter", "a hint of the longest diameter; by default it is measured"),
+    Option("diameter", "diameter_angst", _diameter, "Å", "Particle diameter", "a hint; by default it is measured"),
     _yes_or_no("keep_diameter", "Keep that diameter", "use the given diameter as it is"),
     _choice("method", Method, "Method", "auto learns class averages or a profile; scm is the paper's estimator"),
     _distance("max_shift", "Longest shift", "the longest move; by default as long as the picks need"),

@@ -25,7 +25,7 @@ from relion_racer.job.outputs.filters import check_filters, duplicate_distance_a
 from relion_racer.job.outputs.next_job import next_job
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.job.outputs.reporting import start_report
-from relion_racer.job.outputs.tables import write_tables
+from relion_racer.job.outputs.tables import write_tables, write_verdict
 from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.pipeline import STATE, JobDirectory
 from relion_racer.report.artist import Artist
@@ -69,9 +69,11 @@ def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artis
     with clock.phase("report"):
         warnings += finish_report()
 
+    verdict = [summary.headline(outcome), *(f"WARNING: {warning}" for warning in warnings), *summary.notes(outcome)]
+    advice = next_job(outcome, directory.path)
+    write_verdict(directory.path, [*verdict, "", *advice])
     write_nodes(directory.path, outputs)
-    say("", summary.headline(outcome), *(f"WARNING: {warning}" for warning in warnings))
-    say(*summary.notes(outcome), f"Time: {clock}.", "", *next_job(outcome, directory.path))
+    say("", *verdict, f"Time: {clock}.", "", *advice)
 
 
 def _recipe(images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team) -> Recipe:

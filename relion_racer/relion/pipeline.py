@@ -30,13 +30,14 @@ SUMMARY = "summary.star"
 CLASSES = "classes.mrcs"
 CLASSES_TABLE = "classes.star"
 REPORT = "logfile.pdf"
+VERDICT = "verdict.txt"
 NODES = "RELION_OUTPUT_NODES.star"
 STATE = "racer_state"
 
 _MARKERS = (SUCCESS, FAILURE, ABORTED)
 _OUTPUTS = (
     *(NODES, PARTICLES, COORDINATES, COORDINATES_LIST, MICROGRAPHS),
-    *(SCORES, REJECTED, SUMMARY, CLASSES, CLASSES_TABLE, REPORT),
+    *(SCORES, REJECTED, SUMMARY, CLASSES, CLASSES_TABLE, VERDICT, REPORT),
 )
 
 
@@ -108,6 +109,9 @@ class JobDirectory:
             for leftover in (path, partial_path(path)):
                 with suppress(OSError):
                     leftover.unlink()
+            with suppress(OSError):  # and the folders of pick files, once they are empty
+                for folder in path.relative_to(self.path).parents[:-1]:
+                    (self.path / folder).rmdir()
 
     def has_marker(self) -> bool:
         """Whether a run has ended here."""

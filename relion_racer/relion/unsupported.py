@@ -52,7 +52,7 @@ def _signs(table: Table) -> Iterator[tuple[str, str]]:
         "rlnAngleRotPrior" not in table or np.all(values.get("rlnAngleTiltPrior", 0) == 90)
     ):
         yield FILAMENTS, "rlnAnglePsiPrior"
-    if names and any(".tomostar" in name for name in names["rlnGroupName"].values):
+    if "rlnGroupName" in names and any(".tomostar" in name for name in names["rlnGroupName"].values):
         yield TILTS, "rlnGroupName names a tomostar file"
     if len(table) > 2 and weights and all(label in values for label in weights):
         # The dose and the tilt only ever weaken an image. CTF refinement scatters both values to either side.

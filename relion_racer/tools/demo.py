@@ -60,7 +60,7 @@ def _write_project() -> HostArray:
     micrographs, particles, shifts_angst = [], [], []
     for number in range(1, _MICROGRAPHS + 1):
         name = f"Micrographs/{number:03d}.mrc"
-        pixels, ctf, centres_px, picks_px = simulate_micrograph(rng, _SHAPE, _ANGPIX)
+        pixels, ctf, centres_px, picks_px = simulate_micrograph(rng, _SHAPE, _ANGPIX, crowding=0.35)
         write_stack(Path(name), pixels[None], _ANGPIX)
         micrographs.append((name, 1, *ctf[0].item()[:3]))
         particles += [(*micrographs[-1], x, y) for y, x in picks_px.tolist()]

@@ -1,6 +1,7 @@
 """A continued job does only the new work, and never keeps a stale result."""
 
 import os
+import re
 import zipfile
 from pathlib import Path
 
@@ -9,35 +10,42 @@ import pytest
 from support.jobs import attempt, centre
 from support.projects import Project, edit_mrc
 
-from relion_racer.engine import recipe
+from relion_racer.centring.learning import schedule
+from relion_racer.engine import learn
 from relion_racer.images.mrc import ImageFile
-from relion_racer.job import run
+from relion_racer.job import centring
 
 
 @pytest.fixture
 def project(monkeypatch):
     """Finished, with a model that counts as resting on enough particles, and on three of the four micrographs."""
-    monkeypatch.setattr(recipe, "ENOUGH_PARTICLES", 300)
-    monkeypatch.setattr(recipe, "SAMPLE_WINDOWS", 300)
+    for module, name in ((learn, "ENOUGH_PARTICLES"), (learn, "SURVEY_WINDOWS"), (learn, "USUAL_WINDOWS")):
+        monkeypatch.setattr(module, name, 300)
+    for name in ("USUAL_WINDOWS", "MOST_WINDOWS"):
+        monkeypatch.setattr(schedule, name, 300)
     project = Project().add_molecules(4).write()
-    centre(method="auto")
+    centre(method="profile")
     return project
 
 
 def assert_equals_a_fresh_run(job, **options):
-    assert job.scores.equals(centre(o="Fresh", method="auto", **options).scores)
+    assert job.scores.equals(centre(o="Fresh", method="profile", **options).scores)
 
 
 def test_ten_percent_more_micrographs_are_all_that_is_read(reads, report):
     project = Project().add_molecules(20).write()
-    first = centre(method="auto").centres
+    first = centre(method="auto", diameter=None)
+    first_centres = first.centres
     project.add_molecules(2).write()
     reads.clear()
-    job = centre(method="auto")
+    job = centre(method="auto", diameter=None)
     assert reads == {"Micrographs/m20.mrc", "Micrographs/m21.mrc"}
     assert "Centring 2 image files; 20 are already done" in job.log
-    np.testing.assert_array_equal(job.centres[:2000], first)
-    assert project.ratio(job.centres) < 1.1 * project.ratio(centre(o="Fresh", method="auto").centres)
+    np.testing.assert_array_equal(job.centres[:2000], first_centres)
+    errors = project.errors(job.centres)
+    assert errors[2000:].mean() < 1.2 * errors[:2000].mean()
+    assert re.findall("Diameter.*", job.log) == re.findall("Diameter.*", first.log)
+    assert job.table("summary.star", "final") == {"rlnGroupNrParticles": 2200}
 
 
 def test_a_stack_is_not_compared_with_its_micrographs_again(reads):
@@ -52,14 +60,16 @@ def test_a_stack_is_not_compared_with_its_micrographs_again(reads):
 def test_a_model_of_too_few_particles_is_learned_again(first_count):
     project = Project().add_molecules(2)
     Project(project.optics, [], project.particles[:first_count]).write()
-    centre(method="auto")
+    assert centre(method="profile").table("summary.star", "final") == {"rlnGroupNrParticles": 0}
     project.write()
-    assert_equals_a_fresh_run(centre(method="auto"))
+    assert_equals_a_fresh_run(centre(method="profile"))
 
 
-@pytest.mark.parametrize("options", [{"diameter": 170}, {"max_shift": 30}, {"angpix": 4.1}, {"ctf_phase_flipped": 1}])
+@pytest.mark.parametrize(
+    "options", [{"diameter": 170}, {"keep_diameter": 1}, {"max_shift": 30}, {"angpix": 4.1}, {"ctf_phase_flipped": 1}]
+)
 def test_a_changed_parameter_redoes_everything(project, options):
-    assert_equals_a_fresh_run(centre(method="auto", **options), **options)
+    assert_equals_a_fresh_run(centre(method="profile", **options), **options)
 
 
 @pytest.mark.parametrize("change", ["pick", "defocus", "image"])
@@ -71,7 +81,7 @@ def test_a_change_redoes_what_depends_on_it(project, reads, change, number, was_
     else:
         project.particles[100 * number]["rlnCoordinateX" if change == "pick" else "rlnDefocusU"] += 3
     project.write()
-    job = centre(method="auto")
+    job = centre(method="profile")
     assert len(reads) == 4 if was_sampled else reads == {name}
     assert_equals_a_fresh_run(job)
 
@@ -106,7 +116,7 @@ class Trap:
 def test_bad_state_is_recomputed_with_a_line_in_the_log(project, name, damage, phrase):
     before = Path("Job/particles.star").read_bytes()
     damage(Path(f"Job/racer_state/{name}.npz"))
-    assert f"{name}.npz {phrase}" in centre(method="auto").log
+    assert f"{name}.npz {phrase}" in centre(method="profile").log
     assert Path("Job/particles.star").read_bytes() == before
     assert not Path("sprung").exists()
 
@@ -115,11 +125,11 @@ def test_the_state_has_a_version_and_no_pickle(project):
     for path in Path("Job/racer_state").glob("*.npz"):
         assert zipfile.is_zipfile(path)
         with np.load(path, allow_pickle=False) as saved:
-            assert dict(saved)["version"] == 1
+            assert dict(saved)["version"] == 2
 
 
 def test_a_failed_run_keeps_its_finished_micrographs(monkeypatch):
-    monkeypatch.setattr(run, "CHECKPOINT_S", 0)
+    monkeypatch.setattr(centring, "CHECKPOINT_S", 0)
     Project().add_blobs().add_blobs().add_blobs().add_blobs().write()
     with monkeypatch.context() as patch:
         patch.setattr(ImageFile, "prefetch", lambda file: "m03" in file.path and os.rename(file.path, "away.mrc"))

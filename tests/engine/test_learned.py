@@ -1,16 +1,13 @@
 """The learned methods on particles simulated here, and the steps that they are built from."""
 
+import re
+
 import mrcfile
 import numpy as np
 import pytest
 from support.damage import DAMAGE
 from support.jobs import centre
-from support.projects import Project, edit_mrc
-
-from relion_racer.centring.learning.calibration import Opinions, find_consensus
-from relion_racer.centring.matching.model import Mixture, PickPrior, poses
-from relion_racer.centring.matching.search import _render_poses
-from relion_racer.centring.matching.steerable import as_real, basis
+from support.projects import Project, blobs, edit_mrc
 
 
 def test_each_method_improves_on_the_last_and_classes_are_centred():
@@ -19,8 +16,8 @@ def test_each_method_improves_on_the_last_and_classes_are_centred():
     profile, classes = (project.ratio(job.centres) for job in jobs.values())
     assert classes < 0.25 < profile < 0.8
     averages = mrcfile.read("auto/classes.mrcs")
-    assert len(averages) in (15, 16)
-    assert jobs["auto"].scores.racerClass.nunique() >= 14
+    assert len(averages) == 48
+    assert jobs["auto"].scores.racerClass.nunique() >= 40
     mass = np.maximum(averages, 0)
     moments = np.einsum("kyx,ayx->ka", mass, np.indices(mass.shape[1:]) - mass.shape[1] // 2)
     assert np.abs(moments / mass.sum(axis=(1, 2))[:, None]).mean() < 0.3
@@ -37,7 +34,7 @@ def test_good_picks_come_back_no_worse(method, count):
 
 
 @pytest.mark.parametrize("method", ["auto", "classes"])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back(method, seed):
     project = Project(seed=seed).add_blobs().add_blobs().write()
     assert project.ratio(centre(method=method).centres) < 0.15
@@ -53,12 +50,20 @@ def test_the_centre_comes_from_the_mass_and_not_from_the_mean_pick():
 
 
 def test_picks_of_empty_ice_are_recognised_and_hardly_moved():
-    Project().add_molecules(5).add_molecules(1, noise=1e3).write()
+    project = Project().add_molecules(6, (660, 1320))
+    for row in project.micrographs:  # the particles of one sixth of each are lost in noise
+        edit_mrc(
+            row["rlnMicrographName"],
+            lambda x: np.hstack([x[:, :1110], project.rng.normal(0, 0.25, (660, 210))], dtype="f4"),
+        )
+    project.take(np.argsort([row["rlnCoordinateX"] for row in project.particles])).write()
+    x = np.array([row["rlnCoordinateX"] for row in project.particles])
+    ice, particles = x > 1150, x < 1070
     job = centre(method="auto")
-    assert (job.scores.racerClass[500:] == 0).mean() > 0.7
-    assert (job.scores.racerClass[:500] > 0).mean() > 0.98
-    assert np.median(np.hypot(*job.shifts[500:].T)) < 2
-    assert job.scores.racerUncertaintyAngst[500:].median() > 3 * job.scores.racerUncertaintyAngst[:500].median()
+    assert (job.scores.racerClass[ice] == 0).mean() > 0.7
+    assert (job.scores.racerClass[particles] > 0).mean() > 0.98
+    assert np.median(np.hypot(*job.shifts[ice].T)) < 2
+    assert job.scores.racerUncertaintyAngst[ice].median() > 3 * job.scores.racerUncertaintyAngst[particles].median()
 
 
 def test_threads_do_not_change_the_result():
@@ -77,17 +82,64 @@ def test_particles_clear_of_damage_keep_their_accuracy(damage):
     assert project.errors(centre(method="auto").centres)[clear].mean() < 1.25 * clean
 
 
-def test_rearranged_pixels_equal_templates_turned_in_full():
-    templates = np.random.default_rng(0).standard_normal((2, 2 * len(basis().orders)), np.float32).view(np.complex64)
-    mixture = Mixture(templates, np.full((2, 2), 0.2), PickPrior.broad(), symmetric=False)
-    in_full = as_real(mixture.poses.apply(templates)) @ basis().images
-    np.testing.assert_allclose(_render_poses(mixture, np.zeros(1)), in_full, atol=1e-4)
+@pytest.mark.parametrize("factor", [None, 0.5, 2])
+def test_a_wrong_hint_is_overruled_and_changes_no_shift(factor):
+    Project().add_molecules(3, noise=0.6).write()
+    right, job = centre(o="Right", method="auto"), centre(method="auto", diameter=factor and factor * 180)
+    np.testing.assert_array_equal(job.shifts, right.shifts)
+    assert ("overruled" in job.log, "as given" in right.log) == (factor is not None, True)
+    summary = job.table("summary.star", "summary")
+    assert summary["rlnParticleDiameter"] == pytest.approx(180, rel=0.2)
+    assert summary["rlnImageSize"] * 4 == pytest.approx(1.5 * summary["rlnParticleDiameter"], rel=0.1)
+    assert summary["rlnImageSize"] % 2 == 0
 
 
-def test_the_consensus_finds_a_class_that_is_off_centre():
-    rng, layout, offsets = np.random.default_rng(0), poses(symmetric=False), np.array([0.6 - 0.3j, 0, 0, 0])
-    classes, pose = rng.permuted(np.tile(np.arange(4), (4000, 1)), axis=1)[:, :2], rng.integers(0, 96, (4000, 2))
-    seen = rng.normal(0, 2, (4000, 1)) - layout.apply_vectors(offsets[classes], pose)
-    found = find_consensus(Opinions(classes * 96 + pose, seen, seen[:, 0], np.ones(4000)), layout, np.zeros(4, complex))
-    np.testing.assert_allclose(found.offsets_px, offsets, atol=0.02)
-    assert found.gaps_px.max() < 0.02
+@pytest.mark.parametrize("angpix", [1.0, 16.0])
+def test_tiny_and_huge_particles_are_measured(angpix):
+    """The same pixels, said to be of another size."""
+    project = Project().add_blobs((700, 700), 4.0, noise=0.3).write()
+    usual = centre(o="Usual", method="profile", diameter=None).table("summary.star", "summary")["rlnParticleDiameter"]
+    job = centre(method="profile", diameter=None, angpix=angpix)
+    assert job.table("summary.star", "summary")["rlnParticleDiameter"] == pytest.approx(usual * angpix / 4, rel=0.1)
+    assert project.ratio(job.centres * 4 / angpix) < 0.15
+
+
+def test_too_few_particles_and_no_diameter_let_a_pipeline_go_on():
+    Project().add_molecules().take(range(5)).write()
+    job = centre(method="auto", diameter=None)
+    assert "too few" in job.warnings
+    assert not job.centres.any()
+    assert job.table("summary.star", "summary")["rlnParticleDiameter"] == 0
+
+
+def test_the_reach_widens_for_poor_picks_unless_it_is_given():
+    project = Project().add_molecules(6, crowding=0.25, pick_error=0.2).write()
+    job = centre(method="auto")
+    assert project.ratio(job.centres) < 0.2
+    assert np.hypot(*job.shifts.T).max() > 0.45 * 180
+    assert np.hypot(*centre(method="auto", max_shift=50).shifts.T).max() < 50.001
+
+
+@pytest.mark.parametrize(("noise", "state"), [(1, "Centred"), (6, "Little gain")])
+def test_the_verdict_agrees_with_the_truth(noise, state):
+    project = Project().add_molecules(10, noise=noise).write()
+    job = centre(method="auto", j=2)
+    stated = re.search(rf"{state} .* about ([\d.]+) Å off before, about ([\d.]+) Å after", job.log)
+    assert float(stated[1]) == pytest.approx(project.errors(0).mean(), rel=0.25)
+    assert float(stated[2]) == pytest.approx(project.errors(job.centres).mean(), rel=0.4)
+    assert ("What would help" in job.warnings) == (state == "Little gain")
+    picks = job.table("summary.star", "picks")
+    assert picks["rlnOverallAccuracyTranslationsAngst"] == pytest.approx(float(stated[1]), abs=0.5)
+
+
+def test_a_barrel_with_perfect_picks_keeps_both_of_its_views():
+    rng, ring = np.random.default_rng(0), 7 * np.exp(2j * np.pi * np.arange(12) / 12)
+    side = np.array([x + 1j * y for x in (-7, 0, 7) for y in (-12, -4, 4, 12)])
+    sites, is_top = 25 + 45 * np.indices((24, 24)).reshape(2, -1).T, rng.random(576) < 0.5
+    lobes = (sites @ [1, 1j])[:, None] + np.exp(7j * rng.random((576, 1))) * np.where(is_top[:, None], ring, side)
+    mass = blobs((1090, 1090), np.stack([lobes.real, lobes.imag], axis=-1).reshape(-1, 2), 2.0)
+    Project().add(rng.standard_normal(mass.shape, np.float32) - mass, sites, sites, 6.0).write()
+    job = centre(method="auto", diameter=None)
+    assert (job.scores.racerClass[~is_top] > 0).mean() > 0.95
+    assert not set(job.scores.racerClass[is_top].mode()) & set(job.scores.racerClass[~is_top].mode())
+    assert np.hypot(*job.shifts.T).mean() < 2

@@ -20,7 +20,7 @@ def ctf_of(row):
     optics["rlnImageDimensionality"] = 2
     row = row | {"rlnImageName": "1@a.mrcs", "rlnOpticsGroup": 1, "rlnAngleRot": 0, "rlnAngleTilt": 0, "rlnAnglePsi": 0}
     Path("one.star").write_text(table_text("optics", [optics]) + table_text("particles", [row]))
-    return evaluate_ctf(ParticlesFile("one.star", None, None).picks.ctf, (64, 64), 1.5, np.zeros(1))[0]
+    return evaluate_ctf(ParticlesFile("one.star").picks.ctf, (64, 64), 1.5)[0]
 
 
 def test_values_that_relion_gave():

@@ -47,8 +47,8 @@ def test_duplicates_are_counted_and_on_request_the_most_certain_is_kept(route):
 
 
 def test_many_picks_on_one_spot_do_not_hang():
-    Project().add_blobs().take([0] * 5000).write()
-    assert len(centre(remove_duplicates="yes").table()) == 1
+    Project().add_blobs().add_blobs().add_blobs().take([0] * 5000 + list(range(48))).write()
+    assert len(centre(remove_duplicates="yes").table()) == 48
 
 
 def test_duplicates_cannot_be_removed_without_the_micrographs_pixel_size():

@@ -23,13 +23,16 @@ def parse(text):
         ("--ctf_phase_flipped 0", "ctf_phase_flipped", False),
         ("--gpu --j 2", "gpus", ()),
         ("--gpu yes", "gpus", ()),
-        ("--gpu 0", "gpus", (0,)),
-        ("--gpu 1", "gpus", (1,)),
-        ("--gpu 0,1:2", "gpus", (0, 1, 2)),
+        ("--gpu 0", "gpus", ((0,),)),
+        ("--gpu 1", "gpus", ((1,),)),
+        ("--gpu 0,1:2", "gpus", ((0, 1), (2,))),
         ("--gpu no", "cpu", True),
-        ("--remove_duplicates", "duplicate_distance_angst", 50),
-        ("--remove_duplicates 1", "duplicate_distance_angst", 1),
-        ("--remove_duplicates No", "filters", False),
+        ("--remove_duplicates", "remove_duplicates", True),
+        ("--remove_duplicates 1", "remove_duplicates", 1),
+        ("--remove_duplicates No", "remove_duplicates", False),
+        ("--remove_edge 40", "remove_edge", 40),
+        ("--coord_scale 0.5", "coord_scale", 0.5),
+        ("--keep_diameter", "keep_diameter", True),
         ("--j 2 --j 5 --pipeline_control J/", "threads", 5),
         ("--max_shift --j 1", "max_shift_angst", None),
         ("--method SCM", "method", "scm"),
@@ -37,7 +40,7 @@ def parse(text):
     ],
 )
 def test_values(text, field, value):
-    assert getattr(parse(text), field) == value
+    assert {getattr(part, field) for part in parse(text) if hasattr(part, field)} == {value}
 
 
 @pytest.mark.parametrize(
@@ -50,6 +53,7 @@ def test_values(text, field, value):
         ("--in_mask m.mrc", "Leave that input field empty"),
         ("--method best", "auto, classes, profile, scm"),
         ("--skip_bad maybe", "yes or no"),
+        ("--coord_scale two", "binning"),
         ("--j 0", "--j is '0'"),
         ("--gpu a", "--gpu is 'a'"),
         ("--gpu 0", "--cpu and --gpu"),
@@ -78,8 +82,8 @@ def test_mistakes_leave_the_failure_marker(words, phrase):
         ),
     ],
 )
-def test_the_nodes_file_follows_relions_version(path, text, label):
-    Project().add_blobs().write()
+def test_the_nodes_file_follows_relions_version(path, text, label, report):
+    Project().add_blobs().extract().write()
     Path("Job").mkdir()
     Path(path).write_text(text)
     nodes = centre().table("RELION_OUTPUT_NODES.star", "output_nodes")

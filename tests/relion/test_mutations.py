@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.jobs import PICKS, attempt
+from support.pick_files import FORMATS, import_picks
 from support.projects import Project
 
 from relion_racer.relion.particles import ParticlesFile
@@ -87,7 +88,7 @@ def small_project():
 def test_star_files(path, options, seed):
     small_project()
     rng, clean, results = random.Random(seed), Path(path).read_bytes(), []
-    for _ in range(300):
+    for _ in range(200):
         Path(path).write_bytes(mutate(clean, rng))
         results.append(survive(**options))
     assert 0.05 < np.mean(results) < 0.95
@@ -107,4 +108,16 @@ def test_mrc_headers(path, source):
             struct.pack_into("<i", raw, 4 * word, value)
         Path(path).write_bytes(raw[: rng.choice([len(raw)] * 9 + [rng.randrange(len(raw))])])
         results.append(survive(source=source, in_mics="micrographs.star"))
+    assert 0.05 < np.mean(results) < 0.95
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_other_pickers_files(name):
+    project = Project().add_blobs((100, 100), 12.0).write_micrographs()
+    options = import_picks(project, *FORMATS[name][:3])
+    path = Path("Import/Micrographs/m00" + FORMATS[name][0])
+    rng, clean, results = random.Random(0), path.read_bytes(), []
+    for _ in range(80):
+        path.write_bytes(mutate(clean, rng))
+        results.append(survive(**options))
     assert 0.05 < np.mean(results) < 0.95

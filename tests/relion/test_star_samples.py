@@ -10,6 +10,8 @@ import starfile
 from support.jobs import attempt, centre
 from support.projects import blobs, table_text, write_mrc
 
+from relion_racer.relion.pickers.formats import PickReader
+
 PARTICLES = [
     "relion1_images",
     "relion21_unnamed_block",
@@ -43,13 +45,14 @@ def test_particle_files(samples, name):
     else:
         angpix = table.rlnOpticsGroup.map(optics.set_index("rlnOpticsGroup").rlnImagePixelSize)
     numbers, files = zip(*(image.split("@") for image in table.rlnImageName), strict=True)
-    image = (100 * blobs((128, 128), np.array([[66, 61]]), 12)).astype(np.int8)
+    side = 128 if optics is None else int(optics.rlnImageSize[0])
+    image = (100 * blobs((side, side), side // 2 + np.array([[2, -3]]), 12)).astype(np.int8)
     for file in set(files):
         used = [int(number) - 1 for number, other in zip(numbers, files, strict=True) if other == file]
         Path(file).parent.mkdir(parents=True, exist_ok=True)
-        with mrcfile.new_mmap(file, (max(used) + 1, 128, 128)) as stack:
+        with mrcfile.new_mmap(file, (max(used) + 1, side, side)) as stack:
             stack.data[used] = image
-    job = centre("--ctf_phase_flipped", in_parts=path, diameter=round(70 * angpix.max()), contrast="white")
+    job = centre("--ctf_phase_flipped", in_parts=path, diameter=int(min(70, side) * angpix.max()), contrast="white")
     written = particles_of(job.directory / "particles.star")
     labels = ["rlnOriginX", "rlnOriginY"] if optics is None else ["rlnOriginXAngst", "rlnOriginYAngst"]
     origins_px = written[labels].to_numpy() / (1 if optics is None else angpix.to_numpy()[:, None])
@@ -98,4 +101,14 @@ def test_picks(samples, name):
 def test_the_refusals_and_that_no_sample_is_left_out(samples):
     attempt(in_parts=samples / "warp_subtomograms.star").was_refused("tomography", "rlnCoordinateZ")
     attempt(in_parts=samples / "relion5_extract_job.star").was_refused("holds no particles")
-    assert len(list(samples.iterdir())) == len(PARTICLES) + 6
+    attempt(in_parts=samples / "warp_tilt_series.star").was_refused("tilt-series")
+    Path("mics.star").write_text(table_text("", [{"rlnMicrographName": "a.mrc"}]))
+    attempt(in_parts=None, in_coords=samples / "cryolo_filament.cbox", in_mics="mics.star").was_refused("filaments")
+    assert len(list(samples.iterdir())) == len(PARTICLES) + 9
+
+
+def test_cryolos_own_file(samples):
+    table = PickReader().picks(str(samples / "cryolo.cbox"))
+    first = [column[0] for column in table.read(table.labels)[0].values()]
+    assert first == pytest.approx([3700.367 + 110, 3874.456 + 110, 0.6578], abs=1e-3)
+    assert table.labels == ["rlnCoordinateX", "rlnCoordinateY", "rlnAutopickFigureOfMerit"]

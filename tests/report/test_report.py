@@ -23,7 +23,12 @@ def test_it_shows_the_verdict_first_and_prints_paths_as_they_are():
     Project().add_molecules(2, name=name + "/{}.mrc").write(f"{name}.star")
     centre(method="auto", in_parts=f"{name}.star")
     first, *rest = pages()
-    for phrase in ("no warnings", "Centred 200 particles by classes", f"{name}.star", "Before", "The centred classes"):
+    for phrase in (
+        "relion-racer: centred Centred 200 particles by classes: about",
+        f"{name}.star",
+        "Before",
+        "The centred classes",
+    ):
         assert phrase in first
     for phrase in ("Expected error (Å)", "each micrograph", f"{name}/", "The largest moves"):
         assert phrase in " ".join([first, *rest])
@@ -36,7 +41,7 @@ def test_warnings_are_on_the_first_page():
     assert "Warning: There is no signal" in pages()[0]
 
 
-@pytest.mark.parametrize(("count", "phrase"), [(0, "no particles yet"), (1, "Centred 1 particle by scm")])
+@pytest.mark.parametrize(("count", "phrase"), [(0, "no particles yet"), (1, "Moved 1 particle by scm")])
 def test_almost_no_input(count, phrase):
     Project().add_blobs().take(range(count)).write()
     assert not centre().warnings
@@ -58,6 +63,8 @@ def test_a_failure_to_draw_is_only_a_warning(monkeypatch, fault):
 def test_its_size_is_bounded():
     rng = np.random.default_rng(0)
     shifts, means = rng.normal(0, 10, (10**6, 2)), rng.normal(0, 1, (50_000, 3))
-    contents = Contents("Done.", True, [], [], {}, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, None, np.ones(1), [])
+    contents = Contents(
+        "centred", "Done.", [], [], {}, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, None, np.ones(1), []
+    )
     with Artist(Path()) as artist:
-        assert len(artist.draw(contents)) < 200_000
+        assert len(artist.draw(contents).result()) < 200_000

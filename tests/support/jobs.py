@@ -18,6 +18,7 @@ from support.projects import DIAMETER
 
 ROOT = Path(__file__).parents[2]
 COMMAND = [sys.executable, "-m", "relion_racer"]
+ON_THE_PATH = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
 PICKS = {"in_parts": None, "in_coords": "Pick/coords_suffix_pick.star", "in_mics": "micrographs.star"}
 
 
@@ -110,8 +111,7 @@ def wait_for(process, phrase):
 
 def shell(command, timeout_s=300):
     """Run a command line with the job on the PATH, and return its output."""
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run(["bash", "-ec", command], capture_output=True, text=True, timeout=timeout_s, env=env)
+    done = subprocess.run(["bash", "-ec", command], capture_output=True, text=True, timeout=timeout_s, env=ON_THE_PATH)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

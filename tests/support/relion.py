@@ -6,14 +6,15 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import starfile
+from scipy import ndimage
 
 from support.jobs import ROOT, shell
 
 TEMPLATES = ROOT / "relion_job_templates"
 
 
-def new_pipeline():
-    Path("default_pipeline.star").write_text("\ndata_pipeline_general\n\n_rlnPipeLineJobCounter 1\n\n")
+def new_pipeline(more=""):
+    Path("default_pipeline.star").write_text("\ndata_pipeline_general\n\n_rlnPipeLineJobCounter 1\n\n" + more)
 
 
 def run_job_file(template, **values):
@@ -33,8 +34,9 @@ def run_job_file(template, **values):
 
 
 def extract(directory, inputs, box_px=64, more="--bg_radius 28"):
+    inputs = inputs if inputs.startswith("--i ") else f"--i micrographs.star {inputs}"
     shell(
-        f"mkdir -p {directory}; relion_preprocess --i micrographs.star {inputs} --part_dir {directory}/ "
+        f"mkdir -p {directory}; relion_preprocess {inputs} --part_dir {directory}/ "
         f"--part_star {directory}/particles.star --extract --extract_size {box_px} --norm --invert_contrast {more}"
     )
     return f"{directory}/particles.star"
@@ -47,6 +49,7 @@ def box_offsets_px(particles):
         number, path = name.split("@")
         stack = mrcfile.read(path)
         box = stack.reshape(-1, *stack.shape[-2:])[int(number) - 1]
+        box = ndimage.gaussian_filter(box, 2)
         mass = np.maximum(box - 0.4 * box.max(), 0)
         offsets.append(((np.indices(box.shape) - len(box) // 2) * mass).sum(axis=(1, 2)) / mass.sum())
     return np.abs(offsets).max(axis=1)

@@ -44,7 +44,7 @@ def test_the_suffix_form_gives_both_forms(project):
     assert Path("Job/coords_suffix_racer.star").read_text() == "micrographs.star\n"
     assert Path("Job/Movies/a_racer.star").read_text().count("1.2e-08") == len(project.particles) // 2
     assert list(job.table("micrographs.star", "micrographs").rlnMicrographName) == NAMES
-    assert "Input coordinates: Job/coords_suffix_racer.star" in job.log
+    assert "Input coordinates: Job/autopick.star" in job.log
 
 
 def test_the_list_form_and_our_own_output_as_input(project):

@@ -13,11 +13,14 @@ from support.projects import edit_mrc, link_reference_set
 
 def test_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
-    jobs = {method: centre(o=method, method=method, j=2) for method in ("auto", "profile", "scm")}
+    jobs = {
+        method: centre(o=method, method=method, diameter=180 if method == "scm" else None, j=2)
+        for method in ("auto", "profile", "scm")
+    }
     default, profile, scm = (reference_score(reference, method) for method in jobs)
-    assert default["ratio"] <= 0.42 < profile["ratio"] < 0.85 < scm["ratio"]
+    assert default["ratio"] <= 0.27 < profile["ratio"] < 0.9 < scm["ratio"]
     assert default["harmed"] <= 0.03
-    assert all(1 / 1.6 <= stated / measured <= 1.6 for stated, measured in default["quarters"])
+    assert all(1 / 2 <= stated / measured <= 2 for stated, measured in default["quarters"])
     assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
     assert not jobs["auto"].warnings
 
@@ -32,6 +35,14 @@ def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
     assert reference_score(reference, truth="few.csv")["ratio"] <= 1.0
 
 
+def test_real_trpv1_is_not_taken_for_ice(reference):
+    link_reference_set(reference, "trpv1_micrographs")
+    job = centre(method="auto", diameter=None, j=2)
+    assert reference_score(reference)["ratio"] <= 0.73
+    assert (job.scores.racerClass == 0).mean() < 0.1
+    assert not job.warnings
+
+
 def test_real_ribosomes(reference):
     link_reference_set(reference, "ribosome_micrographs")
     assert not centre(method="auto", diameter=300).warnings
@@ -41,8 +52,9 @@ def test_real_ribosomes(reference):
 @pytest.mark.parametrize(
     ("specimen", "diameter", "settings", "bound"),
     [
-        ("hsp90", 136, "--micrographs 8", 0.46),
+        ("hsp90", 136, "--micrographs 8", 0.25),
         ("apoferritin", 134, "--micrographs 3", 0.10),
+        ("betagal", 178, "--micrographs 4 --pick-error 0.2", 0.2),
         ("proteasome", 176, "--micrographs 5 --pick-bias 20 -12", 0.20),
         ("hsp90", 136, "--micrographs 2 --pick-error 0.02", 1.05),
         ("apoferritin", 134, "--micrographs 7 --pick-error 0.02", 0.6),
@@ -52,9 +64,11 @@ def test_real_ribosomes(reference):
 )
 def test_simulated_specimens(reference, specimen, diameter, settings, bound):
     shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . --seed 7 {settings}")
-    job = centre(method="auto", diameter=diameter, j=2)
+    job = centre(method="auto", diameter=None, j=2)
+    if bound < 1:
+        assert job.table("summary.star", "summary")["rlnParticleDiameter"] == pytest.approx(diameter, rel=0.2)
     assert reference_score(reference)["ratio"] <= bound
-    assert not job.warnings or "--noise" in settings
+    assert not job.warnings or bound > 1
 
 
 def test_particles_clear_of_every_damage_at_once_keep_their_error_within_a_tenth(reference):

@@ -119,6 +119,7 @@ def test_other_kinds_of_file(project):
     }.items():
         refused_before_computing(name, phrase, in_parts=name)
     refused_before_computing("not a list of micrographs", in_mics="particles.star")
+    project.extract().write()
     refused_before_computing("--in_parts", **PICKS | {"in_coords": "particles.star"})
 
 
@@ -128,9 +129,9 @@ def test_no_pixel_size(project):
     refused_before_computing("--angpix", "--in_mics")
 
 
-@pytest.mark.parametrize("diameter", [None, "0", "-5", "abc", "nan", "18,0", "18", "2000"])
+@pytest.mark.parametrize("diameter", ["0", "-5", "abc", "nan", "18,0", "18", "2000"])
 def test_a_bad_diameter(project, diameter):
-    refused_before_computing("--diameter", diameter or "missing", "in Å", diameter=diameter)
+    refused_before_computing("--diameter", diameter, "in Å", diameter=diameter)
 
 
 def snapshot():

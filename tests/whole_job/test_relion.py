@@ -4,11 +4,12 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import starfile
 from support.jobs import PICKS, centre, reference_score, shell
-from support.projects import Project, link_reference_set
-from support.relion import TEMPLATES, box_offsets_px, extract, new_pipeline, run_job_file
+from support.projects import Project, edit_mrc, link_reference_set, table_text
+from support.relion import box_offsets_px, extract, new_pipeline, run_job_file
 
 pytestmark = pytest.mark.usefixtures("relion")
 FROM_PICKS = "--coord_dir Pick/ --coord_suffix _pick.star"
@@ -27,7 +28,13 @@ def blob_project(angpix_by_group):
 
 def test_the_pipeliner_runs_scm_on_real_ribosomes(reference):
     link_reference_set(reference, "ribosome_micrographs")
-    values = {"in_part": "particles.star", "param1_value": 300, "param2_label": "method", "param2_value": "scm"}
+    values = {
+        "in_part": "particles.star",
+        "param1_label": "diameter",
+        "param1_value": 300,
+        "param2_label": "method",
+        "param2_value": "scm",
+    }
     nodes = run_job_file("centre_particles_job.star", **values)
     assert (nodes["External/job001/particles.star"], nodes["External/job001/logfile.pdf"]) == (3, 13)
     assert reference_score(reference, "External/job001")["ratio"] <= 0.65
@@ -58,33 +65,52 @@ def test_re_extraction_puts_particles_in_the_middle(groups, source, scaling):
     assert box_offsets_px(again).max() < 0.8
 
 
-def test_2d_classification_and_stack_create_take_our_file():
+def test_2d_classification_takes_our_file():
     blob_project({1: 4.5})
-    job = centre(in_parts=extract("Extract/job003", FROM_PICKS))
+    centre(in_parts=extract("Extract/job003", FROM_PICKS))
     shell("mkdir C; relion_refine --i Job/particles.star --o C/run --iter 1 --K 1 --particle_diameter 200 --ctf")
     assert len(starfile.read("C/run_it001_data.star")["particles"]) == 16
+
+
+@pytest.mark.parametrize("fate", ["polished", "mirrored", "without micrographs"])
+def test_a_stack_that_must_not_be_cut_again_is_moved_as_advised(fate):
+    blob_project({1: 4.5})
+    particles, rng = extract("Extract/job003", FROM_PICKS), np.random.default_rng(0)
+    changes = {
+        "polished": lambda x: x + rng.normal(0, x.std(), x.shape),
+        "mirrored": lambda x: np.roll(x[:, ::-1], 1, 1),
+    }
+    if fate in changes:
+        edit_mrc(next(Path("Extract").rglob("*.mrcs")), lambda boxes: changes[fate](boxes).astype(np.float32))
+    else:
+        shutil.rmtree("MotionCorr")
+    job = centre(in_parts=particles, in_mics="micrographs.star")
+    assert "re-extract refined" not in job.log
+    assert "cannot be read" not in job.log
+    assert ("mirrored" in job.warnings) == (fate == "mirrored")
     shell(job.log.splitlines()[-1])
-    assert box_offsets_px("centred.star").max() < 0.8
+    assert box_offsets_px("centred.star").max() < 1
 
 
-def test_the_schedule_waits_for_enough_particles_and_then_keeps_up():
-    shutil.copytree(TEMPLATES / "relion3.1/Schedules", "Schedules")
-    new_pipeline()
-    scheduler = "relion_scheduler --schedule racer"
-    values = {"micrographs": "micrographs.star", "picks": PICKS["in_coords"], "box_size": 48, "min_particles": 40}
-    for name, value in (values | {"keep_going": False, "wait_sec": 1}).items():
-        shell(f"{scheduler} --set_var {name} --value {value}")
-    project = Project()
-    for new_micrographs, extracted in ((1, 0), (2, 48), (1, 64)):
-        for _ in range(new_micrographs):
-            project.add_blobs(name=f"MotionCorr/job002/Movies/{len(project.micrographs)}.mrc")
-        project.write_picks()
-        shell(f"{scheduler} --set_current_node WAIT; {scheduler} --run --pipeline_control Schedules/racer/ 2>&1", 200)
-        if extracted:
-            offsets_px = box_offsets_px("Extract/job002/particles.star")
-            assert len(offsets_px) == extracted
-            assert offsets_px.max() < 0.7
-        else:
-            assert "too few" in Path("External/job001/run.out").read_text()
-            assert not Path("Extract").exists()
-    assert [path.name for path in Path("External").iterdir()] == ["job001"]
+@pytest.mark.parametrize("route", ["particles", "particles with micrographs", "picks with CTF columns"])
+def test_extraction_from_the_advised_picks_gives_centred_boxes(route):
+    project = blob_project({1: 4.5, 2: 4.0}).set(rlnDefocusU=500, rlnDefocusV=500, rlnDefocusAngle=0).write()
+    for number, row in enumerate(project.micrographs):
+        rows = project.particles[16 * number : 16 * number + 16]
+        Path(f"Pick/Movies/{row['rlnOpticsGroup']}_pick.star").write_text(table_text("", rows))
+    new_pipeline("\ndata_pipeline_processes\n\nloop_\n_rlnPipeLineProcessType #1\n")
+    job = centre(**{"particles": {}, "particles with micrographs": {"in_mics": "micrographs.star"}}.get(route, PICKS))
+    advice = dict(re.findall(r"(?m)^  (.*): (\S+)$", job.log))
+    folder, suffix = advice["Input coordinates"].split("coords_suffix")
+    inputs = f"--i {advice['micrograph STAR file']} --coord_dir {folder} --coord_suffix {suffix}"
+    offsets_px = box_offsets_px(extract("After", inputs, advice["Particle box size (pix)"], "--bg_radius 18"))
+    assert len(offsets_px) == 32
+    assert offsets_px.max() < 0.8
+
+
+def test_relion_opens_the_classes_by_their_node():
+    Project().add_blobs().add_blobs().extract().write()
+    nodes = run_job_file("centre_particles_job.star", in_part="particles.star")
+    assert nodes["External/job001/classes.star"] == 5
+    images = shell("relion_star_printtable External/job001/classes.star data_ _rlnReferenceImage").split()
+    assert "avg=" in shell(f"relion_image_handler --i {images[0]} --stats")

@@ -17,7 +17,7 @@ def test_a_healthy_run_reads_well_and_warns_of_nothing():
         "Device: CPU, 2 threads",
     ):
         assert phrase in job.log
-    for phrase in ("Method: classes", "100%", " left", "mean shift", "re-center refined coordinates? Yes"):
+    for phrase in ("Method: classes", "100%", " left", "mean shift", "Input coordinates: Job/autopick.star"):
         assert phrase in job.log
     assert not job.warnings
     summary = job.table("summary.star", "summary")
@@ -64,15 +64,22 @@ def test_pure_noise_is_left_unmoved(method):
     assert not job.centres.any()
 
 
-def test_mirrored_coordinates_are_recognised():
+@pytest.mark.parametrize(
+    ("mix_up", "phrase"),
+    [
+        (lambda x, y: (x, 659 - y), "mirrored in Y"),
+        (lambda x, y: (659 - x, y), "mirrored in X"),
+        (lambda x, y: (y, x), "X and Y exchanged"),
+    ],
+)
+def test_mixed_up_axes_are_recognised(mix_up, phrase):
     project = Project()
-    for _ in range(3):
-        project.add_molecules(shape=(692, 660))  # at this height, the mirror image of the grid lies between its rows
-    for row in project.particles:
-        row["rlnCoordinateY"] = 692 - row["rlnCoordinateY"]
+    for row in project.add_molecules(4, crowding=0.25).particles:
+        x, y = row["rlnCoordinateX"], row["rlnCoordinateY"]
+        row["rlnCoordinateX"], row["rlnCoordinateY"] = mix_up(x, y)
     project.write()
     job = centre(method="auto")
-    assert "mirrored in Y" in job.warnings
+    assert phrase in job.warnings
     assert not job.centres.any()
 
 
@@ -86,9 +93,12 @@ def test_many_moves_at_the_limit(method):
 
 
 @pytest.mark.parametrize(("diameter", "looks"), [(80, "larger"), (400, "smaller")])
-def test_a_wrong_diameter(diameter, looks):
+def test_a_wrong_diameter_that_is_kept(diameter, looks):
     Project().add_molecules(3).write()
-    assert f"much {looks} than --diameter {diameter}" in centre(method="auto", diameter=diameter).warnings
+    assert (
+        f"much {looks} than --diameter {diameter}"
+        in centre("--keep_diameter", method="auto", diameter=diameter).warnings
+    )
 
 
 @pytest.mark.parametrize("value", [0, 7.3, np.nan])

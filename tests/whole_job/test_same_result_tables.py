@@ -159,11 +159,11 @@ def test_an_old_file_without_a_pixel_size_still_counts_in_stack_pixels(project, 
     assert project.errors(-6 * table[["rlnOriginX", "rlnOriginY"]].to_numpy()).max() < 1.5
 
 
-def test_old_origins_beside_an_optics_table_are_ignored_as_relion_ignores_them(project):
+def test_old_origins_beside_an_optics_table_are_ignored_as_relion_does_and_then_kept_in_step(project):
     project.set(rlnOriginX=500, rlnOriginY=500).write()
     job = centre()
     assert project.errors(job.centres).max() < 1
-    assert (job.table().rlnOriginX == 500).all()
+    np.testing.assert_allclose(job.table()[["rlnOriginX", "rlnOriginY"]], -job.centres / 6, atol=1e-5)
 
 
 def test_the_search_starts_from_the_origins_and_a_second_run_barely_moves(project):

@@ -34,6 +34,13 @@ class Aligned(NamedTuple):
     picks_px: HostArray
     """Where the pick lies from the template's centre."""
 
+    def facing_their_picks(self) -> Aligned:
+        """As one class, each turned so that its pick lies to the right, and weighted by how far off that is."""
+        distances_px = np.abs(self.picks_px)
+        turns = np.exp(1j * np.angle(self.picks_px).astype(np.float32)[:, None] * basis().orders.astype(np.float32))
+        weights, density = self.weights * distances_px, self.density * turns
+        return self._replace(classes=0 * self.classes, weights=weights, density=density, picks_px=distances_px)
+
 
 class Seen(NamedTuple):
     """What each window says about the shifts."""

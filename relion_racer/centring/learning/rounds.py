@@ -55,6 +55,8 @@ class Rounds:
     faint_share: float = 0.0
     """The share of the particles that fit a faint profile better than any template."""
     cautious_prior: PickPrior | None = None
+    facing: list[Sums] = field(default_factory=list)
+    """Of the last round's windows, turned to face their picks."""
 
     @property
     def sums(self) -> Sums:
@@ -75,6 +77,7 @@ class Rounds:
             seen += [part[0] for part in parts]
             self.folds[fold : fold + 1] = [Sums.total([part[1] for part in parts])]
             residuals += sum(part[2] for part in parts)
+            self.facing = self.facing + [sums for part in parts for sums in part[3]]
 
         old, all_seen = self.mixture, Seen(*map(np.concatenate, zip(*seen, strict=True)))
         self.evidence = np.log(old.empty_share) + np.logaddexp(0, all_seen.log_odds)
@@ -94,13 +97,14 @@ class Rounds:
 
     def _match_batch(
         self, search: Search, breadth: Breadth, chances: HostArray, batch: Batch
-    ) -> tuple[Seen, Sums, HostArray]:
+    ) -> tuple[Seen, Sums, HostArray, list[Sums]]:
         posterior, templates = search.posterior(batch.whitened, breadth), self.mixture.templates
         aligned, seen = align(
             batch.whitened, batch.density(), posterior, chances[batch.rows], self.sample.geometry, self.mixture
         )
         residuals = aligned.weights @ np.abs(aligned.white - aligned.gains * templates[aligned.classes]) ** 2
-        return seen, Sums.of(aligned, len(templates)), residuals
+        facing = [Sums.of(aligned.facing_their_picks(), 1)] if aligned.density.size else []
+        return seen, Sums.of(aligned, len(templates)), residuals, facing
 
     def recentre(self, offsets_px: HostArray) -> None:
         """Move each class's sums so that the point at its offset becomes their centre."""

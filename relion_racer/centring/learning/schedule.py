@@ -15,7 +15,7 @@ from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import Bench, Sample
 from relion_racer.centring.learning.shifts import median_shift_px
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
-from relion_racer.centring.learning.trust import FEW_MISFITS, model_of, model_of_views
+from relion_racer.centring.learning.trust import FEW_MISFITS, model_of_profile, model_of_views
 from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, USUAL_REACH_PX, Geometry
 from relion_racer.centring.matching.model import Mixture, Model, PickPrior
 from relion_racer.centring.matching.search import NARROW, WIDE
@@ -81,7 +81,7 @@ class Learner:
         if method != "profile":
             explorer, wanted = self._explore(profile)
             explored = explorer.settle()
-            if self.may_zoom and _is_better(explored, profile):
+            if self.may_zoom and _is_better(explored, profile) and not _is_dim(explored):
                 profile, explored = self._on_a_fitting_grid(profile, explored, wanted)
             views = self._refine(explored, profile.mixture, wanted, is_bright=explorer.need <= 1)
         # The profile's last round is spared where it can neither win nor have a say.
@@ -91,7 +91,7 @@ class Learner:
         # A round particle fits every view alike. One profile then finds it more precisely, and sooner.
         if views is not None and (method == "classes" or _is_better(views, profile)):
             return _lesson(views, model_of_views(views, profile.mixture), wanted)
-        return _lesson(profile, model_of(profile, np.zeros(1)), wanted)
+        return _lesson(profile, model_of_profile(profile), wanted)
 
     def _sample(self, count: int, geometry: Geometry, bench: Bench, whitening: Whitening | None = None) -> Sample:
         windows = self.supply(count, geometry.side_px)
@@ -172,8 +172,12 @@ class Learner:
 
 def _lesson(rounds: Rounds, model: Model, wanted: int) -> Lesson | None:
     nats, error = rounds.evidence.mean(), rounds.evidence.std() / np.sqrt(len(rounds.evidence))
-    is_dim = nats < _DIM_NATS or nats * rounds.sample.size < _DIM_TOTAL_NATS
-    return Lesson(model, diameter_px(model.mixture), wanted, is_dim) if nats > _SURE * error else None
+    return Lesson(model, diameter_px(model.mixture), wanted, _is_dim(rounds)) if nats > _SURE * error else None
+
+
+def _is_dim(rounds: Rounds) -> bool:
+    is_partial = rounds.mixture.symmetric and rounds.mixture.misfit > _CLEARLY_BETTER  # the particle is not round
+    return is_partial or bool(rounds.evidence.mean() < max(_DIM_NATS, _DIM_TOTAL_NATS / rounds.sample.size))
 
 
 def _is_better(views: Rounds, profile: Rounds, factor: float = _CLEARLY_BETTER) -> bool:

@@ -80,7 +80,10 @@ class Estimator:
         xp, count = namespace(whitened.pixels), len(whitened.pixels)
 
         def widely(rows: HostArray) -> list[HostArray]:
-            places, size = beside(self._reference, rows), max(16, count * NARROW.coarse_cells // self._wide.coarse_cells)
+            places, size = (
+                beside(self._reference, rows),
+                max(16, count * NARROW.coarse_cells // self._wide.coarse_cells),
+            )
             batches = (Whitened(*(x[places[n : n + size]] for x in whitened)) for n in range(0, len(rows), size))
             columns = zip(*(self._estimate(batch, self._wide) for batch in batches), strict=True)
             return all_to_host(*map(xp.concatenate, columns))

@@ -53,7 +53,7 @@ def _of_both(picks: Picks, inputs: Inputs, settings: Settings, state: SavedState
     if kind == "micrographs" and (isinstance(stack, RacerError) or stack.unreadable):
         fault = _cause(str(stack) if isinstance(stack, RacerError) else stack.unreadable[0][0])
         plan.warnings.append(f"{fault}. The micrographs were centred, but RELION needs new boxes: re-extract them.")
-    can_extract = isinstance(micrographs, Plan) and not micrographs.unreadable
+    can_extract = isinstance(micrographs, RacerError) or not micrographs.unreadable
     return replace(plan, reason=reason, likeness=alike, has_micrographs=can_extract or kind == "micrographs")
 
 

@@ -52,7 +52,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
     if recipe.seen_contrast not in (0, recipe.contrast):
         yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
     at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
-    if at_limit > (2 * _MANY if recipe.method == "scm" else _MANY):
+    if at_limit > (_MANY if settings.max_shift_angst and recipe.method != "scm" else 2 * _MANY):
         yield f"{at_limit:.0%} of the moves reached the search limit of {recipe.reach_angst:.0f} Å. Raise --max_shift."
     fixed_angst, measured_angst = settings.fixed_diameter_angst, recipe.measured_angst
     if fixed_angst and measured_angst and not agree(fixed_angst, measured_angst, roughly=True):
@@ -95,7 +95,7 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
     if plan.kind == "stack" and outcome.recipe.method != "none" and (share := _share_cut(outcome)) > _MANY:
         yield (
             f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. "
-            f"Extract them in a box of at least {1.5 * outcome.recipe.size_angst:.0f} Å."
+            f"Re-extract them in a box of at least {1.5 * outcome.recipe.size_angst:.0f} Å."
         )
 
 

@@ -11,6 +11,8 @@ from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.nodes import relion_version
 from relion_racer.relion.pipeline import COORDINATES, COORDINATES_LIST, MICROGRAPHS, PARTICLES
 
+_UNCHECKED = "But if the stack was polished or subtracted, run this job with --in_mics, which checks that, first."
+
 
 def next_job(outcome: Outcome, directory: Path) -> list[str]:
     """Lines for the end of the log."""
@@ -31,9 +33,8 @@ def next_job(outcome: Outcome, directory: Path) -> list[str]:
     if is_reworked or not plan.has_micrographs:
         why = "new boxes would lose what was done to this stack" if is_reworked else "the micrographs are not at hand"
         return [
-            f"Next, move the boxes themselves, since {why}:",
+            f"Next, move the boxes themselves, since {why}. Class2D then takes centred.star:",
             f"  relion_stack_create --i {shlex.quote(str(particles))} --o centred --apply_rounded_offsets_only",
-            "Then give centred.star to Class2D.",
         ]
     sizes = np.unique([] if picks.stack_angpix is None else picks.stack_angpix)
     return [
@@ -44,4 +45,5 @@ def next_job(outcome: Outcome, directory: Path) -> list[str]:
         "  OR: re-center refined coordinates? Yes, on 0, 0, 0",
         *box,
         *([f"  Additional arguments: --ref_angpix {sizes.min():g}"] if len(sizes) > 1 else []),  # it insists on one
+        *([_UNCHECKED] if plan.kind == "stack" and plan.likeness is None else []),
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.engine.records import Flag
+from relion_racer.errors import one_line
+from relion_racer.files import atomically
 from relion_racer.images.mrc import write_stack
 from relion_racer.images.resample import lanczos_block, resample_columns, resample_rows
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.picks import Input
-from relion_racer.relion.pipeline import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, JobDirectory
+from relion_racer.relion.pipeline import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT, JobDirectory
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
@@ -31,6 +34,12 @@ def write_tables(job: JobDirectory, source: Input, outcome: Outcome) -> list[Pat
     source.write(directory, outcome.records["shift_angst"], ~outcome.rejected)
     write_star(directory / SUMMARY, _summary(outcome))
     return outputs
+
+
+def write_verdict(directory: Path, lines: Sequence[str]) -> None:
+    """The end of the log, for front ends: a continued job's log holds all its runs."""
+    with atomically(directory / VERDICT) as partial:
+        partial.write_text("".join(f"{one_line(line)}\n" for line in lines), encoding="utf-8")
 
 
 def _write_classes(directory: Path, averages: HostArray, outcome: Outcome) -> None:

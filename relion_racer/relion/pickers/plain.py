@@ -40,6 +40,7 @@ class _Line(NamedTuple):
 def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Table:
     """A table with RELION's labels where a column's meaning is known, and with racerColumn<n> elsewhere."""
     lines, comments = _split(path)
+    lines = _below_titles(lines)
     heading = lines.pop(0) if lines and not any(map(_is_value, lines[0].fields)) else None
     if heading is None and lines:  # as NumPy and others write it
         heading = next((x for x in comments[::-1] if x.number < lines[0].number and X in map(_meaning, x.fields)), None)
@@ -62,6 +63,16 @@ def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Ta
         table.rows.append(b" ".join(as_field(fields[place]) for place in columns.values()))
         table.line_numbers.append(number)
     return table
+
+
+def _below_titles(lines: list[_Line]) -> list[_Line]:
+    """From the heading on, if only words stand above it."""
+    for place, line in enumerate(lines):
+        if {X, Y} <= set(map(_meaning, line.fields)):
+            return lines[place:]
+        if len(line.fields) > 1 and all(map(_is_value, line.fields[:2])):
+            break
+    return lines
 
 
 def _split(path: str) -> tuple[list[_Line], list[_Line]]:
@@ -93,7 +104,8 @@ def _fields(text: str, separator: str | None) -> list[str]:
     if separator is None or separator not in text:
         fields = [field.strip('"') for field in text.split()]
     else:
-        fields = [field.strip() for field in next(csv.reader([text], delimiter=separator, skipinitialspace=True))]
+        cells = csv.reader([text[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True)
+        fields = [field.strip() for field in next(cells)]
     while fields and not fields[-1]:
         fields.pop()
     # Beside semicolons a comma is the decimal mark. Anywhere else it could be a thousands' one, and is refused later.

@@ -31,7 +31,7 @@ class Gauge(NamedTuple):
     @staticmethod
     def of(images: Sequence[Windows], radius_px: float, contrast: int) -> Gauge | None:
         """From the windows of each image. The better images set the standard, however many show nothing."""
-        radius_px = min(radius_px, _LARGEST_RADIUS_PX)
+        radius_px = min(radius_px, _LARGEST_RADIUS_PX, (images[0].pixels.shape[-1] / 2 - 1) / 1.5)
         means = [_mean_excess(windows, radius_px) for windows in images if windows.size >= _FEWEST_PICKS]
         usual = np.quantile([contrast * mean - error for mean, error in means], 0.75) if means else 0.0
         return Gauge(radius_px, float(contrast * usual)) if usual > 0 else None

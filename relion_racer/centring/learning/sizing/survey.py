@@ -30,6 +30,8 @@ class Rings(NamedTuple):
     """(n, discs): the mean of each disc over that of the ring around it."""
     sums: HostArray
     counts: HostArray
+    independent: HostArray
+    """(discs,): how many of the discs would fit side by side on the area that was picked."""
 
 
 class Survey(NamedTuple):
@@ -64,10 +66,11 @@ def _probes() -> tuple[HostArray, HostArray]:
     return disc_probes(SIDE_PX, _RADII_PX), distances_px(SIDE_PX // 2)[:-1, :-1].ravel().round().astype(int)
 
 
-def measure_rings(windows: Windows) -> Rings:
+def measure_rings(windows: Windows, area_px2: float = np.inf) -> Rings:
     """For host windows of side `SIDE_PX`."""
     (probes, rings), (images, visible) = _probes(), (x.reshape(windows.size, -1) for x in phase_flipped(windows))
-    return Rings(images @ probes, np.bincount(rings, images.sum(axis=0)), np.bincount(rings, visible.sum(axis=0)))
+    sums, counts = (np.bincount(rings, x.sum(axis=0)) for x in (images, visible))
+    return Rings(images @ probes, sums, counts, np.clip(area_px2 / (np.pi * _RADII_PX**2), 1, windows.size))
 
 
 def survey(parts: list[Rings]) -> Survey:
@@ -76,9 +79,10 @@ def survey(parts: list[Rings]) -> Survey:
     if count < 3:
         return Survey(0)
     excess = np.concatenate([part.excess for part in parts]).astype(np.float64)
-    t = excess.mean(axis=0) * np.sqrt(count) / (excess.std(axis=0, ddof=1) + 1e-6)
+    independent = np.sum([part.independent for part in parts], axis=0)
+    t = excess.mean(axis=0) * np.sqrt(independent) / (excess.std(axis=0, ddof=1) + 1e-6)
     best = int(np.abs(t).argmax())
-    if not 2 * len(t) * special.stdtr(count - 1, -abs(t[best])) < _CHANCE_LIMIT:
+    if not 2 * len(t) * special.stdtr(max(independent[best] - 1, 1), -abs(t[best])) < _CHANCE_LIMIT:
         return Survey(0)
     contrast = int(np.sign(t[best]))
     profile = contrast * np.sum([part.sums for part in parts], axis=0) / (np.sum([p.counts for p in parts], axis=0) + 1)

@@ -1,0 +1,74 @@
+"""The steps that the learned methods are built from, each against an independent formula."""
+
+import numpy as np
+import pytest
+
+from relion_racer.centring.learning.projection import projector
+from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
+from relion_racer.centring.learning.volume import Volume
+from relion_racer.centring.matching.coarse import _principal_axes
+from relion_racer.centring.matching.crowding import make_room
+from relion_racer.centring.matching.geometry import BAND_LIMIT, PATCH_PX
+from relion_racer.centring.matching.model import Mixture, PickPrior
+from relion_racer.centring.matching.search import render_poses
+from relion_racer.centring.matching.steerable import as_real, basis
+
+
+def random_templates(count):
+    return np.random.default_rng(0).standard_normal((count, 2 * len(basis().orders)), np.float32).view(np.complex64)
+
+
+def shadows(places_px, views):
+    """Of Gaussians at these places in the volume, drawn directly, and without their round part."""
+    span = np.arange(PATCH_PX) - PATCH_PX // 2
+    distances_px = np.abs((span + 1j * span[:, None])[..., None, None] - views.axes @ places_px.T)
+    templates = basis().analyse(np.exp(-(distances_px**2) / 4.5).sum(axis=-1).transpose(2, 0, 1))
+    return templates - np.where(basis().orders == 0, templates.mean(axis=0), 0)
+
+
+def test_rearranged_pixels_equal_templates_turned_in_full():
+    mixture = Mixture.even(random_templates(2), PickPrior.broad(), 0.1)
+    in_full = as_real(mixture.poses.apply(mixture.templates)) @ basis().patch_images
+    np.testing.assert_allclose(render_poses(mixture.templates, False, np.zeros(1)), in_full, atol=1e-4)
+
+
+def test_back_projection_is_the_transpose_of_projection():
+    views, templates = projector(24, 0.28), random_templates(24)
+    volume = Volume.random(views, 1, np.random.default_rng(1))
+    product = np.vdot(as_real(volume.templates()), as_real(templates))
+    assert product == pytest.approx(np.vdot(volume.coefficients, views.back_project(templates)), rel=1e-3)
+
+
+def test_a_volume_fitted_to_some_views_predicts_others():
+    places_px, seen, unseen = (
+        np.random.default_rng(0).uniform(-5, 5, (6, 3)),
+        *(projector(n, BAND_LIMIT) for n in (48, 31)),
+    )
+    weights = np.full((48, len(basis().orders)), 1e4, np.float32)
+    volume = Volume(seen, np.zeros(seen.valid.shape, np.float32)).fitted(
+        weights * shadows(places_px, seen), weights, 30
+    )
+    expected = shadows(places_px, unseen)
+    assert np.linalg.norm(volume.seen_by(unseen).templates() - expected) < 0.1 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("factor", [0.8, 1, 1.3])
+def test_the_diameter_of_a_ball_follows_the_grid(factor):
+    span = np.arange(PATCH_PX) - PATCH_PX // 2
+    ball = np.sqrt(np.maximum(8**2 - span**2 - span[:, None] ** 2, 0))
+    mixture = zoomed(Mixture.even(basis().analyse(ball[None]), PickPrior.broad(), 0.1), factor)
+    assert diameter_px(mixture) * factor == pytest.approx(16, rel=0.2)
+
+
+def test_rounding_does_not_choose_between_two_equal_components():
+    assert _principal_axes(np.diag([5.0, 3, 3, 1]), 2).shape == (4, 1)
+    assert _principal_axes(np.diag([5.0, 3, 3, 1]), 3).shape == (4, 3)
+
+
+def test_crowded_centres_give_way_unless_they_are_certain_or_often_meet():
+    pairs_px = (np.arange(0, 2000, 100)[:, None, None] + np.array([[0, 0], [0, 11.0]])).reshape(-1, 2)
+    changes_px = make_room(pairs_px, np.full(40, 2.0), 24)
+    assert changes_px[0, 1] < -0.2
+    np.testing.assert_allclose(changes_px[::2], -changes_px[1::2])
+    assert not make_room(pairs_px, np.full(40, 0.1), 24).any()
+    assert not make_room(np.vstack([pairs_px, pairs_px[:9] + 1]), np.full(49, 2.0), 24).any()
