@@ -13,7 +13,7 @@ SABOTAGE = """
 import os
 if os.environ.get("OMPI_COMM_WORLD_RANK") == "1":
     from relion_racer.engine.centrer import Centrer
-    Centrer.centre = lambda *_: {}
+    Centrer.__call__ = lambda *_: {}
 """
 
 

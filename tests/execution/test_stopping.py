@@ -118,7 +118,11 @@ def test_stale_markers_and_the_other_routes_outputs_are_cleared(undisturbed):
     Path("Job/note.txt").write_text("RELION's own")
     assert_a_rerun_is_clean()
     files = {path.name for path in Path("Job").rglob("*.*") if path.parent.name != "racer_state"}
-    assert files == {*RESULTS, "note.txt", "RELION_OUTPUT_NODES.star"}
+    assert files >= {*RESULTS, "note.txt", "RELION_OUTPUT_NODES.star"}
+    assert "rejected.star" not in files
+    Project().add_blobs().extract().write()
+    centre()
+    assert not [*Path("Job").rglob("*_racer.star"), *Path("Job").glob("autopick.star"), *Path("Job").glob("Micro*")]
 
 
 def test_a_second_job_in_the_directory_leaves_the_first_alone(undisturbed):

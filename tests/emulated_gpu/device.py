@@ -1,0 +1,98 @@
+"""Put the host in the place of CUDA's runtime, driver and compiler."""
+
+import ctypes
+import hashlib
+import importlib.util
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+HERE = Path(__file__).parent
+_CACHE = Path(tempfile.gettempdir(), f"relion-racer-emulator-{os.getuid()}")
+_RUNTIME = {
+    "ignore": "_ensure_context eventRecord eventDestroy",
+    "no": "streamIsCapturing pointerGetMemoryType deviceCanAccessPeer",
+    "handle": "eventCreate eventCreateWithFlags",
+    "version": "driverGetVersion runtimeGetVersion",
+    "wait": "streamSynchronize deviceSynchronize eventSynchronize",
+    "malloc": "malloc hostAlloc",
+    "free": "free freeHost",
+    "memcpy": "memcpy memcpyAsync",
+    "memset": "memset memsetAsync",
+    **{name: name for name in ("getDevice", "setDevice", "getDeviceCount", "deviceGetAttribute", "eventQuery")},
+}
+_GIVE_OBJECTS = {"ignore", "wait", "free", "memcpy", "memset", "setDevice", "eventQuery"}
+_alive = []
+
+
+def _compiled(source, *command):
+    """As a shared library, kept between runs."""
+    path = _CACHE / f"{hashlib.sha1(repr((source, command)).encode()).hexdigest()}.so"
+    if not path.exists():
+        with tempfile.TemporaryDirectory(dir=_CACHE) as scratch:
+            options = ["-O2", "-w", "-fPIC", "-shared", "-o", f"{scratch}/new.so", "-"]
+            subprocess.run([*command, *options], input=source.encode(), check=True)
+            os.replace(f"{scratch}/new.so", path)
+    return ctypes.PyDLL(str(path))
+
+
+def _redirect(module, name, function):
+    """Cython modules find each other's functions in capsules, when they are imported."""
+    _alive.append(function)
+    ctypes.pythonapi.PyCapsule_SetPointer(ctypes.py_object(module.__pyx_capi__[name]), function)
+    setattr(module, name, function)
+
+
+@ctypes.PYFUNCTYPE(ctypes.c_ssize_t, ctypes.py_object)
+def _load_module(source):
+    _alive.append(source.decode())
+    return len(_alive) - 1
+
+
+@ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_ssize_t, ctypes.py_object)
+def _get_kernel(module, name):
+    source, headers = _alive[module], Path(importlib.util.find_spec("cupy").origin).with_name("_core") / "include"
+    entry = (
+        f'extern "C" void entry(void **a, unsigned n) {{ run_threads<{int("_sdata_raw" in source)}>({name}, a, n); }}'
+    )
+    text = "\n".join([(HERE / "kernel.hpp").read_text(), source, entry])
+    library = _compiled(
+        text, "g++", "-xc++", "-std=c++17", "-fpermissive", "-fno-strict-aliasing", f"-I{_CACHE}", f"-I{headers}"
+    )
+    _alive.append(library)
+    return ctypes.cast(library.entry, ctypes.c_void_p).value
+
+
+def _without_compiling(source, *_, **__):
+    from cupy.cuda.function import Module
+
+    module = Module()
+    module.load(source.encode())
+    return module
+
+
+def install():
+    """Before anything else imports CuPy. Returns the library that holds the counts."""
+    for header in ("cupy/atomics.cuh", "thrust/detail/config/namespace.h"):  # only a GPU's compiler has or needs these
+        (_CACHE / header).parent.mkdir(parents=True, exist_ok=True)
+        (_CACHE / header).touch()
+    os.environ["CUPY_ACCELERATORS"] = ""
+    from cupy_backends.cuda.api import driver, runtime
+
+    cuda = _compiled((HERE / "cuda.c").read_text(), "gcc", "-xc")
+    for ours, theirs in _RUNTIME.items():
+        function = cuda[f"cu_{ours}"]
+        function.restype = ctypes.py_object if ours in _GIVE_OBJECTS else ctypes.c_ssize_t
+        for name in theirs.split():
+            _redirect(runtime, name, function)
+    runtime.getDeviceProperties = lambda _: {"name": b"emulated"}
+    _redirect(driver, "moduleLoadData", _load_module)
+    _redirect(driver, "moduleGetFunction", _get_kernel)
+    _redirect(driver, "launchKernel", cuda.cu_launchKernel)
+    _redirect(driver, "moduleUnload", cuda.cu_ignore)
+
+    from cupy.cuda import compiler
+
+    compiler._compile_module_with_cache = _without_compiling
+    return cuda

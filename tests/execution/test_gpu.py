@@ -1,0 +1,101 @@
+"""Whole jobs on the real CuPy: emulated everywhere, and on a GPU where there is one."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.jobs import COMMAND, ROOT, Job, arguments, centre
+from support.projects import Project
+
+from relion_racer.errors import RacerError
+from relion_racer.execution.devices import gpu_count
+
+pytestmark = pytest.mark.gpu
+EMULATED = ["env", f"PYTHONPATH={ROOT / 'tests'}", sys.executable, "-m", "emulated_gpu"]
+
+
+def run_with(command, *words, **options):
+    done = subprocess.run([*command, *words, *arguments(cpu=None, j=2, **options)], capture_output=True, text=True)
+    return Job(done.returncode, done.stdout, done.stderr, Path(options.get("o", "Job"))).succeeded()
+
+
+def traffic(job):
+    return json.loads(job.log.splitlines()[-1])
+
+
+def gap_angst(job, **options):
+    return np.hypot(*(job.shifts - centre(o="Cpu", **options).shifts).T).mean()
+
+
+@pytest.fixture(params=["emulated", "real"])
+def command(request):
+    if request.param == "emulated":
+        request.getfixturevalue("emulator")
+        return EMULATED
+    try:
+        gpu_count()
+    except RacerError as error:
+        pytest.skip(f"no GPU: {error}")
+    return COMMAND
+
+
+@pytest.mark.parametrize(("source", "method"), [("micrographs", "scm"), ("stack", "profile"), ("micrographs", "auto")])
+def test_the_gpu_gives_the_cpus_result(command, source, method):
+    Project().add_molecules(3, pick_error=0.15).extract(72).write()
+    options = {"source": source, "method": method, "in_mics": "micrographs.star"}
+    job = run_with(command, gpu="0,1" if command is EMULATED else "0", **options)
+    assert "checked against the CPU and fed by 2 threads" in job.log
+    assert "GPU" not in job.warnings
+    assert gap_angst(job, **options) < 0.05
+
+
+@pytest.mark.parametrize("phase", ["learning", "centring"])
+@pytest.mark.parametrize("kind", ["1MB", "cuFFT", "cuBLAS", "Thrust", "launch"])
+def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, phase):
+    Project().add_molecules(2, noise=0.5).write()
+    method = "classes" if phase == "learning" else "profile"
+    job = run_with(EMULATED, "--fault", kind, phase, gpu=0, method=method)
+    assert job.log.count("WARNING") == 1
+    assert re.search(r"GPU 0 failed \(.*Error.*no result was lost", job.warnings)
+    assert gap_angst(job, method=method) < 0.01
+
+
+def test_with_little_memory_the_gpu_takes_smaller_batches(emulator):
+    Project().add_molecules(12).write()
+    whole = traffic(run_with(EMULATED, gpu=0, o="Whole"))
+    job = run_with(EMULATED, "--fault", "20MB", "centring", gpu=0)
+    assert not job.warnings
+    assert traffic(job)["waits"] > whole["waits"] + 2
+    assert gap_angst(job) < 0.01
+
+
+def test_windows_travel_in_large_batches_across_micrographs(emulator):
+    project = Project().add_molecules(21).write()
+    first = traffic(run_with(EMULATED, gpu=0, method="auto"))
+    project.add_molecules(20).write()
+    continued = traffic(run_with(EMULATED, gpu=0, method="auto"))
+    trial = traffic(run_with(EMULATED, gpu=0, method="auto"))
+    each_500 = {name: (continued[name] - trial[name]) / 4 for name in first}
+    assert first["waits"] < 400
+    for name, most in {"launches": 150, "uploads": 10, "uploaded_bytes": 6e6, "waits": 3}.items():
+        assert 0 < each_500[name] <= most, name
+
+
+def test_a_gpu_that_was_not_asked_for_only_helps(emulator):
+    Project().add_molecules(3).write()
+    job = run_with(EMULATED, method="profile")
+    assert "helped by GPU 0" in job.log
+    assert gap_angst(job, method="profile") < 0.01
+    Project().add_blobs().write()
+    job = run_with(EMULATED)
+    assert "would not repay" in job.log
+    assert traffic(job)["launches"] == 0
+
+
+def test_check_times_each_gpu(emulator):
+    text = subprocess.run([*EMULATED, "check"], capture_output=True, text=True, check=True).stdout
+    assert len(re.findall(r"searches [\d,]+ particles a second, [\d.]+ times one CPU core", text)) == 2
