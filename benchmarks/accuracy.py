@@ -14,6 +14,7 @@ import io
 from pathlib import Path
 
 import numpy as np
+from relion_racer.engine.state import SavedState
 
 from benchmarks import comparisons
 from benchmarks.projects import linked_copy, read_truth, score, score_job
@@ -21,7 +22,6 @@ from relion_racer import run_job
 from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.centring.matching.geometry import DEFAULT_MAX_SHIFT, DIAMETER_PX
 from relion_racer.engine.settings import Settings
-from relion_racer.engine.state import SavedState
 from relion_racer.execution.devices import CPU
 from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.options import Options

@@ -26,19 +26,42 @@ ensure_marker() {
 }
 trap ensure_marker EXIT
 
+# The UUIDs of the GPUs that this job may use, separated by commas.
+granted_gpus() {
+    local visible uuids=() id
+    mapfile -t visible < <(nvidia-smi -L 2>/dev/null | sed -n 's/^GPU .*UUID: \([^)]*\)).*/\1/p')
+    if [ -z "${CUDA_VISIBLE_DEVICES+set}" ]; then
+        [ -z "${SLURM_JOB_ID:-}" ] && uuids=("${visible[@]}") # a Slurm job without the variable was granted none
+    else
+        for id in ${CUDA_VISIBLE_DEVICES//,/ }; do
+            case $id in
+            GPU-* | MIG-*) uuids+=("$id") ;;
+            *[!0-9]*) break ;; # CUDA too stops at the first id that is not valid
+            *) [ -n "${visible[id]:-}" ] && uuids+=("${visible[id]}") ;;
+            esac
+        done
+    fi
+    (IFS=, && echo "${uuids[*]}")
+}
+
 IFS=, read -ra binds <<<"${RACER_BIND:-}"
-has_gpu=$(nvidia-smi -L 2>/dev/null | grep -c '^GPU')
 case $engine in
 *docker | *podman)
     options=(run --rm --network none --workdir "$PWD")
     [[ $engine == *podman ]] && options+=(--userns keep-id) || options+=(--user "$(id -u):$(id -g)")
-    [ "$has_gpu" -gt 0 ] && options+=(--gpus all)
+    # The engine's daemon stands outside the queue's limits. So it is told the GPUs by name: numbers differ inside a job.
+    granted=$(granted_gpus)
+    if [ -n "$granted" ] && [[ $engine == *podman ]]; then
+        for gpu in ${granted//,/ }; do options+=(--device "nvidia.com/gpu=$gpu"); done
+    elif [ -n "$granted" ]; then
+        options+=(--gpus "\"device=$granted\"")
+    fi
     for path in "$PWD" "${binds[@]}"; do options+=(--volume "$path:$path"); done
     options+=("$image")
     ;;
 *)
     options=(exec --pwd "$PWD")
-    [ "$has_gpu" -gt 0 ] && options+=(--nv)
+    [ -n "$(granted_gpus)" ] && options+=(--nv)
     for path in "$PWD" "${binds[@]}"; do options+=(--bind "$path"); done
     options+=("$image" relion-racer)
     ;;

@@ -22,8 +22,8 @@ in_part       Extract/job005/particles.star
 in_coords     ""
 in_3dref      ""
 in_mask       ""
-param1_label  diameter
-param1_value  180
+param1_label  ""
+param1_value  ""
 param2_label  ""
 param2_value  ""
 param3_label  ""

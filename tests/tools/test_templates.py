@@ -37,9 +37,9 @@ def test_the_scheme_is_well_formed():
     assert all(edge[4] in bools[:, 0] for edge in edges if edge[2])
     for job in jobs[:, 0]:
         text = (SCHEME / job / "job.star").read_text()
-        assert re.search(r"_rlnJobTypeLabel relion\.(external|extract)", text)
+        assert re.search(r"_rlnJobTypeLabel relion\.(external|extract|class2d)", text)
         assert set(re.findall(r"\$\$(\S+)", text)) <= {*floats[:, 0], *strings[:, 0]}
-        assert all(re.fullmatch(r"racer/centre/[^/]+", rest) for rest in re.findall(r"Schemes/(\S+)", text))
+        assert all(re.fullmatch(r"racer/(centre|extract)/[^/]+", rest) for rest in re.findall(r"Schemes/(\S+)", text))
 
 
 def test_the_scheme_is_the_schedule_that_relion_runs_in_other_words():
@@ -65,6 +65,26 @@ def test_the_container_wrapper_passes_the_job_on(engine, bind):
     body = f'printf "%s|" "$@" >words; until [ "$1" = --o ]; do shift; done; exec {sys.executable} -m relion_racer "$@"'
     assert (in_container(program(engine, body)).returncode, markers()) == (0, ["SUCCESS"])
     assert bind in Path("words").read_text()
+
+
+@pytest.mark.parametrize(
+    ("granted", "expected"),
+    [
+        ({}, '--gpus|"device=GPU-a,GPU-b,GPU-c"'),
+        ({"CUDA_VISIBLE_DEVICES": "2,0"}, '--gpus|"device=GPU-c,GPU-a"'),
+        ({"CUDA_VISIBLE_DEVICES": "GPU-b"}, '--gpus|"device=GPU-b"'),
+        ({"CUDA_VISIBLE_DEVICES": "NoDevFiles"}, None),
+        ({"SLURM_JOB_ID": "7"}, None),
+    ],
+)
+def test_docker_gets_only_the_gpus_that_the_queue_granted(monkeypatch, granted, expected):
+    program("nvidia-smi", "printf 'GPU %s: A100 (UUID: GPU-%s)\\n' 0 a 1 b 2 c")
+    for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID"):
+        monkeypatch.delenv(name, raising=False)
+    for name, value in (granted | {"PATH": f"{os.getcwd()}:{os.environ['PATH']}"}).items():
+        monkeypatch.setenv(name, value)
+    in_container(program("docker", 'printf "%s|" "$@" >words'))
+    assert re.findall(r"--gpus\|[^|]*", Path("words").read_text()) == ([expected] if expected else [])
 
 
 @pytest.mark.parametrize("body", [None, "exit 255", "kill -9 $$"])

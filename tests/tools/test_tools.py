@@ -1,6 +1,7 @@
 """The helpers, and the package as users install it."""
 
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -17,13 +18,21 @@ def listing(root):
     return {path.relative_to(root): path.read_bytes() for path in Path(root).rglob("*") if path.is_file()}
 
 
-def test_the_wheel_runs_the_demo_and_holds_the_templates():
-    shell(f"cd {ROOT}; {sys.executable} -m hatchling build -t wheel -d {Path.cwd()}")
-    shell(f"{sys.executable} -m zipfile -e *.whl site")
-    from_wheel = f"PYTHONPATH=$PWD/site {sys.executable} -m relion_racer"
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installation_outside_the_checkout_runs_the_demo_and_holds_the_templates(source):
+    if source == "wheel":
+        shell(f"cd {ROOT}; {sys.executable} -m hatchling build -t wheel -d {Path.cwd()}")
+    else:  # of the files as they are now
+        shutil.copytree(ROOT, "clone", ignore=shutil.ignore_patterns(".*", "tests", "demo", "docs", "__pycache__"))
+        shell("cd clone; git init -q; git add .; git -c user.name=test -c user.email=test@example.org commit -qm All")
+    what = "*.whl" if source == "wheel" else "git+file://$PWD/clone"
+    shell(f"{sys.executable} -m pip install --quiet --no-index --no-deps --no-build-isolation --target site {what}")
+    installed = "PYTHONPATH=$PWD/site site/bin/relion-racer"
     assert "/site/" in shell(f"PYTHONPATH=site {sys.executable} -c 'import relion_racer; print(relion_racer.__file__)'")
-    assert float(re.search(r"ratio ([\d.]+)", shell(f"{from_wheel} demo demo"))[1]) < 0.25
-    shell(f"{from_wheel} templates copies; test -x copies/cluster/submit.sh")
+    log = shell(f"{installed} demo demo")
+    assert "measured from the data" in log
+    assert float(re.search(r"ratio ([\d.]+)", log)[1]) < 0.25
+    shell(f"{installed} templates copies; test -x copies/cluster/submit.sh")
     assert listing("copies") == listing(TEMPLATES)
 
 

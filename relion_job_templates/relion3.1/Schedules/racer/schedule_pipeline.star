@@ -3,7 +3,7 @@
 
 data_pipeline_general
 
-_rlnPipeLineJobCounter 3
+_rlnPipeLineJobCounter 4
 
 
 # version 30001
@@ -17,6 +17,7 @@ _rlnPipeLineProcessType #3
 _rlnPipeLineProcessStatus #4
 Schedules/racer/centre/  None 99 1
 Schedules/racer/extract/ None 5  1
+Schedules/racer/class2d/ None 8  1
 
 
 # version 30001
@@ -40,6 +41,7 @@ _rlnPipeLineEdgeFromNode #1
 _rlnPipeLineEdgeProcess #2
 Schedules/racer/centre/micrographs.star         Schedules/racer/extract/
 Schedules/racer/centre/coords_suffix_racer.star Schedules/racer/extract/
+Schedules/racer/extract/particles.star          Schedules/racer/class2d/
 
 
 # version 30001

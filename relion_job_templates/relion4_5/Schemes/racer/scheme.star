@@ -15,12 +15,21 @@ loop_
 _rlnSchemeFloatVariableName #1
 _rlnSchemeFloatVariableValue #2
 _rlnSchemeFloatVariableResetValue #3
-diameter      180  180
-box_size      256  256
-min_particles 2000 2000
-wait_sec      180  180
-centred       0    0
-first_row     0    0
+box_size      0   0
+mask_diameter 0   0
+small_box     64  64
+classes       20  20
+iterations    20  20
+wait_sec      180 180
+final         0   0
+count         0   0
+last_count    0   0
+classified    0   0
+next_count    0   0
+measured      0   0
+zero          0   0
+growth        2   2
+mask_margin   1.1 1.1
 
 
 # version 30001
@@ -32,9 +41,9 @@ _rlnSchemeBooleanVariableName #1
 _rlnSchemeBooleanVariableValue #2
 _rlnSchemeBooleanVariableResetValue #3
 keep_going   1 1
-has_picks    0 0
-has_enough   0 0
 is_last_pass 0 0
+has_stopped  0 0
+answer       0 0
 
 
 # version 30001
@@ -45,9 +54,13 @@ loop_
 _rlnSchemeStringVariableName #1
 _rlnSchemeStringVariableValue #2
 _rlnSchemeStringVariableResetValue #3
-micrographs CtfFind/job003/micrographs_ctf.star                           CtfFind/job003/micrographs_ctf.star
-picks       AutoPick/job004/autopick.star                                 AutoPick/job004/autopick.star
-count_at    Schemes/racer/centre/summary.star,centred,rlnGroupNrParticles Schemes/racer/centre/summary.star,centred,rlnGroupNrParticles
+micrographs CtfFind/job003/micrographs_ctf.star                             CtfFind/job003/micrographs_ctf.star
+picks       AutoPick/job004/autopick.star                     AutoPick/job004/autopick.star
+diameter    auto                                                            auto
+final_at    Schemes/racer/centre/summary.star,final,rlnGroupNrParticles   Schemes/racer/centre/summary.star,final,rlnGroupNrParticles
+count_at    Schemes/racer/centre/summary.star,summary,rlnGroupNrParticles Schemes/racer/centre/summary.star,summary,rlnGroupNrParticles
+box_at      Schemes/racer/centre/summary.star,summary,rlnImageSize        Schemes/racer/centre/summary.star,summary,rlnImageSize
+measured_at Schemes/racer/centre/summary.star,summary,rlnParticleDiameter Schemes/racer/centre/summary.star,summary,rlnParticleDiameter
 
 
 # version 30001
@@ -60,12 +73,29 @@ _rlnSchemeOperatorType #2
 _rlnSchemeOperatorOutput #3
 _rlnSchemeOperatorInput1 #4
 _rlnSchemeOperatorInput2 #5
-WAIT      wait             undefined    wait_sec   undefined
-HAS_PICKS bool=file_exists has_picks    picks      undefined
-COUNT     float=read_star  centred      count_at   first_row
-ENOUGH    bool=ge          has_enough   centred    min_particles
-EXIT      exit             undefined    undefined  undefined
-AGAIN     bool=not         is_last_pass keep_going undefined
+WAIT        wait             undefined     wait_sec      undefined
+IS_LAST     bool=not         is_last_pass  keep_going    undefined
+HAS_PICKS   bool=file_exists answer        picks         undefined
+READ_COUNT  float=read_star  count         count_at      zero
+READ_FINAL  float=read_star  final         final_at      zero
+READ_SIZE   float=read_star  measured      measured_at   zero
+SAME_COUNT  bool=eq          has_stopped   count         last_count
+HAS_STOPPED bool=or          has_stopped   has_stopped   is_last_pass
+KEEP_COUNT  float=set        last_count    count         undefined
+HAS_SIZE    bool=gt          answer        measured      zero
+IS_FINAL    bool=gt          answer        final         zero
+IS_READY    bool=or          answer        answer        has_stopped
+HAS_BOX     bool=gt          answer        box_size      zero
+READ_BOX    float=read_star  box_size      box_at        zero
+HAS_MASK    bool=gt          answer        mask_diameter zero
+SET_MASK    float=mult       mask_diameter measured      mask_margin
+HAS_NEW     bool=gt          answer        count         classified
+HAS_GROWN   bool=ge          answer        count         next_count
+IS_DUE      bool=or          answer        answer        has_stopped
+KEEP_DONE   float=set        classified    count         undefined
+SET_NEXT    float=mult       next_count    count         growth
+AGAIN       bool=not         is_last_pass  keep_going    undefined
+EXIT        exit             undefined     undefined     undefined
 
 
 # version 30001
@@ -79,6 +109,7 @@ _rlnSchemeJobMode #3
 _rlnSchemeJobHasStarted #4
 centre  centre  continue 0
 extract extract continue 0
+class2d class2d new      0
 
 
 # version 30001
@@ -91,11 +122,29 @@ _rlnSchemeEdgeOutputNodeName #2
 _rlnSchemeEdgeIsFork #3
 _rlnSchemeEdgeOutputNodeNameIfTrue #4
 _rlnSchemeEdgeBooleanVariable #5
-WAIT      HAS_PICKS 0 undefined undefined
-HAS_PICKS AGAIN     1 centre    has_picks
-centre    COUNT     0 undefined undefined
-COUNT     ENOUGH    0 undefined undefined
-ENOUGH    AGAIN     1 extract   has_enough
-extract   AGAIN     0 undefined undefined
-AGAIN     WAIT      1 EXIT      is_last_pass
+WAIT        IS_LAST     0 undefined undefined
+IS_LAST     HAS_PICKS   0 undefined undefined
+HAS_PICKS   AGAIN       1 centre    answer
+centre      READ_COUNT  0 undefined undefined
+READ_COUNT  READ_FINAL  0 undefined undefined
+READ_FINAL  READ_SIZE   0 undefined undefined
+READ_SIZE   SAME_COUNT  0 undefined undefined
+SAME_COUNT  HAS_STOPPED 0 undefined undefined
+HAS_STOPPED KEEP_COUNT  0 undefined undefined
+KEEP_COUNT  HAS_SIZE    0 undefined undefined
+HAS_SIZE    AGAIN       1 IS_FINAL  answer
+IS_FINAL    IS_READY    0 undefined undefined
+IS_READY    AGAIN       1 HAS_BOX   answer
+HAS_BOX     READ_BOX    1 HAS_MASK  answer
+READ_BOX    HAS_MASK    0 undefined undefined
+HAS_MASK    SET_MASK    1 HAS_NEW   answer
+SET_MASK    HAS_NEW     0 undefined undefined
+HAS_NEW     AGAIN       1 extract   answer
+extract     HAS_GROWN   0 undefined undefined
+HAS_GROWN   IS_DUE      0 undefined undefined
+IS_DUE      AGAIN       1 class2d   answer
+class2d     KEEP_DONE   0 undefined undefined
+KEEP_DONE   SET_NEXT    0 undefined undefined
+SET_NEXT    AGAIN       0 undefined undefined
+AGAIN       WAIT        1 EXIT      is_last_pass
 

@@ -17,8 +17,8 @@ _rlnJobOptionValue #2
 star_mics                      Schedules/racer/centre/micrographs.star
 coords_suffix                  Schedules/racer/centre/coords_suffix_racer.star
 extract_size                   $$box_size
-do_rescale                     No
-rescale                        128
+do_rescale                     Yes
+rescale                        $$small_box
 do_invert                      Yes
 do_norm                        Yes
 bg_diameter                    -1

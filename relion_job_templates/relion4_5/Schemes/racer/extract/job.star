@@ -16,10 +16,10 @@ loop_
 _rlnJobOptionVariable #1
 _rlnJobOptionValue #2
 star_mics                      Schemes/racer/centre/micrographs.star
-coords_suffix                  Schemes/racer/centre/coords_suffix_racer.star
+coords_suffix                  Schemes/racer/centre/autopick.star
 extract_size                   $$box_size
-do_rescale                     No
-rescale                        128
+do_rescale                     Yes
+rescale                        $$small_box
 do_invert                      Yes
 do_norm                        Yes
 bg_diameter                    -1
