@@ -26,6 +26,7 @@ ENOUGH_PARTICLES = 2000
 """A model of bright particles that rests on so many is final."""
 SURVEY_WINDOWS = 1024
 _LEARNING_BATCH_WINDOWS = 64  # even the smallest fold gives two threads work
+_CORE_TO_WHOLE = 1.6
 _ROOM = 1.1  # around the first look's diameter
 
 
@@ -75,7 +76,9 @@ def _with_a_model(recipe: Recipe, images: Sequence[PickedImage], look: Look, tea
         measured_angst = max(measured_angst, look.diameter_angst / _ROOM)
     if settings.keep_diameter and not agree(lesson.diameter_px, look.diameter_angst / supply.angpix, roughly=True):
         measured_angst = look.diameter_angst  # on a wrong grid the averages cannot show it
-    holds = hint_angst and (settings.keep_diameter or agree(hint_angst, measured_angst))
+    # Dim templates show only the core, so a somewhat larger hint may well be nearer the truth.
+    is_beyond_the_core = lesson.is_dim and 1 < (hint_angst or 0) / measured_angst < _CORE_TO_WHOLE
+    holds = hint_angst and (settings.keep_diameter or agree(hint_angst, measured_angst) or is_beyond_the_core)
     enough = ENOUGH_PARTICLES if lesson.wanted_windows == USUAL_WINDOWS else lesson.wanted_windows
     found = _found(recipe, supply, enough, hint_angst if hint_angst and holds else measured_angst, measured_angst)
     return replace(found, model=lesson.model)

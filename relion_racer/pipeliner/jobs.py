@@ -70,7 +70,7 @@ class _Centre(PipelinerJob):
     def additional_joboption_validation(self) -> list[Any]:
         """By the command's own parser, so that both refuse the same."""
         try:
-            if not self.joboptions[self.INPUT[0]].is_blank():
+            if not self.joboptions[self.INPUT[0]].is_blank:
                 parse_options(self._arguments())
         except (RacerError, ValueError) as error:
             named = [self.joboptions[flag] for flag in self._flags if f"--{flag} " in f"{error} "]

@@ -48,4 +48,4 @@ def as_arguments(flag: str, field: Any) -> list[str]:
     """What a field adds to the command line."""
     if isinstance(field, job_options.BooleanJobOption):
         return [f"--{flag}=yes"] if field.get_boolean() else []
-    return [] if field.is_blank() or field.value == field.default_value else [f"--{flag}={field.value}"]
+    return [] if field.is_blank or field.value == field.default_value else [f"--{flag}={field.value}"]

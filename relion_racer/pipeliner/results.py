@@ -27,7 +27,7 @@ def results_page(directory: Path) -> list[Any]:
         title, source = "Shifts, in Å", [str(directory / SCORES)]
         page.append(create_results_display_object("plotlyhistogram", title=title, associated_data=source, **bins))
     if (report := directory / REPORT).exists():
-        page.append(create_results_display_object("pdf", title="The report", file_path=str(report)))
+        page.append(create_results_display_object("pdffile", title="The report", file_path=str(report)))
     return page
 
 

@@ -4,11 +4,13 @@ import ctypes
 import hashlib
 import importlib.util
 import os
+import re
 import subprocess
 import tempfile
 from pathlib import Path
 
 HERE = Path(__file__).parent
+_CUPY = Path(importlib.util.find_spec("cupy").origin).parent
 _CACHE = Path(tempfile.gettempdir(), f"relion-racer-emulator-{os.getuid()}")
 _RUNTIME = {
     "ignore": "_ensure_context eventRecord eventDestroy",
@@ -52,7 +54,7 @@ def _load_module(source):
 
 @ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_ssize_t, ctypes.py_object)
 def _get_kernel(module, name):
-    source, headers = _alive[module], Path(importlib.util.find_spec("cupy").origin).with_name("_core") / "include"
+    source, headers = _alive[module], _CUPY / "_core/include"
     entry = (
         f'extern "C" void entry(void **a, unsigned n) {{ run_threads<{int("_sdata_raw" in source)}>({name}, a, n); }}'
     )
@@ -70,6 +72,15 @@ def _without_compiling(source, *_, **__):
     module = Module()
     module.load(source.encode())
     return module
+
+
+def _import_cufft():
+    """CuPy's module is linked against the library, so it gets one that has the names and nothing else."""
+    (module,) = _CUPY.glob("cuda/cufft.*.so")
+    names = sorted(set(re.findall(r"(?<=\0)cufft[A-Z]\w+(?=\0)", module.read_text("latin-1"))))
+    source = "".join(f"int {name}(void) {{ return 1; }}\n" for name in names)
+    _compiled(source, "gcc", "-xc", "-Wl,-soname,libcufft.so.11,--default-symver")
+    importlib.import_module("cupy.cuda.cufft")
 
 
 def install():
@@ -95,4 +106,5 @@ def install():
     from cupy.cuda import compiler
 
     compiler._compile_module_with_cache = _without_compiling
+    _import_cufft()
     return cuda

@@ -1,5 +1,6 @@
 // What a CUDA kernel takes for granted, for a host that runs its threads one after another.
 #include <math.h>
+#include <stddef.h>
 
 #include <cassert>
 #include <cmath>

@@ -1,6 +1,7 @@
 """cuBLAS, cuFFT and Thrust, as NumPy on the emulated device's memory."""
 
 import ctypes
+import importlib
 import math
 
 import numpy as np
@@ -39,8 +40,8 @@ class Libraries:
     def install(self):
         from cupy.cuda import thrust
         from cupy.fft import _fft
-        from cupy_backends.cuda.libs import cublas
 
+        cublas = importlib.import_module("cupy_backends.cuda.libs.cublas")  # an import by `from` seeks the library
         cublas.create, cublas.destroy, cublas.getVersion = lambda: 1, lambda _: None, lambda _: 120800
         cublas.gemmEx, cublas.gemmStridedBatchedEx, cublas.sgemmBatched = self.gemm, self.strided, self.listed
         thrust.argsort, _fft._get_cufft_plan_nd = self.argsort, lambda *_, **__: self

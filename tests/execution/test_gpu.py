@@ -74,12 +74,11 @@ def test_with_little_memory_the_gpu_takes_smaller_batches(emulator):
 
 
 def test_windows_travel_in_large_batches_across_micrographs(emulator):
-    project = Project().add_molecules(21).write()
+    project = Project().add_molecules(26).write()
     first = traffic(run_with(EMULATED, gpu=0, method="auto"))
     project.add_molecules(20).write()
-    continued = traffic(run_with(EMULATED, gpu=0, method="auto"))
-    trial = traffic(run_with(EMULATED, gpu=0, method="auto"))
-    each_500 = {name: (continued[name] - trial[name]) / 4 for name in first}
+    larger = traffic(run_with(EMULATED, gpu=0, method="auto", o="Larger"))
+    each_500 = {name: (larger[name] - first[name]) / 4 for name in first}
     assert first["waits"] < 400
     for name, most in {"launches": 150, "uploads": 10, "uploaded_bytes": 6e6, "waits": 3}.items():
         assert 0 < each_500[name] <= most, name

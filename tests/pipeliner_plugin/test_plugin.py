@@ -44,7 +44,8 @@ def finish(pipeline, job):
 def nodes(pipeline):
     from pipeliner.project_graph import ProjectGraph
 
-    with ProjectGraph() as graph:
+    with ProjectGraph(read_only=False) as graph:
+        graph.check_process_completion()
         return {node.name.removeprefix(JOB): node.toplevel_type for node in graph.find_process(JOB).output_nodes}
 
 
@@ -87,7 +88,7 @@ def test_particles_with_nodes_a_results_page_and_continue(pipeline):
     origins = starfile.read(JOB + "particles.star")["particles"][["rlnOriginXAngst", "rlnOriginYAngst"]]
     assert project.ratio(-origins.to_numpy()) < 0.3
     page = pipeline.get_job(JOB).create_results_display()
-    assert [part.dobj_type for part in page] == ["text", "montage", "plotlyobj", "pdf"]
+    assert [part.dobj_type for part in page] == ["text", "montage", "plotlyhistogram", "pdffile"]
     assert re.match(r"Centred 200 particles by classes: about \d+ Å off before", page[0].display_data)
     finish(pipeline, pipeline.continue_job(JOB))
     assert "Continuing with the saved model" in Path(JOB, "run.out").read_text()
@@ -109,7 +110,7 @@ def test_its_extract_job_takes_the_picks_node(pipeline, relion):
     assert not [
         result for result in extract.validate_joboptions() + extract.validate_input_files() if result.type == "error"
     ]
-    command = " ".join(map(str, extract.get_commands()[0].cmd))
+    (command,) = (" ".join(map(str, x.cmd)) for x in extract.get_commands() if "--extract" in x.cmd)
     assert f"--coord_list {JOB}autopick.star" in command
     # RELION 3.1 has no --coord_list, so it is shown the same pick files by their suffix.
     shell(

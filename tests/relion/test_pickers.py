@@ -60,7 +60,7 @@ def test_a_whole_job(project, name):
 @pytest.mark.parametrize("spell", [lambda name: Path(name).stem, str, lambda name: rf"C:\data\{Path(name).name}"])
 def test_one_table_for_all_micrographs_from_binned_images(project, spell):
     rows = [(spell(row["rlnMicrographName"]), row[XY[0]] / 4, row[XY[1]] / 4, 1.5) for row in project.particles]
-    lines = ["image_name x_coord y_coord score".split(), *rows, ("elsewhere", 1, 2, 3)]
+    lines = [["image_name", "x_coord", "y_coord", "score"], *rows, ("elsewhere", 1, 2, 3)]
     Path("topaz.txt").write_text("".join("\t".join(map(str, line)) + "\n" for line in lines))
     job = centre(**PICKS | {"in_coords": "topaz.txt"}, coord_scale=4)
     assert "Left out 1 pick of 1 micrograph" in job.log

@@ -4,7 +4,19 @@ from pathlib import Path
 
 from support.jobs import PICKS
 
-_CBOX = "CoordinateX CoordinateY CoordinateZ Width Height Depth EstWidth EstHeight Confidence NumBoxes Angle".split()
+_CBOX = [
+    "CoordinateX",
+    "CoordinateY",
+    "CoordinateZ",
+    "Width",
+    "Height",
+    "Depth",
+    "EstWidth",
+    "EstHeight",
+    "Confidence",
+    "NumBoxes",
+    "Angle",
+]
 _CBOX_HEADING = "data_global\n\n_cbox_format_version 1.0\n\ndata_cryolo\n\nloop_\n" + "".join(f"_{x}\n" for x in _CBOX)
 
 # The suffix, the heading, the line of one pick, and whether that has the score 0.75.

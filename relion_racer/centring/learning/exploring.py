@@ -16,7 +16,9 @@ from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import FOLDS, Sample
 from relion_racer.centring.learning.sizing.extent import rough_centres
 from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.model import Mixture
+from relion_racer.centring.learning.shifts import fit_shares
+from relion_racer.centring.matching.geometry import USUAL_REACH_PX
+from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.poses import ROTATIONS
 
 BRIGHT_NATS = 25.0
@@ -31,6 +33,22 @@ _FIRST_NATS = 5.0
 """The temperature holds the evidence to this at first, and to one more each round."""
 _SEED_ENERGY = 6.0
 _LEASH_PX = 0.7
+_USUAL_ICE, _NO_ICE = 0.1, 1e-5
+_PLAIN_NATS = 5.0
+_OVERLOOKED = 0.15
+
+
+def starting_point(profile: Rounds) -> Mixture:
+    """The profile; or, if that has settled on one view and takes another for ice, the mean of all with no ice."""
+    start, sample = profile.mixture, profile.sample
+    if sample.geometry.reach_px <= USUAL_REACH_PX:  # a profile sees too little of a shift to narrow its prior
+        start = replace(start, prior=replace(start.prior, weights=PickPrior.broad().weights))
+    if start.empty_share > _OVERLOOKED and profile.evidence.mean() > _PLAIN_NATS:
+        mean = Mixture.even(sample.mean_profile(), start.prior, _NO_ICE)
+        kinds = profile.mixture, replace(profile.mixture, templates=mean.templates / 2)
+        if fit_shares([sample.log_ratios(kind, WINDOWS[0]) for kind in kinds])[1] > _OVERLOOKED:
+            return mean
+    return start.with_empty_share(max(_USUAL_ICE, start.empty_share))
 
 
 class Explorer:
@@ -38,7 +56,7 @@ class Explorer:
 
     def __init__(self, sample: Sample, profile: Mixture, rng: np.random.Generator) -> None:
         volume = Volume.random(projector(_VIEWS, _BAND_LIMIT), _SEED_ENERGY, rng, largest_degree=3)
-        mixture = Mixture.even(profile.templates + volume.templates(), profile.prior, max(0.1, profile.empty_share))
+        mixture = Mixture.even(profile.templates + volume.templates(), profile.prior, profile.empty_share)
         self.rounds = Rounds(sample, replace(mixture, misfit=_COLDEST), rng, volume)
         self.nats = BRIGHT_NATS / 2
         """The mean evidence for a particle, as it would be at the coldest."""
@@ -71,7 +89,7 @@ class Explorer:
     def settle(self) -> Rounds:
         """The result, with the evidence of one more round at the noise's own temperature."""
         rounds = self.rounds
-        rounds.mixture = replace(rounds.mixture, misfit=1.0)
+        rounds.mixture = replace(rounds.mixture.with_empty_share(max(_USUAL_ICE, rounds.mixture.empty_share)), misfit=1.0)
         rounds.match(Round(max(self.windows, 2 * WINDOWS[0]), exploring=True))
         rounds.renew(exploring=True)
         return rounds

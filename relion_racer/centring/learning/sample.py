@@ -13,6 +13,7 @@ from relion_racer.arrays import Array, HostArray, namespace, to_host
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.search import NARROW, Breadth, Search
+from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import Whitened, Whitener, Whitening
 from relion_racer.windows import Windows
 
@@ -70,9 +71,10 @@ class Sample:
             done += length
         return batches
 
-    def mean_window(self) -> HostArray:
-        """Of the whitened windows, as they were picked."""
-        return to_host(sum(whitened.pixels.sum(axis=0) for fold in self._folds for _, whitened in fold)) / self.size
+    def mean_profile(self) -> HostArray:
+        """(1, functions): the rotational average of the whitened windows, as they were picked."""
+        total = to_host(sum(whitened.pixels.sum(axis=0) for fold in self._folds for _, whitened in fold))
+        return np.where(basis().orders == 0, basis().analyse(total[None] / self.size).real, 0j)
 
     def log_ratios(self, mixture: Mixture, count: int) -> HostArray:
         """The log likelihood of each of the first `count` windows under a profile, over that under empty ice."""

@@ -9,17 +9,16 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from relion_racer.centring.learning.averages import common_profile
-from relion_racer.centring.learning.exploring import Explorer, keep_centred
+from relion_racer.centring.learning.exploring import Explorer, keep_centred, starting_point
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import Bench, Sample
 from relion_racer.centring.learning.shifts import median_shift_px
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
-from relion_racer.centring.learning.trust import FEW_MISFITS, model_of_profile, model_of_views
+from relion_racer.centring.learning.trust import FEW_MISFITS, follows_a_lobe, model_of_profile, model_of_views
 from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, USUAL_REACH_PX, Geometry
 from relion_racer.centring.matching.model import Mixture, Model, PickPrior
 from relion_racer.centring.matching.search import NARROW, WIDE
-from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import Whitening, measure_whitening
 from relion_racer.windows import Windows
 
@@ -77,21 +76,31 @@ class Learner:
 
     def learn(self, method: LearnedMethod) -> Lesson | None:
         """None if no template explains single windows better than ice does."""
-        profile, views, wanted = self._learn_profile(), None, USUAL_WINDOWS
-        if method != "profile":
-            explorer, wanted = self._explore(profile)
-            explored = explorer.settle()
-            if self.may_zoom and _is_better(explored, profile) and not _is_dim(explored):
-                profile, explored = self._on_a_fitting_grid(profile, explored, wanted)
-            views = self._refine(explored, profile.mixture, wanted, is_bright=explorer.need <= 1)
+        profile = self._learn_profile()
+        if method == "profile":
+            return self._profile_alone(profile)
+        explorer, wanted = self._explore(profile)
+        explored = explorer.settle()
+        if self.may_zoom and _is_better(explored, profile) and not _is_dim(explored):
+            profile, explored = self._on_a_fitting_grid(profile, explored, wanted)
+        views = self._refine(explored, profile.mixture, wanted, is_bright=explorer.need <= 1)
         # The profile's last round is spared where it can neither win nor have a say.
-        if views is None or views.faint_share > FEW_MISFITS or not _is_better(views, profile, _CLEARLY_BETTER**4):
-            profile.match(Round(USUAL_WINDOWS, WIDE, is_last=True))
-            profile.renew()
+        if views.faint_share > FEW_MISFITS or not _is_better(views, profile, _CLEARLY_BETTER**4):
+            _finish(profile)
         # A round particle fits every view alike. One profile then finds it more precisely, and sooner.
-        if views is not None and (method == "classes" or _is_better(views, profile)):
+        if method == "classes" or _is_better(views, profile):
             return _lesson(views, model_of_views(views, profile.mixture), wanted)
         return _lesson(profile, model_of_profile(profile), wanted)
+
+    def _profile_alone(self, profile: Rounds) -> Lesson | None:
+        """No views are learned, unless it takes them to tell good picks from picks on one lobe of the particle."""
+        _finish(profile)
+        if not follows_a_lobe(profile):
+            return _lesson(profile, model_of_profile(profile), USUAL_WINDOWS)
+        explorer, wanted = self._explore(profile)
+        views = self._refine(explorer.settle(), profile.mixture, wanted, is_bright=explorer.need <= 1)
+        knows_better = _is_better(views, profile) and not _is_dim(views)
+        return _lesson(profile, model_of_profile(profile, views.cautious_prior if knows_better else None), wanted)
 
     def _sample(self, count: int, geometry: Geometry, bench: Bench, whitening: Whitening | None = None) -> Sample:
         windows = self.supply(count, geometry.side_px)
@@ -103,8 +112,8 @@ class Learner:
         geometry = Geometry(self.fixed_reach_px or USUAL_REACH_PX)
         while True:
             sample = self._sample(USUAL_WINDOWS, geometry, self.cpu)
-            first = np.where(basis().orders == 0, basis().analyse(sample.mean_window()[None]).real, 0j)
-            rounds = Rounds(sample, Mixture.even(first, PickPrior.broad(), 0.1), np.random.default_rng(_SEED))
+            first = Mixture.even(sample.mean_profile(), PickPrior.broad(), 0.1)
+            rounds = Rounds(sample, first, np.random.default_rng(_SEED))
             rounds.match(Round(_PROFILE_WINDOWS // 2, exploring=True))
             for _ in range(2):
                 rounds.match(Round(_PROFILE_WINDOWS, WIDE))
@@ -154,9 +163,7 @@ class Learner:
 
     def _explore(self, profile: Rounds) -> tuple[Explorer, int]:
         """The best attempt at a volume, and how many windows particles this faint would use."""
-        start, sample = profile.mixture, profile.sample
-        if sample.geometry.reach_px <= USUAL_REACH_PX:  # a profile sees too little of a shift to narrow its prior
-            start = replace(start, prior=replace(start.prior, weights=PickPrior.broad().weights))
+        start, sample = starting_point(profile), profile.sample
         best = Explorer(sample, start, profile.rng).run_until(_TELLING_ROUNDS)
         wanted = int(np.clip(best.need**2 * _PROFILE_WINDOWS, USUAL_WINDOWS, MOST_WINDOWS))
         if wanted > USUAL_WINDOWS:
@@ -168,6 +175,11 @@ class Learner:
                 second = Explorer(sample, start, profile.rng).run_until(_ROUNDS)
                 best = max(best, second, key=lambda explorer: explorer.nats)
         return best, wanted
+
+
+def _finish(profile: Rounds) -> None:
+    profile.match(Round(USUAL_WINDOWS, WIDE, is_last=True))
+    profile.renew()
 
 
 def _lesson(rounds: Rounds, model: Model, wanted: int) -> Lesson | None:

@@ -10,7 +10,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.averages import Sums
 from relion_racer.centring.learning.class_centres import density_averages, find_centres, mass_centres, mean_picks
 from relion_racer.centring.learning.rounds import Rounds
-from relion_racer.centring.matching.model import Mixture, Model
+from relion_racer.centring.matching.model import Mixture, Model, PickPrior
 from relion_racer.centring.matching.steerable import basis
 
 FEW_MISFITS = 0.1
@@ -21,6 +21,7 @@ _SHAPE_PX2, _TELLING_NATS, _PLAIN_NATS = 2.0, 500.0, 8.0
 """A template that has not learned a particle's shape settles on its densest part, and that passes for a shift of
 this mean square. Half of the shape is learned with this much evidence in the whole sample, or in each particle."""
 _MOSTLY_LEARNED = 0.05
+_ON_A_LOBE = 1 / 3
 _CAUTION = 1.3  # the far side of the particle falls outside the template, so the share of shape comes out low
 
 
@@ -37,22 +38,27 @@ def model_of_views(views: Rounds, profile: Mixture) -> Model:
     return replace(model, profile=blunt, profile_say=min(_MOST_SAY, 3 * views.faint_share))
 
 
-def model_of_profile(profile: Rounds) -> Model:
+def follows_a_lobe(profile: Rounds) -> bool:
+    """Whether the profile's shifts lead to a dense part of the particle, so that they say little about the picks."""
+    return profile.mixture.misfit - 1 > _MOSTLY_LEARNED and _share_of_shape(profile) > _ON_A_LOBE
+
+
+def model_of_profile(profile: Rounds, known_prior: PickPrior | None = None) -> Model:
     """A profile that misfits has grown sharp on the commonest view, and serves the others better when blunted."""
-    model = _model(profile, np.zeros(1))
+    model = _model(profile, np.zeros(1), known_prior)
     blur = basis().blur(_BLUNTING_PX * min(0.6, 2 * (model.mixture.misfit - 1)))
     return replace(model, mixture=replace(model.mixture, templates=model.mixture.templates * blur))
 
 
-def _model(rounds: Rounds, centre_errors_px2: HostArray) -> Model:
+def _model(rounds: Rounds, centre_errors_px2: HostArray, known_prior: PickPrior | None = None) -> Model:
     """Shifts are cut back as far as the picks' spread fails to stand out from the templates' errors."""
-    sample, prior, nats = rounds.sample, rounds.cautious_prior, max(0.0, float(rounds.evidence.mean()))
+    sample, prior, nats = rounds.sample, known_prior or rounds.cautious_prior, max(0.0, float(rounds.evidence.mean()))
     assert prior is not None
     spread_px2 = prior.typical_variance_px2
     unlearned = 1 / (1 + (nats * sample.size / _TELLING_NATS) ** 2 + (nats / _PLAIN_NATS) ** 4)
     unlearned = max(unlearned, min(1.0, rounds.mixture.misfit - 1) * rounds.mixture.symmetric)
     trusts = max(0.0, 1 - (unlearned * _SHAPE_PX2 / spread_px2) ** 1.5) / (1 + centre_errors_px2 / spread_px2)
-    if unlearned > _MOSTLY_LEARNED:
+    if unlearned > _MOSTLY_LEARNED and known_prior is None:
         trusts = np.minimum(trusts, max(0.0, 1 - _CAUTION * _share_of_shape(rounds)))
     untrusted_px2 = (1 - trusts) ** 2 * rounds.mixture.prior.typical_variance_px2
     # Templates that can hardly align their particles take up part of the picks' error as blur, and so hide it.
