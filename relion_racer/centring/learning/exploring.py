@@ -14,9 +14,9 @@ from relion_racer.centring.learning.class_centres import as_one_point, mean_pick
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import FOLDS, Sample
+from relion_racer.centring.learning.shifts import fit_shares
 from relion_racer.centring.learning.sizing.extent import rough_centres
 from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.learning.shifts import fit_shares
 from relion_racer.centring.matching.geometry import USUAL_REACH_PX
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.poses import ROTATIONS
@@ -89,7 +89,9 @@ class Explorer:
     def settle(self) -> Rounds:
         """The result, with the evidence of one more round at the noise's own temperature."""
         rounds = self.rounds
-        rounds.mixture = replace(rounds.mixture.with_empty_share(max(_USUAL_ICE, rounds.mixture.empty_share)), misfit=1.0)
+        rounds.mixture = replace(
+            rounds.mixture.with_empty_share(max(_USUAL_ICE, rounds.mixture.empty_share)), misfit=1.0
+        )
         rounds.match(Round(max(self.windows, 2 * WINDOWS[0]), exploring=True))
         rounds.renew(exploring=True)
         return rounds
