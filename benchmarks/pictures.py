@@ -15,11 +15,11 @@ from scipy import ndimage
 from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.engine.centrer import Centrer
-from relion_racer.engine.recipe import make_recipe
+from relion_racer.engine.learn import make_recipe
 from relion_racer.engine.settings import Settings
-from relion_racer.execution.devices import CPU
+from relion_racer.execution.devices import Choice
 from relion_racer.execution.team import Team
-from relion_racer.images.synthetic import DIAMETER_ANGST, simulate_micrograph
+from relion_racer.images.synthetic import simulate_micrograph
 
 _SIDE_PX, _ANGPIX, _SHOWN = 32, 4.0, 7
 
@@ -41,21 +41,21 @@ def main() -> None:
     """Write before_after.png and classes.png."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("directory", type=Path)
-    directory, settings = parser.parse_args().directory, Settings(DIAMETER_ANGST)
-    directory.mkdir(parents=True, exist_ok=True)
-    picked = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX).picked(_ANGPIX, settings.angpix)
-    with Team([CPU] * 2) as team:
-        recipe = make_recipe([picked], settings, team)
-    results = Centrer(settings, recipe)(picked, CPU.reference())
-    image, shifts_px = picked.load(CPU.reference()), results["shift_angst"] / settings.angpix
+    (directory := parser.parse_args().directory).mkdir(parents=True, exist_ok=True)
+    picked = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX, crowding=0.3).picked(_ANGPIX)
+    with Team(Choice(threads=2)) as team:
+        recipe = make_recipe([picked], Settings(), team)
+        (records,) = team.map(Centrer(recipe), [picked])
+    image, shifts_px = picked.load(recipe.angpix), records["shift_angst"] / recipe.angpix
     before, after = (-phase_flipped(image.windows(np.arange(len(picked)), _SIDE_PX, s))[0] for s in (0.0, shifts_px))
 
     shown = np.flatnonzero(np.hypot(*shifts_px.T) > DIAMETER_PX / 8)[:_SHOWN]
     stacks = {"As picked": before, "Centred": after}
     rows = {name: [*ndimage.gaussian_filter(x[shown], (0, 0.7, 0.7)), x.mean(axis=0)] for name, x in stacks.items()}
     _strip(directory / "before_after.png", rows, "Average")
-    members = [int(np.argmax(results["class"] == number)) for number in range(1, _SHOWN + 2)]
-    rows = {"A window": list(before[members]), "Its class": list(recipe.model.averages[: _SHOWN + 1])}
+    classes = np.argsort(-recipe.model.mixture.frequencies)[: _SHOWN + 1]
+    members = [int(np.argmax(records["class"] == number + 1)) for number in classes]
+    rows = {"A window": list(before[members]), "Its class": list(recipe.model.averages[classes])}
     _strip(directory / "classes.png", rows | {"Centred": list(after[members])})
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from relion_racer.relion.micrographs import read_micrographs, stem
 from relion_racer.relion.particles import ParticlesFile
 from relion_racer.relion.star import read_star
 
@@ -47,6 +48,15 @@ def linked_copy(project: Path) -> Iterator[None]:
             os.chdir(before)
 
 
+def link_picks() -> str:
+    """Put the files of Picks/ where Extract looks for them, and return its arguments."""
+    for name in read_micrographs("micrographs_ctf.star").names:
+        link = Path(f"flat/{stem(name)}_autopick.star")
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(Path("Picks", link.name).resolve())
+    return "--coord_dir flat/ --coord_suffix _autopick.star"
+
+
 def read_truth(path: str | Path = "truth.csv") -> np.ndarray:
     """(n, 2) true shifts in Å as rows and columns, NaN where unknown."""
     with open(path, newline="") as file:
@@ -68,5 +78,5 @@ def score(true_angst: np.ndarray, found_angst: np.ndarray, stated_angst: np.ndar
 def score_job(true_angst: np.ndarray, job: Path) -> Score:
     """Score the origins that a job wrote."""
     stated, _ = read_star(str(job / "scores.star"))[0].read(["racerUncertaintyAngst"])
-    found_angst = ParticlesFile(str(job / "particles.star"), None, None).picks.starts_angst
+    found_angst = ParticlesFile(str(job / "particles.star")).picks.starts_angst
     return score(true_angst, found_angst, stated.get("racerUncertaintyAngst"))

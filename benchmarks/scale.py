@@ -1,6 +1,6 @@
 """How time and memory grow: with ten times the micrographs, and with a million rows.
 
-    python -m benchmarks.scale PROJECT PARTICLES --diameter 178
+    python -m benchmarks.scale PROJECT PARTICLES
 
 PROJECT's particles.star is centred as it is, and with ten links to each micrograph. The rows of PARTICLES, any
 particles file, are repeated to a million, and then read, updated and written; the peer merely splits and joins them.
@@ -23,7 +23,7 @@ _COPIES, _ROWS = 10, 10**6
 _UPDATE = """
 import numpy as np, pathlib
 from relion_racer.relion.particles import ParticlesFile
-file = ParticlesFile("million.star", None, None)
+file = ParticlesFile("million.star")
 shifts = np.random.default_rng(0).normal(size=(len(file.picks), 2))
 file.write(pathlib.Path("out"), shifts, np.ones(len(shifts), bool))
 """
@@ -55,14 +55,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("project", type=Path)
     parser.add_argument("particles", type=Path)
-    parser.add_argument("--diameter", required=True)
     args = parser.parse_args()
     lines = args.particles.read_bytes().splitlines(keepends=True)
     first = find_table(read_star(str(args.particles)), "particles").line_numbers[0] - 1
     rows = [line for line in lines[first:] if line.strip()]
     with linked_copy(args.project):
         further = _write_copies()
-        job = [sys.executable, "-m", "relion_racer", "--o", "out", "--diameter", args.diameter, "--j", "2", "--cpu"]
+        job = [sys.executable, "-m", "relion_racer", "--o", "out", "--j", "2", "--cpu"]
         once, tenfold = (measure([*job, "--in_parts", name]) for name in ("particles.star", "tenfold.star"))
         print("| Run | Wall, s | Times its peer | Peak, GB |\n|---|---|---|---|")
         _show("The project", once, once)

@@ -19,14 +19,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.projects import linked_copy, read_truth, score_job
-from relion_racer.relion.micrographs import read_micrographs, stem
+from benchmarks.projects import link_picks, linked_copy, read_truth, score_job
+from relion_racer.relion.micrographs import read_micrographs
 
 _READ = "import sys; b = bytearray(2**22)\nfor n in sys.argv[1:]:\n f = open(n, 'rb', 0)\n while f.readinto(b): pass"
 _EXTRACT = (
-    "relion_preprocess --i micrographs_ctf.star --coord_dir flat/ --coord_suffix _autopick.star "
-    "--part_star out/particles.star --part_dir out/ --extract --extract_size 144 --scale 64 --norm --bg_radius 24 "
-    "--invert_contrast"
+    "relion_preprocess --i micrographs_ctf.star --part_star out/particles.star --part_dir out/ "
+    "--extract --extract_size 144 --scale 64 --norm --bg_radius 24 --invert_contrast"
 )
 
 
@@ -62,13 +61,9 @@ def main() -> None:
     args = parser.parse_args()
     with linked_copy(args.project):
         names = read_micrographs("micrographs_ctf.star").names
-        for name in names:  # where Extract looks for the picks
-            link = Path(f"flat/{stem(name)}_autopick.star")
-            link.parent.mkdir(parents=True, exist_ok=True)
-            link.symlink_to(Path("Picks", link.name).resolve())
         job = [sys.executable, "-m", "relion_racer", "--o", "out", "--in_parts", "particles.star"]
         job += ["--gpu" if args.gpu else "--cpu", *(["--diameter", args.diameter] if args.diameter else [])]
-        commands = {"Extract": _EXTRACT.split(), "read only": [sys.executable, "-c", _READ, *names]}
+        commands = {"Extract": f"{_EXTRACT} {link_picks()}".split(), "read only": [sys.executable, "-c", _READ, *names]}
         for method, threads in (("scm", 2), ("profile", 2), ("classes", 2), ("auto", 2), ("auto", 1)):
             commands[f"{method}, --j {threads}"] = [*job, "--method", method, "--j", str(threads)]
 
