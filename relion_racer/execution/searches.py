@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ Columns = Sequence[HostArray]
 WindowSearch = Callable[[Windows, Array], Columns]
 """Searches host windows on the device of its second argument. No window's result depends on the others."""
 
-CPU_BATCH_WINDOWS = 96  # its arrays stay in the processor's cache
+CPU_BATCH_WINDOWS = 176  # larger ones outgrow the cache, and with smaller ones threads queue for the interpreter
 
 
 class Pending(NamedTuple):
@@ -26,7 +27,8 @@ class Pending(NamedTuple):
 
     def on_the_cpu(self) -> Any:
         """The task's result."""
-        return self.finish(in_batches(self.search, self.windows, np.zeros(1, np.float32), CPU_BATCH_WINDOWS))
+        even_size = ceil(self.windows.size / ceil(self.windows.size / CPU_BATCH_WINDOWS))
+        return self.finish(in_batches(self.search, self.windows, np.zeros(1, np.float32), even_size))
 
 
 def in_batches(search: WindowSearch, windows: Windows, reference: Array, size: int) -> Columns:

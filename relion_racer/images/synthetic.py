@@ -53,7 +53,7 @@ def _scattered(rng: np.random.Generator, shape: tuple[int, int], diameter_px: fl
     """Darts thrown at random, of which those stay that touch no earlier one."""
     count = int(crowding * np.prod(shape) / (np.pi / 4 * diameter_px**2))
     darts = rng.uniform(0.6 * diameter_px, np.array(shape) - 0.6 * diameter_px, (20 * count, 2))
-    kept = []
+    kept: list[HostArray] = []
     while len(darts) and len(kept) < count:
         kept.append(darts[0])
         darts = darts[np.hypot(*(darts - darts[0]).T) > 0.9 * diameter_px]

@@ -73,36 +73,44 @@ class Projector:
         """(views, 3): takes a vector in the volume to the complex one in each template."""
         turns = np.exp(-2j * np.pi * np.arange(2 * degrees) / (2 * degrees))
         circles = _real_harmonics((self.axes[:, None] * turns[:, None]).real, degrees)
-        on_circles = (circles.reshape(-1, len(turns)) @ as_real(turns[:, None] ** np.arange(degrees))) / len(turns)
-        self._angular = on_circles.reshape(degrees, 2 * degrees - 1, -1)
-        self._angular_power = (on_circles**2).reshape(degrees, -1, degrees, 2).sum(axis=(1, 3)) / view_count
-        self._angular_power /= 2 * np.arange(degrees)[:, None] + 1
+        # Degree n has 2n + 1 harmonics, and shows in every second order up to n. That leaves an eighth to compute.
+        self._shown = [slice(n % 2, n + 1, 2) for n in range(degrees)]
+        self._angular, self._angular_power = [], np.zeros((degrees, degrees), np.float32)
+        for n, shown in enumerate(self._shown):
+            waves = as_real(turns[:, None] ** np.arange(degrees)[shown]) / len(turns)
+            parts = (circles[n, : 2 * n + 1].reshape(-1, len(turns)) @ waves).reshape(2 * n + 1, view_count, -1, 2)
+            self._angular.append(parts.transpose(2, 0, 1, 3).reshape(-1, 2 * n + 1, 2 * view_count))
+            self._angular_power[n, shown] = (parts**2).sum(axis=(0, 1, 3)) / view_count / (2 * n + 1)
 
         self._used = np.flatnonzero(orders < degrees)
         self._places = orders[self._used], (np.arange(len(orders)) - np.searchsorted(orders, orders))[self._used]
         self._shadows = shadows[:, :, self._used]
-        self._radial = np.zeros((degrees, self.frequencies.size, np.bincount(orders).max()), np.float32)
-        self._radial[self._places[0], :, self._places[1]] = self._shadows.reshape(self.frequencies.size, -1).T
+        pairs = np.pad(self._shadows, [(0, degrees % 2), (0, 0), (0, 0)])
+        pairs = (pairs[::2] + pairs[1::2]).reshape(-1, len(self._used))  # a function sees one of each two degrees
+        self._radial = np.zeros((degrees, np.bincount(orders).max(), len(pairs)), np.float32)
+        self._radial[self._places] = pairs.T
+        self._turned_shape = degrees, -(-degrees // 2), shadows.shape[1], 2 * view_count
         in_degree = np.arange(2 * degrees - 1) <= 2 * np.arange(degrees)[:, None, None]
         self.valid: HostArray = in_degree & shadows.any(axis=2, keepdims=True)
         """Which entries of a volume stand for a function."""
 
     def project(self, volume: HostArray) -> HostArray:
         """The (views, functions) templates."""
-        degrees, views = len(self._radial), len(self.axes)
-        turned = (volume @ self._angular).reshape(-1, views, degrees, 2).transpose(2, 1, 3, 0)
-        parts = (turned.reshape(degrees, 2 * views, -1) @ self._radial)[self._places[0], :, self._places[1]]
-        templates = np.zeros((views, len(basis().orders)), np.complex64)
+        turned = np.zeros(self._turned_shape, np.float32)
+        for n, (shown, angular) in enumerate(zip(self._shown, self._angular, strict=True)):
+            turned[shown, n // 2] = volume[n, :, : 2 * n + 1] @ angular
+        parts = (self._radial @ turned.reshape(len(turned), -1, turned.shape[-1]))[self._places]
+        templates = np.zeros((len(self.axes), len(basis().orders)), np.complex64)
         templates[:, self._used] = parts.view(np.complex64).T
         return templates
 
     def back_project(self, templates: HostArray) -> HostArray:
         """The transpose of `project`."""
-        degrees, views = len(self._radial), len(self.axes)
-        parts = np.zeros((degrees, self._radial.shape[2], 2 * views), np.float32)
+        parts = np.zeros((*self._radial.shape[:2], 2 * len(self.axes)), np.float32)
         parts[self._places] = as_real(templates[:, self._used].T)
-        turned = (self._radial @ parts).reshape(degrees, -1, views, 2).transpose(1, 2, 0, 3)
-        volume: HostArray = turned.reshape(*self.frequencies.shape, -1) @ self._angular.mT
+        turned, volume = (self._radial.mT @ parts).reshape(self._turned_shape), np.zeros(self.valid.shape, np.float32)
+        for n, (shown, angular) in enumerate(zip(self._shown, self._angular, strict=True)):
+            volume[n, :, : 2 * n + 1] = (turned[shown, n // 2] @ angular.mT).sum(axis=0)
         return volume
 
     def precisions(self, weights: HostArray) -> HostArray:

@@ -46,7 +46,8 @@ def _principal_axes(moments: HostArray, most: int) -> HostArray:
     """They come in pairs of equal variance, a cosine and a sine. Rounding would decide which half of a pair stayed."""
     variances, axes = (part[..., ::-1] for part in np.linalg.eigh(moments))
     splits_a_pair = most > 1 and variances[most] > 0.999 * variances[most - 1]
-    return axes[:, : most - splits_a_pair]
+    kept: HostArray = axes[:, : most - splits_a_pair]
+    return kept
 
 
 class CoarseSearch:
