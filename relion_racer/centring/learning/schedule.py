@@ -34,6 +34,8 @@ _VIEWS = 48
 _REACH_OVER_MEDIAN = 2.3  # holds 97% of Gaussian errors
 _WIDEST_REACH_PX = 0.7 * DIAMETER_PX
 _FITTING = 0.05
+_CORE_NATS, _ROOM_AROUND_A_CORE = 1.8, 0.4
+"""With less evidence, the first volume shows only the particle's core, and the grid must leave room for the rest."""
 _DIM_NATS, _DIM_TOTAL_NATS = 1.0, 1000.0
 _SURE = 3.0  # standard errors
 _CLEARLY_BETTER = 1.2
@@ -126,6 +128,7 @@ class Learner:
     def _on_a_fitting_grid(self, profile: Rounds, explored: Rounds, wanted: int) -> tuple[Rounds, Rounds]:
         """A wide grid is coarse and takes in neighbours, and a tight one cuts the particle's ends."""
         factor, geometry = diameter_px(explored.mixture) / DIAMETER_PX, profile.sample.geometry
+        factor *= 1 + _ROOM_AROUND_A_CORE / (1 + (explored.evidence.mean() / _CORE_NATS) ** 6)
         if abs(np.log(factor)) < _FITTING:
             return profile, explored
         self.supply.zoom(factor)
