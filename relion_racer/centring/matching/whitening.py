@@ -14,7 +14,9 @@ from relion_racer.centring.paper.rings import distances_px
 from relion_racer.windows import Windows
 
 _TINY = 1e-30
-_SPECTRUM_FLOOR = 1e-3  # of the mean power: noise-free or upsampled images have empty rings
+_SPECTRUM_FLOOR = 0.05
+"""Of the mean power. Denoised or upsampled images have nearly empty rings, which must not be raised to full strength."""
+_CTF_FLOOR = 1e-3
 _SOFTENING = 0.3
 """Where the CTF is weaker than this, class averages undo it only in part."""
 
@@ -76,7 +78,7 @@ def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Wh
     power = (powers / (powers @ geometry.band_weights + _TINY)[:, None]).mean(axis=0)
     power[0] = power[1]  # the mean was removed
     ctf_power = _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers].mean(axis=0)
-    return Whitening(power + _SPECTRUM_FLOOR, ctf_power + _SPECTRUM_FLOOR, contrast)
+    return Whitening(np.maximum(power, _SPECTRUM_FLOOR), ctf_power + _CTF_FLOOR, contrast)
 
 
 class Whitener:
