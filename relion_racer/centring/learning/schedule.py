@@ -90,8 +90,10 @@ class Learner:
         if views.faint_share > FEW_MISFITS or not _is_better(views, profile, _CLEARLY_BETTER**4):
             _finish(profile)
         # A round particle fits every view alike. One profile then finds it more precisely, and sooner.
-        if method == "classes" or _is_better(views, profile):
+        if _is_better(views, profile):
             return _lesson(views, model_of_views(views, profile.mixture), wanted)
+        if method == "classes":
+            return _lesson(views, model_of_views(views, profile.mixture, is_round=not _is_dim(profile)), wanted)
         return _lesson(profile, model_of_profile(profile), wanted)
 
     def _profile_alone(self, profile: Rounds) -> Lesson | None:

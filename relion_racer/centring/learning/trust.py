@@ -25,13 +25,15 @@ _ON_A_LOBE = 1 / 3
 _CAUTION = 1.3  # the far side of the particle falls outside the template, so the share of shape comes out low
 
 
-def model_of_views(views: Rounds, profile: Mixture) -> Model:
-    """The views, centred on their mass; with the profile as a second opinion if many particles fit none."""
+def model_of_views(views: Rounds, profile: Mixture, *, is_round: bool = False) -> Model:
+    """The views, centred on their mass. The profile is a second opinion if many particles fit none, or all alike."""
     assert views.volume is not None
     centres = find_centres(views.sums, views.volume.views.axes, _pick_variance_px2(views))
     views.recentre(centres.offsets_px)
     views.renew()
     model = _model(views, centres.variances_px2)
+    if is_round:  # the views then differ only by fractions of a pixel, which they took from the shifts
+        return replace(model, profile=replace(profile, prior=model.mixture.prior), profile_say=_MOST_SAY)
     if views.faint_share < FEW_MISFITS:
         return model
     blunt = replace(profile, templates=profile.templates * basis().blur(_BLUNTING_PX), prior=model.mixture.prior)
