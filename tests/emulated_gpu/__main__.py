@@ -22,7 +22,7 @@ def _break(kind, cuda, libraries):
 
     if kind.endswith("MB"):
         cupy.get_default_memory_pool().free_all_blocks()
-        cupy.get_default_memory_pool().set_limit(int(kind[:-2]) * 10**6)
+        cupy.get_default_memory_pool().set_limit(int(float(kind[:-2]) * 1e6))
     elif kind == "launch":
         libraries.faults["kept alive"] = fail_to_launch
         ctypes.c_void_p.in_dll(cuda, "on_launch").value = id(fail_to_launch)

@@ -71,8 +71,8 @@ def test_binned_picks_are_left_whole_and_the_advice_works(binning):
     assert f"--coord_scale to the picker's binning, which seems to be {binning}." in job.warnings
     assert job.centres.shape == (len(project.particles), 2)
     assert not job.centres.any()
-    job = centre(method="profile", coord_scale=binning)
-    assert project.ratio(job.centres) < 0.7
+    job = centre(method="auto", coord_scale=binning)
+    assert project.ratio(job.centres) < 0.3
     assert job.table().rlnCoordinateX[0] == project.particles[0]["rlnCoordinateX"] * binning
 
 
