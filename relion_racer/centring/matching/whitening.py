@@ -15,7 +15,7 @@ from relion_racer.windows import Windows
 
 _TINY = 1e-30
 _SPECTRUM_FLOOR = 0.05
-"""Of the mean power. Denoised or upsampled images have nearly empty rings, which must not be raised to full strength."""
+"""Of the mean power. Denoised or upsampled images have nearly empty rings, which must stay weak."""
 _CTF_FLOOR = 1e-3
 _SOFTENING = 0.3
 """Where the CTF is weaker than this, class averages undo it only in part."""
