@@ -112,7 +112,8 @@ class Estimator:
         odds = odds * presence(second[4] - SURE_NATS / 2) * (gaps_px > _OVERLAP_PX)
         for column, other in zip(found, second, strict=True):
             column[rows[odds > first_odds]] = other[odds > first_odds]
-        found[1][rows] += gaps_px * np.minimum(odds, first_odds) / (odds + first_odds)
+        # The other particle has a pick of its own. For the two to be exchanged, both must have strayed.
+        found[1][rows] += gaps_px * np.minimum(odds, first_odds) ** 2 / (odds**2 + first_odds**2)
 
     def _estimate(self, windows: Whitened, breadth: Breadth, barred: Array = None) -> tuple[Array, ...]:
         """The columns of `Estimates`. The shift is the posterior's geometric median, which has the least mean error."""
