@@ -129,16 +129,20 @@ class Estimator:
         masses = weights.sum(axis=1)
         centres_px = (weights * trusts[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
         merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
+        if_present = xp.concatenate([masses, posterior.rest], axis=1)
         unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
         centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._trusted_px, unmatched.shape)], axis=1)
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
-        median_px, uncertainties_px = _geometric_median(centres_px, masses, blurs_px2)
+        median_px, distances_px = _geometric_median(centres_px, masses, blurs_px2)
+        # Ice has no centre to miss, so the share of junk among the picks must not add to a particle's error.
+        is_particle = present > 0.5
+        uncertainties_px = (xp.where(is_particle[:, None], if_present, masses) * distances_px).sum(axis=1)
 
         best = gather_each(classes, weights.sum(axis=2).argmax(axis=1)[:, None])[:, 0]
         reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
         at_limit = present * reached_px > self._model.geometry.reach_px - 1
-        return self._mean_px + median_px, uncertainties_px, (best + 1) * (present > 0.5), at_limit, posterior.log_odds
+        return self._mean_px + median_px, uncertainties_px, (best + 1) * is_particle, at_limit, posterior.log_odds
 
 
 def _tempered(posterior: Posterior) -> Array:
@@ -150,7 +154,7 @@ def _tempered(posterior: Posterior) -> Array:
 
 
 def _geometric_median(points_px: Array, masses: Array, blurs_px2: Array) -> tuple[Array, Array]:
-    """By Weiszfeld's steps, for (n, m) complex points that are round Gaussians; and the mean distance from it."""
+    """By Weiszfeld's steps, for (n, m) complex points that are round Gaussians; and their distances from it."""
     xp = namespace(masses)
     across, down = xp.ascontiguousarray(points_px.real), xp.ascontiguousarray(points_px.imag)
     pulls, floors_px2 = masses, np.float32(np.pi / 4) * blurs_px2
@@ -159,4 +163,4 @@ def _geometric_median(points_px: Array, masses: Array, blurs_px2: Array) -> tupl
         # The mean length of a Gaussian vector: exact at either extreme, and within 3% between.
         distances_px = xp.sqrt((across - x[:, None]) ** 2 + (down - y[:, None]) ** 2 + floors_px2)
         pulls = masses / distances_px
-    return x + np.complex64(1j) * y, (masses * distances_px).sum(axis=1)
+    return x + np.complex64(1j) * y, distances_px
