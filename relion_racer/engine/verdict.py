@@ -40,4 +40,6 @@ def judge(recipe: Recipe, records: HostArray) -> Verdict:
     errors_angst = particles["uncertainty_angst"].astype(float)
     before, after = float(np.hypot(moves_angst(particles), errors_angst).mean()), float(errors_angst.mean())
     ice_share, was_needed = 1 - len(particles) / len(searched), before > GOOD_PICKS * recipe.diameter_angst
+    if was_needed and not searched["shift_angst"].any():  # no part of any shift could be trusted
+        return Verdict("left unmoved", before, after, ice_share)
     return Verdict("little gain" if after > LITTLE_GAIN * before else "centred", before, after, ice_share, was_needed)

@@ -77,7 +77,7 @@ def test_a_stack_that_must_not_be_cut_again_is_moved_as_advised(fate):
     blob_project({1: 4.5})
     particles, rng = extract("Extract/job003", FROM_PICKS), np.random.default_rng(0)
     changes = {
-        "polished": lambda x: x + rng.normal(0, x.std(), x.shape),
+        "polished": lambda x: x + rng.normal(0, 3 * x.std(), x.shape),  # noise outweighs signal, as in real boxes
         "mirrored": lambda x: np.roll(x[:, ::-1], 1, 1),
     }
     if fate in changes:

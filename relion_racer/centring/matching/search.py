@@ -46,7 +46,7 @@ class Breadth(NamedTuple):
 
 NARROW = Breadth(10, 8, 8, 8)
 WIDE = Breadth(32, 32, 40, 16)
-FOR_BRIGHT = Breadth(5, 6, 5, 5), Breadth(22, 10, 10, 8)
+FOR_BRIGHT = Breadth(5, 6, 8, 5), Breadth(22, 10, 10, 8)
 """In place of those two, for particles whose best match stands far above the rest."""
 
 

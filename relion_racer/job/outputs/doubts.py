@@ -43,9 +43,10 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
         )
     elif recipe.method == "none" and not settings.diameter_angst and len(outcome.records):
         yield "There are too few particles to measure or centre, so nothing was moved. Continue the job with more."
-    if verdict.state == "little gain" and verdict.was_needed and settings.method == "profile":
+    fell_short = verdict.state != "centred" and verdict.before_angst > 0 and verdict.was_needed
+    if fell_short and settings.method == "profile":
         yield "Little gain: one round profile does not place these particles well. What would help is --method auto."
-    elif verdict.state == "little gain" and verdict.was_needed:
+    elif fell_short:
         more = "" if recipe.is_final else "more particles to learn from (continue the job when there are), "
         yield (
             f"Little gain: the particles are too faint to be centred well. What would help is {more}micrographs at a "

@@ -7,6 +7,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.engine.recipe import Recipe
 from relion_racer.engine.records import Flag, flagged, moves_angst, raise_flag
+from relion_racer.engine.verdict import judge
 from relion_racer.errors import RacerError, UnreadableImageError
 from relion_racer.images.mrc import open_image
 from relion_racer.job.options import Filters
@@ -75,7 +76,7 @@ def rejections(picks: Picks, records: HostArray, filters: Filters, recipe: Recip
     tests = {}
     if filters.skip_bad:
         tests["unreadable"] = flagged(records, Flag.UNREADABLE)
-    if recipe.method != "none":  # otherwise the places and the errors are not to be trusted
+    if judge(recipe, records).state != "left unmoved":  # otherwise the places and the errors are not to be trusted
         if filters.remove_duplicates:
             tests["duplicate"] = flagged(records, Flag.DUPLICATE)
         if filters.remove_edge:

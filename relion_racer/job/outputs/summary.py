@@ -15,7 +15,7 @@ from relion_racer.wording import counted
 _WHY_UNMOVED = {
     "too few": "there are too few to learn from",
     "no signal": "no signal was found at the picks",
-    "particles": "none of them could be searched",
+    "particles": "they are too faint for any shift to be trusted",
 }
 
 
@@ -27,6 +27,8 @@ def headline(outcome: Outcome) -> str:
         return "There are no particles yet, so the output is empty."
     if verdict.state == "left unmoved":
         reason = _WHY_UNMOVED.get(outcome.recipe.finding, "the coordinates do not fit the images")
+        if outcome.recipe.finding == "particles" and not len(outcome.searched):
+            reason = "none of them could be searched"
         return f"Left {counted(len(outcome.records), 'particle')} unmoved: {reason}."
     if verdict.state == "unjudged":
         return f"Moved {particles} by {method}, which cannot tell whether that helped."
@@ -42,23 +44,24 @@ def _length(length_angst: float) -> str:
 def notes(outcome: Outcome) -> Iterator[str]:
     """Each is a line of the log and of the report."""
     recipe, filters = outcome.recipe, outcome.filters
-    if outcome.verdict.state != "left unmoved":
+    is_centred = outcome.verdict.state != "left unmoved"
+    if is_centred:
         longest_angst = np.percentile(moves_angst(outcome.searched), 90)
         yield f"The mean shift is {outcome.mean_move_angst:.1f} Å, and nine in ten are under {longest_angst:.1f} Å."
-    if recipe.model is not None:
+    if recipe.model is not None and is_centred:
         yield f"{outcome.verdict.ice_share:.1%} of the picks look like empty ice, and were hardly moved."
     if recipe.method == "scm":
         yield "The method scm suits large, dense particles such as ribosomes. It makes the picks of most others worse."
     yield from outcome.picks.notes
     if len(outcome.records) and not can_place(outcome.picks):
         yield "Duplicates were not counted, since that needs coordinates and the micrographs' pixel size (--in_mics)."
-    elif outcome.count(Flag.DUPLICATE) and not filters.remove_duplicates and recipe.method != "none":
+    elif outcome.count(Flag.DUPLICATE) and not filters.remove_duplicates and is_centred:
         yield (
             f"{counted(outcome.count(Flag.DUPLICATE), 'pick')} ended within "
             f"{duplicate_distance_angst(filters, recipe):.0f} Å of a more certain one. "
             "Duplicates in different half-sets inflate the FSC: see --remove_duplicates."
         )
-    if recipe.method == "none" and any(filters._replace(skip_bad=False)):
+    if not is_centred and any(filters._replace(skip_bad=False)):
         yield "The filters set nothing aside, since nothing was centred."
     if outcome.rejections:
         reasons = ", ".join(f"{int(rows.sum()):,} {reason}" for reason, rows in outcome.rejections.items())

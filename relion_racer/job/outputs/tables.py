@@ -81,7 +81,7 @@ def _summary(outcome: Outcome) -> list[Table]:
         summary["rlnOverallAccuracyTranslationsAngst"] = [outcome.mean_uncertainty_angst]
     counts = {
         "input": len(outcome.records),
-        "centred": 0 if outcome.recipe.method == "none" else len(outcome.searched),
+        "centred": 0 if outcome.verdict.state == "left unmoved" else len(outcome.searched),
         "learned": 0 if model is None else outcome.recipe.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
         "rejected": rejected,

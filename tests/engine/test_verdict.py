@@ -1,0 +1,31 @@
+"""A model that trusts none of its shifts has centred nothing, and the job must say and do accordingly."""
+
+from dataclasses import replace
+
+import numpy as np
+from support.jobs import centre
+from support.projects import Project
+
+from relion_racer.centring.learning import schedule
+
+
+def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_aside(monkeypatch):
+    model_of_profile = schedule.model_of_profile
+
+    def untrusted(rounds):
+        return replace(model_of_profile(rounds), trusts=np.zeros(1), errors_px2=np.full(1, 9.0))
+
+    monkeypatch.setattr(schedule, "model_of_profile", untrusted)
+    project = Project().add_blobs().add_blobs().write()
+    job = centre(method="profile", max_uncertainty=1)
+    assert job.centres.shape == (len(project.particles), 2)
+    assert not job.centres.any()
+    assert "unmoved: they are too faint" in job.log
+    assert "What would help" in job.warnings
+    assert job.table("summary.star", "centred")["rlnGroupNrParticles"] == 0
+
+
+def test_poor_picks_among_neighbours_state_their_true_error():
+    project = Project().add_molecules(6, pick_error=0.2).write()
+    job = centre(method="auto", j=2)
+    assert 1 / 1.4 < job.scores.racerUncertaintyAngst.mean() / project.errors(job.centres).mean() < 1.4
