@@ -21,10 +21,6 @@ click 45 350 # External
 fill 570 72 relion-racer
 fill 570 148 particles.star
 shoot input
-click 283 36 # Params
-fill 525 72 diameter
-fill 650 72 180
-shoot params
 click 740 366 # Run
 for _ in $(seq 120); do
     [ -e External/job001/RELION_JOB_EXIT_SUCCESS ] || sleep 1

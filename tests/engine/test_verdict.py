@@ -23,9 +23,3 @@ def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_asid
     assert "unmoved: they are too faint" in job.log
     assert "What would help" in job.warnings
     assert job.table("summary.star", "centred")["rlnGroupNrParticles"] == 0
-
-
-def test_poor_picks_among_neighbours_state_their_true_error():
-    project = Project().add_molecules(6, pick_error=0.2).write()
-    job = centre(method="auto", j=2)
-    assert 1 / 1.4 < job.scores.racerUncertaintyAngst.mean() / project.errors(job.centres).mean() < 1.4

@@ -18,7 +18,7 @@ def test_real_beta_galactosidase(reference):
         for method in ("auto", "profile", "scm")
     }
     default, profile, scm = (reference_score(reference, method) for method in jobs)
-    assert default["ratio"] <= 0.27 < profile["ratio"] < 0.9 < scm["ratio"]
+    assert default["ratio"] <= 0.25 < profile["ratio"] < 0.9 < scm["ratio"]
     assert default["harmed"] <= 0.03
     assert all(1 / 2 <= stated / measured <= 2 for stated, measured in default["quarters"])
     assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
@@ -38,7 +38,7 @@ def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
 def test_real_trpv1_is_not_taken_for_ice(reference):
     link_reference_set(reference, "trpv1_micrographs")
     job = centre(method="auto", diameter=None, j=2)
-    assert reference_score(reference)["ratio"] <= 0.73
+    assert reference_score(reference)["ratio"] <= 0.71
     assert (job.scores.racerClass == 0).mean() < 0.1
     assert not job.warnings
 
@@ -69,6 +69,16 @@ def test_simulated_specimens(reference, specimen, diameter, settings, bound):
         assert job.table("summary.star", "summary")["rlnParticleDiameter"] == pytest.approx(diameter, rel=0.2)
     assert reference_score(reference)["ratio"] <= bound
     assert not job.warnings or bound > 1
+
+
+@pytest.mark.parametrize("settings", ["betagal --micrographs 6 --pick-error 0.2", "hsp90 --micrographs 3 --junk 2"])
+def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
+    specimen, options = settings.split(maxsplit=1)
+    small = "--size 1024 --angpix 3.54 --seed 10"
+    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {small} {options}")
+    centre(method="auto", diameter=None, j=2)
+    stated, measured = map(sum, zip(*reference_score(reference)["quarters"], strict=True))
+    assert 1 / 1.3 < stated / measured < 1.3
 
 
 def test_particles_clear_of_every_damage_at_once_keep_their_error_within_a_tenth(reference):
