@@ -26,7 +26,7 @@ from relion_racer.relion.star import find_table, read_star
 SMALL_BOX_PX = 48
 LARGE = 0.5
 """A large class holds at least this part of an even share of the picks."""
-CENTRED = 0.05
+CENTRED = 0.1
 """In diameters: half of a centred class's true particles end nearer than this to their centres."""
 
 
@@ -88,7 +88,7 @@ def _outcome(extracted: str, classified: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _draw(path: Path, arms: dict[str, Arm]) -> None:
     count = len(next(iter(arms.values())).shares)
-    figure = Figure((0.9 * count, 1.4 * len(arms)), layout="constrained")
+    figure = Figure((1.1 * count, 1.65 * len(arms)), layout="constrained")
     for part, (name, arm) in zip(figure.subfigures(len(arms)), arms.items(), strict=True):
         part.suptitle(
             f"{name}: {arm.in_good_classes:.0%} of the particles in large, centred classes", x=0.005, ha="left"
@@ -107,8 +107,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("project", type=Path)
     parser.add_argument("picture", type=lambda name: Path(name).resolve())
-    parser.add_argument("--classes", type=int, default=12)
-    parser.add_argument("--iterations", type=int, default=20)
+    parser.add_argument("--classes", type=int, default=8)
+    parser.add_argument("--iterations", type=int, default=16)
     parser.add_argument("--seed", type=int, default=1, help="Class2D's")
     args = parser.parse_args()
     with linked_copy(args.project):
