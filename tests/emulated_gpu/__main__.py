@@ -20,9 +20,14 @@ def _break(kind, cuda, libraries):
     def fail_to_launch():
         raise CUDADriverError.__new__(CUDADriverError, "CUDA_ERROR_ILLEGAL_ADDRESS")
 
-    if kind.endswith("MB"):
+    def fail_to_allocate(size):
+        raise cupy.cuda.memory.OutOfMemoryError(size, 0)
+
+    if kind == "memory":  # a limit would not do: small batches may fit in blocks that the pool already holds
+        cupy.cuda.set_allocator(fail_to_allocate)
+    elif kind.endswith("MB"):
         cupy.get_default_memory_pool().free_all_blocks()
-        cupy.get_default_memory_pool().set_limit(int(float(kind[:-2]) * 1e6))
+        cupy.get_default_memory_pool().set_limit(int(kind[:-2]) * 10**6)
     elif kind == "launch":
         libraries.faults["kept alive"] = fail_to_launch
         ctypes.c_void_p.in_dll(cuda, "on_launch").value = id(fail_to_launch)

@@ -54,7 +54,7 @@ def test_the_gpu_gives_the_cpus_result(command, source, method):
 
 
 @pytest.mark.parametrize("phase", ["learning", "centring"])
-@pytest.mark.parametrize("kind", ["0.1MB", "cuFFT", "cuBLAS", "Thrust", "launch"])
+@pytest.mark.parametrize("kind", ["memory", "cuFFT", "cuBLAS", "Thrust", "launch"])
 def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, phase):
     Project().add_molecules(2, noise=0.5).write()
     method = "classes" if phase == "learning" else "profile"

@@ -21,6 +21,8 @@ def test_real_beta_galactosidase(reference):
     assert default["ratio"] <= 0.25 < profile["ratio"] < 0.9 < scm["ratio"]
     assert default["harmed"] <= 0.03
     assert all(1 / 2 <= stated / measured <= 2 for stated, measured in default["quarters"])
+    stated, measured = map(sum, zip(*default["quarters"], strict=True))
+    assert 1 / 1.3 < stated / measured < 1.3
     assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
     assert not jobs["auto"].warnings
 
@@ -71,7 +73,7 @@ def test_simulated_specimens(reference, specimen, diameter, settings, bound):
     assert not job.warnings or bound > 1
 
 
-@pytest.mark.parametrize("settings", ["betagal --micrographs 6 --pick-error 0.2", "hsp90 --micrographs 3 --junk 2"])
+@pytest.mark.parametrize("settings", ["betagal --micrographs 6 --pick-error 0.2", "hsp90 --micrographs 8 --junk 2"])
 def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
     specimen, options = settings.split(maxsplit=1)
     small = "--size 1024 --angpix 3.54 --seed 10"

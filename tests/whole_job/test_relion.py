@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import starfile
+from scipy import ndimage
 from support.jobs import PICKS, centre, reference_score, shell
 from support.projects import Project, edit_mrc, link_reference_set, table_text
 from support.relion import box_offsets_px, extract, new_pipeline, run_job_file
@@ -76,8 +77,8 @@ def test_2d_classification_takes_our_file():
 def test_a_stack_that_must_not_be_cut_again_is_moved_as_advised(fate):
     blob_project({1: 4.5})
     particles, rng = extract("Extract/job003", FROM_PICKS), np.random.default_rng(0)
-    changes = {
-        "polished": lambda x: x + rng.normal(0, 3 * x.std(), x.shape),  # noise outweighs signal, as in real boxes
+    changes = {  # polishing weighs the frequencies anew, and changes the noise
+        "polished": lambda x: x - ndimage.gaussian_filter(x, (0, 4, 4)) / 2 + rng.normal(0, x.std(), x.shape),
         "mirrored": lambda x: np.roll(x[:, ::-1], 1, 1),
     }
     if fate in changes:

@@ -35,7 +35,7 @@ def model_of_views(views: Rounds, profile: Mixture, *, is_round: bool = False) -
     if is_round:  # the views then differ only by fractions of a pixel, which they took from the shifts
         return replace(model, profile=replace(profile, prior=model.mixture.prior), profile_say=_MOST_SAY)
     if views.faint_share < FEW_MISFITS:
-        return model
+        return replace(model, unplaced_share=views.faint_share)
     blunt = replace(profile, templates=profile.templates * basis().blur(_BLUNTING_PX), prior=model.mixture.prior)
     return replace(model, profile=blunt, profile_say=min(_MOST_SAY, 3 * views.faint_share))
 

@@ -129,7 +129,8 @@ class Estimator:
         masses = weights.sum(axis=1)
         centres_px = (weights * trusts[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
         merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
-        if_present = xp.concatenate([masses, posterior.rest], axis=1)
+        placed = np.float32(1 - self._model.unplaced_share)
+        if_present = xp.concatenate([placed * masses, placed * posterior.rest + (1 - placed) * self._prior], axis=1)
         unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
         centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._trusted_px, unmatched.shape)], axis=1)

@@ -107,3 +107,5 @@ class Model:
     """A second opinion, for specimens of which many particles fit no view well."""
     profile_say: float = 0.0
     """Its weight in each shift."""
+    unplaced_share: float = 0.0
+    """Of the particles: they fit no view, and no second opinion places them, so their match says nothing."""

@@ -69,7 +69,7 @@ class SavedState:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
             arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.trusts}
             arrays |= {"reach_px": model.geometry.reach_px, "profile_say": model.profile_say}
-            arrays |= mixture_arrays(model.mixture)
+            arrays |= {"unplaced_share": model.unplaced_share} | mixture_arrays(model.mixture)
             arrays |= mixture_arrays(model.profile, "profile_") if model.profile else {}
         self._archives.save("model", self._key(), arrays)
 
@@ -96,6 +96,7 @@ class SavedState:
                 saved["averages"],
                 read_mixture(saved, "profile_") if "profile_templates" in saved else None,
                 float(saved["profile_say"]),
+                float(saved["unplaced_share"]),
             )
         gauge = Gauge(*saved["gauge"].tolist()) if saved["gauge"].size else None
         scalars = {name: saved[name].item() for name in _SCALARS}
