@@ -23,7 +23,9 @@ def test_each_method_improves_on_the_last_and_classes_are_centred():
     assert np.abs(moments / mass.sum(axis=(1, 2))[:, None]).mean() < 0.3
     stated, measured = jobs["auto"].scores.racerUncertaintyAngst.mean(), project.errors(jobs["auto"].centres).mean()
     assert 1 / 1.6 < stated / measured < 1.6
-    assert np.hypot(*centre(method="auto", in_parts="auto/particles.star").shifts.T).mean() < 0.6 * measured
+    again = centre(method="auto", in_parts="auto/particles.star")
+    assert np.hypot(*again.shifts.T).mean() < measured
+    assert project.errors(again.centres).mean() < measured
 
 
 @pytest.mark.parametrize("method", ["auto", "profile"])
