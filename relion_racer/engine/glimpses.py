@@ -15,7 +15,7 @@ SIDE_PX = 50  # holds a particle at the end of the longest default move
 _AVERAGED_PICKS = 96
 _LARGEST_MOVES = 12
 _ARROWS = 2000
-_OVERVIEW_SIDE_PX = 180
+_OVERVIEW_SIDE_PX = 120  # five diameters: on a wider field the arrows are too short to see
 """A larger micrograph is shown in part, so that its arrows can be seen."""
 
 

@@ -30,11 +30,12 @@ def _circles(axes: Axes, centres_px: HostArray, diameter_px: float, colour: str)
     axes.add_collection(circles, autolim=False)
 
 
-def _arrows(axes: Axes, picks_px: HostArray, shifts_px: HostArray, width: float) -> None:
-    axes.plot(*picks_px.T[::-1], ".", color=PICK_COLOUR, markersize=3, scalex=False, scaley=False, zorder=1)
+def _arrows(axes: Axes, picks_px: HostArray, shifts_px: HostArray) -> None:
+    axes.plot(*picks_px.T[::-1], ".", color=PICK_COLOUR, markersize=5, scalex=False, scaley=False, zorder=1)
     if len(picks_px):
-        lengths = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "inches", "width": width}
-        axes.quiver(*picks_px.T[::-1], *shifts_px.T[::-1], color=CENTRE_COLOUR, **lengths)  # type: ignore[arg-type]
+        lengths = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "inches", "width": 0.025}
+        looks = {"color": "red", "edgecolor": "white", "linewidth": 0.3, "headlength": 3, "headaxislength": 2.7}
+        axes.quiver(*picks_px.T[::-1], *shifts_px.T[::-1], **lengths, **looks)  # type: ignore[arg-type]
 
 
 def tiles(axes: Axes, images: HostArray, captions: Sequence[str], columns: int, limits: Sequence[float]) -> HostArray:
@@ -108,7 +109,7 @@ def micrograph(axes: Axes, overview: HostArray, arrows_px: HostArray, diameter_p
     _show(axes, overview, np.percentile(overview, [0.5, 99.5]) + np.array([0, 1e-9]), pixel=2.0)
     axes.set_autoscale_on(False)
     _circles(axes, arrows_px.sum(axis=1), diameter_px, CENTRE_COLOUR)
-    _arrows(axes, arrows_px[:, 0], arrows_px[:, 1], 0.012)
+    _arrows(axes, arrows_px[:, 0], arrows_px[:, 1])
 
 
 def gallery(axes: Axes, windows: HostArray, shifts_px: HostArray, angpix: float, diameter_px: float) -> None:
@@ -120,4 +121,4 @@ def gallery(axes: Axes, windows: HostArray, shifts_px: HostArray, angpix: float,
     picks_px = tiles(axes, smooth / (smooth.std(axis=(1, 2), keepdims=True) + 1e-20), captions, 6, (-2.5, 3.5))
     axes.set_autoscale_on(False)
     _circles(axes, picks_px + shifts_px, diameter_px, CENTRE_COLOUR)
-    _arrows(axes, picks_px, shifts_px, 0.012)
+    _arrows(axes, picks_px, shifts_px)
