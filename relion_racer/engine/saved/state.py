@@ -69,7 +69,8 @@ class SavedState:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
             arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.trusts}
             arrays |= {"reach_px": model.geometry.reach_px, "profile_say": model.profile_say}
-            arrays |= {"unplaced_share": model.unplaced_share} | mixture_arrays(model.mixture)
+            arrays |= {"unplaced_share": model.unplaced_share}
+            arrays |= mixture_arrays(model.mixture)
             arrays |= mixture_arrays(model.profile, "profile_") if model.profile else {}
         self._archives.save("model", self._key(), arrays)
 
