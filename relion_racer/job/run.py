@@ -82,5 +82,4 @@ def _recipe(images: Sequence[PickedImage], settings: Settings, state: SavedState
         return recipe
     if images:
         say("Learning from a sample of the particles.")
-    state.save_recipe(recipe := make_recipe(images, settings, team))
-    return recipe
+    return state.save_recipe(make_recipe(images, settings, team))

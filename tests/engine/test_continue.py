@@ -136,3 +136,12 @@ def test_a_failed_run_keeps_its_finished_micrographs(monkeypatch):
         attempt().was_refused("m03.mrc")
     os.rename("away.mrc", "Micrographs/m03.mrc")
     assert "Centring 1 image file; 3 are already done" in centre().log
+
+
+def test_a_saved_model_gives_the_first_runs_records_to_the_last_bit():
+    Project().add_molecules(4).write()
+    centre(method="auto", diameter=None)
+    first = Path("Job/racer_state/results.npz").rename("first.npz")
+    assert "Continuing with the saved model" in centre(method="auto", diameter=None).log
+    with np.load(first) as before, np.load("Job/racer_state/results.npz") as after:
+        assert before["records"].tobytes() == after["records"].tobytes()

@@ -61,8 +61,8 @@ class SavedState:
             self._archives.save("match", key, {"likeness": (likeness := compare())})
         return likeness
 
-    def save_recipe(self, recipe: Recipe) -> None:
-        """Keep the model."""
+    def save_recipe(self, recipe: Recipe) -> Recipe:
+        """Keep the model, and return it as a continued job will read it: a scalar's type decides NumPy's rounding."""
         arrays: dict[str, Any] = {name: getattr(recipe, name) for name in _SCALARS}
         arrays |= {"digests": np.array(recipe.digests, str), "gauge": np.array(recipe.gauge or ())}
         if (model := recipe.model) is not None:
@@ -73,6 +73,7 @@ class SavedState:
             arrays |= mixture_arrays(model.mixture)
             arrays |= mixture_arrays(model.profile, "profile_") if model.profile else {}
         self._archives.save("model", self._key(), arrays)
+        return self._read_recipe({name: np.asarray(value) for name, value in arrays.items()})
 
     def load_recipe(self, images: Sequence[PickedImage]) -> Recipe | None:
         """The recipe, if it was made under the same settings and still holds for these images."""
