@@ -18,9 +18,9 @@ def test_real_beta_galactosidase(reference):
         for method in ("auto", "profile", "scm")
     }
     default, profile, scm = (reference_score(reference, method) for method in jobs)
-    assert default["ratio"] <= 0.25 < profile["ratio"] < 0.9 < scm["ratio"]
+    assert default["ratio"] <= 0.25 < profile["ratio"] < 0.85 < scm["ratio"]
     assert default["harmed"] <= 0.03
-    assert all(1 / 2 <= stated / measured <= 2 for stated, measured in default["quarters"])
+    assert all(1 / 1.6 <= stated / measured <= 1.6 for stated, measured in default["quarters"])
     stated, measured = map(sum, zip(*default["quarters"], strict=True))
     assert 1 / 1.3 < stated / measured < 1.3
     assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]

@@ -48,6 +48,8 @@ class Estimator:
         self._search = Search(mixture, model.geometry, reference, subpixel=True)
         self._trusts, self._errors_px2 = beside(reference, np.stack([model.trusts, model.errors_px2]))
         self._prior = beside(reference, mixture.prior.probabilities(shifts_px))
+        # A particle that fits no view is matched anywhere, so a match is the more suspect the rarer its shift.
+        self._misled = np.float32(model.unplaced_share / (1 - model.unplaced_share) / len(shifts_px)) / self._prior
         self._mean_px = np.complex64(mixture.prior.mean_px)
         self._trusted_px = beside(reference, mixture.frequencies @ model.trusts * (shifts_px - self._mean_px))
         # A match gains half the template's energy, and pays for the choice of a view, a pose and a shift.
@@ -129,7 +131,8 @@ class Estimator:
         masses = weights.sum(axis=1)
         centres_px = (weights * trusts[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
         merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
-        placed = np.float32(1 - self._model.unplaced_share)
+        misled = (masses * self._misled[posterior.cells]).sum(axis=1) + posterior.rest @ self._misled
+        placed = 1 / (1 + misled[:, None])
         if_present = xp.concatenate([placed * masses, placed * posterior.rest + (1 - placed) * self._prior], axis=1)
         unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
