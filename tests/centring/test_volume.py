@@ -72,3 +72,11 @@ def test_crowded_centres_give_way_unless_they_are_certain_or_often_meet():
     np.testing.assert_allclose(changes_px[::2], -changes_px[1::2])
     assert not make_room(pairs_px, np.full(40, 0.1), 24).any()
     assert not make_room(np.vstack([pairs_px, pairs_px[:9] + 1]), np.full(49, 2.0), 24).any()
+
+
+def test_a_template_of_sixfold_symmetry_has_twelve_lookalikes():
+    """Six turns, each also mirrored. One step of the turns already decorrelates so high an order."""
+    orders = basis().orders
+    assert Mixture.even(random_templates(5), PickPrior.broad(), 0.1).lookalikes == 1
+    templates = random_templates(2).real * np.isin(orders, (6, 12, 18))
+    assert Mixture.even(templates, PickPrior.broad(), 0.1).lookalikes == 12

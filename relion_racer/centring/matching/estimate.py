@@ -56,7 +56,8 @@ class Estimator:
         energy = mixture.frequencies @ (np.abs(mixture.templates) ** 2).sum(axis=1) / mixture.misfit
         usual_nats = energy / 2 - np.log(len(mixture.templates) * len(mixture.poses.turns))
         self._is_faint = usual_nats < SURE_NATS / 2
-        self._narrow, self._wide = FOR_BRIGHT if usual_nats > 2 * SURE_NATS else (NARROW, WIDE)
+        narrow, wide = FOR_BRIGHT if usual_nats > 2 * SURE_NATS else (NARROW, WIDE)
+        self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in (narrow, wide))
         self._second_opinion = None
         if model.profile is not None:
             alone = replace(model, mixture=model.profile, trusts=np.ones(1), errors_px2=np.zeros(1), profile=None)

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.poses import Poses, poses
+from relion_racer.centring.matching.steerable import as_real
 from relion_racer.centring.matching.whitening import Whitening
 
 PRIOR_WIDTHS_PX = 0.35 * 1.6 ** np.arange(8)
 """Pick errors are a mixture of Gaussians of these widths, because real pickers have long tails."""
 _CELL_VARIANCE_PX2 = 1 / 12
+_ALIKE = 0.8  # a correlation
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,13 @@ class Mixture:
         """(k,): each template's share of the particles."""
         frequencies: HostArray = self.shares.sum(axis=1) / self.shares.sum()
         return frequencies
+
+    @cached_property
+    def lookalikes(self) -> int:
+        """How many posed templates resemble a typical one, itself included."""
+        plain, posed = as_real(self.templates), as_real(self.poses.apply(self.templates))
+        norms = np.outer(np.linalg.norm(plain, axis=1), np.linalg.norm(posed, axis=1))
+        return round(float(self.frequencies @ (plain @ posed.T >= _ALIKE * norms).sum(axis=1)))
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ from relion_racer.centring.matching.steerable import as_real, basis, ring_interp
 from relion_racer.centring.matching.whitening import Whitened
 
 _CELL_PRECISION = 12.0  # one over the variance of a position within a pixel
+_MOST_LOOKALIKES = 24  # the memory of a batch grows with them
 _BARRED_NATS = np.float32(-1000)
 _LOG_FLOOR = np.float32(-40)  # denormal numbers are slow
 
@@ -42,6 +43,11 @@ class Breadth(NamedTuple):
     cells: int
     groups: int
     refined_hypotheses: int
+
+    def holding(self, lookalikes: int) -> Breadth:
+        """With room for the poses that fit a symmetric particle alike. Together they average out their errors."""
+        groups = max(self.groups, min(lookalikes, _MOST_LOOKALIKES))
+        return self._replace(groups=groups, refined_hypotheses=self.refined_hypotheses * groups // self.groups)
 
 
 NARROW = Breadth(10, 8, 8, 8)
