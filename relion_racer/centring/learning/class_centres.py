@@ -83,11 +83,14 @@ def find_centres(sums: Sums, axes: HostArray, pick_variance_px2: float) -> Centr
 
     # Views of different specimens share no point. What both measures say of a single view is its own.
     own_px2 = max(1e-6, np.average((mass_px * picks_px.conj()).real, weights=counts))
+    by_chance_px4 = scatter_px2 * pick_variance_px2 / (2 * counts.sum())
+    own_px2 = max(1e-6, own_px2 - 4 * by_chance_px4 / own_px2)  # as far as it stands out by two standard errors
     mass_precisions = counts / np.average(counts, weights=counts) / max(scatter_px2 - own_px2, scatter_px2 / 4, 1e-6)
     pick_precisions = counts / pick_variance_px2
     variances_px2 = 1 / (1 / own_px2 + mass_precisions + pick_precisions)
     own_px = variances_px2 * (mass_precisions * mass_px + pick_precisions * picks_px)
-    return Centres(picked_px + trust * (weighed_px - picked_px) + own_px, variances_px2 + scatter_px2 / 5)
+    common_px2 = (1 - trust) * chance_px2
+    return Centres(picked_px + trust * (weighed_px - picked_px) + own_px, common_px2 + variances_px2 + scatter_px2 / 5)
 
 
 def moved(coefficients: HostArray, offsets_px: HostArray) -> HostArray:

@@ -15,8 +15,8 @@ from relion_racer.centring.matching.whitening import Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
-MISFIT_NATS = 24.0
-"""The evidence at which the gaps between the templates count as much as the noise."""
+MISFIT_NATS = 18.0
+"""The evidence, beyond that of a sure match, at which the gaps between the templates count as much as the noise."""
 SURE_NATS = 10.0
 """A match this strong would not be overturned by one that the narrow search missed."""
 DOUBTFUL_PX = 0.9
@@ -153,7 +153,7 @@ class Estimator:
 def _tempered(posterior: Posterior) -> Array:
     """The stronger the signal, the more a template's misfit outweighs the noise. So the runners-up keep a say."""
     xp, found = namespace(posterior.weights), posterior.weights.sum(axis=2)
-    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds, 0) / MISFIT_NATS))[:, None]
+    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds - SURE_NATS, 0) / MISFIT_NATS))[:, None]
     wanted *= (found.sum(axis=1) / wanted.sum(axis=1))[:, None]
     return posterior.weights * (wanted / found)[:, :, None]
 
