@@ -145,3 +145,17 @@ def test_a_barrel_with_perfect_picks_keeps_both_of_its_views():
     assert (job.scores.racerClass[~is_top] > 0).mean() > 0.95
     assert not set(job.scores.racerClass[is_top].mode()) & set(job.scores.racerClass[~is_top].mode())
     assert np.hypot(*job.shifts.T).mean() < 2
+
+
+@pytest.mark.parametrize("has_rods", [True, False])
+def test_picks_beside_a_bright_shell_are_ice_only_if_they_show_nothing(has_rods):
+    rng, ring = np.random.default_rng(0), 9 * np.exp(2j * np.pi * np.arange(24) / 24)
+    sites, is_shell = 25 + 45 * np.indices((32, 32)).reshape(2, -1).T, rng.random(1024) < 0.5
+    centres, turns = (sites @ [1, 1j])[:, None], np.exp(7j * rng.random((1024, 1)))
+    shells, rods = (centres + turns * ring)[is_shell], (centres + turns * np.linspace(-7, 7, 5))[~is_shell]
+    shells, rods = (blobs((1450, 1450), np.c_[x.real.ravel(), x.imag.ravel()], 2.0) for x in (shells, rods))
+    pixels = rng.standard_normal(shells.shape, np.float32) - shells - has_rods * rods
+    project = Project().add(pixels, sites, np.round(rng.normal(sites, 2)), 6.0).write()
+    job = centre(method="auto", diameter=None)
+    assert (job.scores.racerClass[~is_shell] > 0).mean() == pytest.approx(float(has_rods), abs=0.2)
+    assert project.errors(job.centres)[is_shell | has_rods].mean() < 6  # from 15 Å

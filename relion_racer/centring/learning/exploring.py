@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.centring.learning.class_centres import as_one_point, mean_picks
+from relion_racer.centring.learning.overlooked import MUCH_ICE
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import FOLDS, Sample
@@ -35,7 +36,6 @@ _SEED_ENERGY = 6.0
 _LEASH_PX = 0.7
 _USUAL_ICE, _NO_ICE = 0.1, 1e-5
 _PLAIN_NATS = 5.0
-_OVERLOOKED = 0.15
 
 
 def starting_point(profile: Rounds) -> Mixture:
@@ -43,10 +43,10 @@ def starting_point(profile: Rounds) -> Mixture:
     start, sample = profile.mixture, profile.sample
     if sample.geometry.reach_px <= USUAL_REACH_PX:  # a profile sees too little of a shift to narrow its prior
         start = replace(start, prior=replace(start.prior, weights=PickPrior.broad().weights))
-    if start.empty_share > _OVERLOOKED and profile.evidence.mean() > _PLAIN_NATS:
+    if start.empty_share > MUCH_ICE and profile.evidence.mean() > _PLAIN_NATS:
         mean = Mixture.even(sample.mean_profile(), start.prior, _NO_ICE)
         kinds = profile.mixture, replace(profile.mixture, templates=mean.templates / 2)
-        if fit_shares([sample.log_ratios(kind, WINDOWS[0]) for kind in kinds])[1] > _OVERLOOKED:
+        if fit_shares([sample.log_ratios(kind, WINDOWS[0]) for kind in kinds])[1] > MUCH_ICE:
             return mean
     return start.with_empty_share(max(_USUAL_ICE, start.empty_share))
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, namespace, to_host
-from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.arrays import Array, HostArray, beside, namespace, to_host
+from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.search import NARROW, Breadth, Search
 from relion_racer.centring.matching.steerable import basis
@@ -18,6 +18,7 @@ from relion_racer.centring.matching.whitening import Whitened, Whitener, Whiteni
 from relion_racer.windows import Windows
 
 FOLDS = 4
+_BLOB_PX = DIAMETER_PX / 4
 _FAINT = Breadth(64, 4, 1, 1)  # a faint profile fits a little at most shifts, and has no detail
 
 MapFunction = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
@@ -75,6 +76,13 @@ class Sample:
         """(1, functions): the rotational average of the whitened windows, as they were picked."""
         total = to_host(sum(whitened.pixels.sum(axis=0) for fold in self._folds for _, whitened in fold))
         return np.where(basis().orders == 0, basis().analyse(total[None] / self.size).real, 0j)
+
+    def masses(self, count: int) -> HostArray:
+        """How strongly each of the first `count` windows shows some mass around its pick, whatever its shape."""
+        distances_px = np.hypot(*np.indices((self.geometry.side_px,) * 2) - self.geometry.side_px // 2)
+        blob = beside(self.bench.reference, np.exp(-((distances_px / _BLOB_PX) ** 2) / 2).ravel())
+        windows = [batch.whitened.pixels for fold in range(FOLDS) for batch in self.batches(fold, count)]
+        return to_host(namespace(blob).concatenate([pixels.reshape(len(pixels), -1) @ blob for pixels in windows]))
 
     def log_ratios(self, mixture: Mixture, count: int) -> HostArray:
         """The log likelihood of each of the first `count` windows under a profile, over that under empty ice."""

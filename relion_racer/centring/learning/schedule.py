@@ -10,6 +10,7 @@ import numpy as np
 
 from relion_racer.centring.learning.averages import common_profile
 from relion_racer.centring.learning.exploring import Explorer, keep_centred, starting_point
+from relion_racer.centring.learning.overlooked import let_the_views_part, overlooks_particles
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import Bench, Sample
@@ -157,6 +158,8 @@ class Learner:
         for share in (1,) if is_bright else (0.25, 0.5, 1):
             rounds.match(Round(max(USUAL_WINDOWS, int(share * old.size)), breadth), faint)
             keep_centred(rounds)
+        if is_bright and overlooks_particles(rounds):
+            let_the_views_part(rounds, USUAL_WINDOWS)
 
         def last_round(sample: Sample) -> Rounds:
             last = replace(rounds, sample=sample, folds=list(rounds.folds), rng=np.random.default_rng(_SEED))
@@ -198,4 +201,7 @@ def _is_dim(rounds: Rounds) -> bool:
 
 
 def _is_better(views: Rounds, profile: Rounds, factor: float = _CLEARLY_BETTER) -> bool:
-    return bool(views.evidence.mean() > factor * profile.evidence.mean())
+    if views.evidence.mean() > factor * profile.evidence.mean():
+        return True
+    # A bright, round specimen rules the evidence, even where its profile overlooks another.
+    return not (_is_dim(profile) or _is_dim(views)) and overlooks_particles(profile)
