@@ -48,8 +48,11 @@ def follows_a_lobe(profile: Rounds) -> bool:
 def model_of_profile(profile: Rounds, known_prior: PickPrior | None = None) -> Model:
     """A profile that misfits has grown sharp on the commonest view, and serves the others better when blunted."""
     model = _model(profile, np.zeros(1), known_prior)
-    blur = basis().blur(_BLUNTING_PX * min(0.6, 2 * (model.mixture.misfit - 1)))
-    return replace(model, mixture=replace(model.mixture, templates=model.mixture.templates * blur))
+    sharp, blur = model.mixture.templates, basis().blur(_BLUNTING_PX * min(0.6, 2 * (model.mixture.misfit - 1)))
+    # The trust was measured on the sharp profile. The blunt one pulls less, and so has cut its shifts back already.
+    slopes = np.abs(sharp[0] * basis().frequencies) ** 2 + 1e-20
+    trusts = np.minimum(1, model.trusts * (slopes @ blur) / (slopes @ blur**2))
+    return replace(model, mixture=replace(model.mixture, templates=sharp * blur), trusts=trusts)
 
 
 def _model(rounds: Rounds, centre_errors_px2: HostArray, known_prior: PickPrior | None = None) -> Model:
