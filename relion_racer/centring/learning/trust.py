@@ -49,9 +49,11 @@ def model_of_profile(profile: Rounds, known_prior: PickPrior | None = None) -> M
     """A profile that misfits has grown sharp on the commonest view, and serves the others better when blunted."""
     model = _model(profile, np.zeros(1), known_prior)
     sharp, blur = model.mixture.templates, basis().blur(_BLUNTING_PX * min(0.6, 2 * (model.mixture.misfit - 1)))
-    # The trust was measured on the sharp profile. The blunt one pulls less, and so has cut its shifts back already.
+    # The trust was measured on the sharp profile. The blunt one pulls less, and so has cut its shifts back already;
+    # but not where it misfits so much that they jump to a lobe anyway.
     slopes = np.abs(sharp[0] * basis().frequencies) ** 2 + 1e-20
-    trusts = np.minimum(1, model.trusts * (slopes @ blur) / (slopes @ blur**2))
+    shortening = (slopes @ blur) / (slopes @ blur**2) - 1
+    trusts = np.minimum(1, model.trusts * (1 + shortening * max(0.0, 2 - model.mixture.misfit)))
     return replace(model, mixture=replace(model.mixture, templates=sharp * blur), trusts=trusts)
 
 
