@@ -83,6 +83,28 @@ def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
     assert 1 / 1.3 < stated / measured < 1.3
 
 
+def test_a_profile_of_a_long_particle_does_not_stop_short(reference):
+    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/proteasome.mrc . --seed 1 --micrographs 12")
+    centre(method="profile", diameter=None, j=2)
+    assert reference_score(reference)["ratio"] < 0.5
+
+
+def test_each_of_two_specimens_is_centred_as_if_it_were_alone(reference):
+    rows, truths = [], []
+    for seed, (specimen, count) in enumerate([("betagal", 6), ("calcium_channel", 9)]):
+        options = f"--folder {specimen} --micrographs {count} --size 1024 --angpix 3.54 --seed {seed}"
+        shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {options}")
+        rows += [x for x in Path("particles.star").read_text().rstrip().splitlines() if not seed or ".mrc" in x]
+        truths.append(pd.read_csv("truth.csv"))
+    Path("particles.star").write_text("\n".join(rows) + "\n")
+    pd.concat(truths).to_csv("truth.csv")
+    job = centre(method="auto", diameter=None, j=2)
+    assert reference_score(reference)["ratio"] < 0.2  # one volume for both leaves 0.4
+    volumes = (job.scores.racerClass[job.scores.racerClass > 0] - 1) // 48
+    assert abs((volumes == (volumes.index < len(truths[0]))).mean() - 0.5) > 0.45
+    assert not job.warnings
+
+
 def test_particles_clear_of_every_damage_at_once_keep_their_error_within_a_tenth(reference):
     shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/betagal.mrc . --seed 7 --micrographs 12")
     truth = pd.read_csv("truth.csv")

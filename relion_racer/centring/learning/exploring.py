@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.centring.learning.class_centres import as_one_point, mean_picks
-from relion_racer.centring.learning.overlooked import MUCH_ICE
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import FOLDS, Sample
 from relion_racer.centring.learning.shifts import fit_shares
 from relion_racer.centring.learning.sizing.extent import rough_centres
+from relion_racer.centring.learning.specimens import MUCH_ICE
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.geometry import USUAL_REACH_PX
 from relion_racer.centring.matching.model import Mixture, PickPrior

@@ -84,12 +84,17 @@ class Sample:
         windows = [batch.whitened.pixels for fold in range(FOLDS) for batch in self.batches(fold, count)]
         return to_host(namespace(blob).concatenate([pixels.reshape(len(pixels), -1) @ blob for pixels in windows]))
 
-    def log_ratios(self, mixture: Mixture, count: int) -> HostArray:
-        """The log likelihood of each of the first `count` windows under a profile, over that under empty ice."""
+    def log_ratios(self, mixture: Mixture, count: int, breadth: Breadth = _FAINT) -> HostArray:
+        """The log likelihood of each of the first `count` windows under a mixture, over that under empty ice."""
         search = Search(mixture, self.geometry, self.bench.reference)
         batches = [batch for fold in range(FOLDS) for batch in self.batches(fold, count)]
-        odds = list(self.bench.map(lambda batch: search.posterior(batch.whitened, _FAINT).log_odds, batches))
+        odds = list(self.bench.map(lambda batch: search.posterior(batch.whitened, breadth).log_odds, batches))
         return mixture.log_ratios(to_host(namespace(odds[0]).concatenate(odds)))
+
+    def part(self, chosen: HostArray) -> Sample:
+        """Of a sample on the host: the windows that are chosen, in the order in which the rounds meet them."""
+        windows = Windows.joined([piece for fold in self._folds for piece, _ in fold])
+        return Sample(windows.take(np.flatnonzero(chosen)), self.whitening, self.geometry, self.bench)
 
     def _density(self, windows: Windows, rows: slice) -> Array:
         pixels, offsets_px, ctfs, ctf_numbers = windows

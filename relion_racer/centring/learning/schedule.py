@@ -10,12 +10,18 @@ import numpy as np
 
 from relion_racer.centring.learning.averages import common_profile
 from relion_racer.centring.learning.exploring import Explorer, keep_centred, starting_point
-from relion_racer.centring.learning.overlooked import let_the_views_part, overlooks_particles
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.rounds import Round, Rounds
 from relion_racer.centring.learning.sample import Bench, Sample
 from relion_racer.centring.learning.shifts import median_shift_px
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
+from relion_racer.centring.learning.specimens import (
+    Specimen,
+    may_be_mixed,
+    model_of_specimens,
+    overlooks_particles,
+    tell_apart,
+)
 from relion_racer.centring.learning.trust import FEW_MISFITS, follows_a_lobe, model_of_profile, model_of_views
 from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, USUAL_REACH_PX, Geometry
 from relion_racer.centring.matching.model import Mixture, Model, PickPrior
@@ -38,6 +44,8 @@ _FITTING = 0.05
 _CORE_NATS, _ROOM_AROUND_A_CORE = 1.8, 0.4
 """With less evidence, the first volume shows only the particle's core, and the grid must leave room for the rest."""
 _DIM_NATS, _DIM_TOTAL_NATS = 1.0, 1000.0
+_PARTING_NATS = 5.0
+"""Fainter particles need the whole sample for one volume."""
 _SURE = 3.0  # standard errors
 _CLEARLY_BETTER = 1.2
 _SEED = 0
@@ -76,6 +84,8 @@ class Learner:
     """Tries the last and largest round there."""
     fixed_reach_px: float | None = None
     may_zoom: bool = True
+    only: Sample | None = None
+    """If given, no other windows are asked for."""
 
     def learn(self, method: LearnedMethod) -> Lesson | None:
         """None if no template explains single windows better than ice does."""
@@ -87,6 +97,9 @@ class Learner:
         if self.may_zoom and _is_better(explored, profile) and not _is_dim(explored):
             profile, explored = self._on_a_fitting_grid(profile, explored, wanted)
         views = self._refine(explored, profile.mixture, wanted, is_bright=explorer.need <= 1)
+        nats = float(views.evidence.mean())
+        if nats > _PARTING_NATS and may_be_mixed(views) and (pair := tell_apart(explored, nats, self._one_of_two)):
+            return _lesson(views, model_of_specimens(pair), wanted)
         # The profile's last round is spared where it can neither win nor have a say.
         if views.faint_share > FEW_MISFITS or not _is_better(views, profile, _CLEARLY_BETTER**4):
             _finish(profile)
@@ -102,12 +115,22 @@ class Learner:
         _finish(profile)
         if not follows_a_lobe(profile):
             return _lesson(profile, model_of_profile(profile), USUAL_WINDOWS)
-        explorer, wanted = self._explore(profile)
-        views = self._refine(explorer.settle(), profile.mixture, wanted, is_bright=explorer.need <= 1)
+        views, wanted = self._views_on_this_grid(profile)
         knows_better = _is_better(views, profile) and not _is_dim(views)
         return _lesson(profile, model_of_profile(profile, views.cautious_prior if knows_better else None), wanted)
 
+    def _one_of_two(self, part: Sample) -> Specimen:
+        alone = Learner(self.supply, self.contrast, self.cpu, fixed_reach_px=part.geometry.reach_px, only=part)
+        profile = alone._learn_profile()
+        return Specimen(alone._views_on_this_grid(profile)[0], profile.mixture)
+
+    def _views_on_this_grid(self, profile: Rounds) -> tuple[Rounds, int]:
+        explorer, wanted = self._explore(profile)
+        return self._refine(explorer.settle(), profile.mixture, wanted, is_bright=explorer.need <= 1), wanted
+
     def _sample(self, count: int, geometry: Geometry, bench: Bench, whitening: Whitening | None = None) -> Sample:
+        if self.only:
+            return self.only
         windows = self.supply(count, geometry.side_px)
         some = windows.take(slice(0, None, -(-windows.size // _SPECTRUM_WINDOWS)))
         return Sample(windows, whitening or measure_whitening(some, self.contrast, geometry), geometry, bench)
@@ -158,8 +181,6 @@ class Learner:
         for share in (1,) if is_bright else (0.25, 0.5, 1):
             rounds.match(Round(max(USUAL_WINDOWS, int(share * old.size)), breadth), faint)
             keep_centred(rounds)
-        if is_bright and overlooks_particles(rounds):
-            let_the_views_part(rounds, USUAL_WINDOWS)
 
         def last_round(sample: Sample) -> Rounds:
             last = replace(rounds, sample=sample, folds=list(rounds.folds), rng=np.random.default_rng(_SEED))
