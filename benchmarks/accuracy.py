@@ -19,7 +19,7 @@ from benchmarks import comparisons
 from benchmarks.projects import linked_copy, read_truth, score, score_job
 from relion_racer import run_job
 from relion_racer.centring.learning.sizing.survey import phase_flipped
-from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_REACH_PX
+from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
 from relion_racer.job.inputs.choice import choose_source
@@ -27,13 +27,15 @@ from relion_racer.job.options import Inputs
 from relion_racer.relion.particles import ParticlesFile
 from relion_racer.relion.star import find_table, read_star
 
-_RADIUS_PX, _REACH_PX = DIAMETER_PX // 2, USUAL_REACH_PX
+_RADIUS_PX, _OFFSET_RANGE_PX = DIAMETER_PX // 2, USUAL_OFFSET_RANGE_PX
 COMPARISONS = {
     "Centre of mass": comparisons.centre_of_mass,
-    "Global median": lambda x: comparisons.lowest_within(comparisons.global_median_landscape(x), _REACH_PX),
-    "Local median": lambda x: comparisons.lowest_within(comparisons.local_median_landscape(x, _RADIUS_PX), _REACH_PX),
-    "Gaussian": lambda x: comparisons.cross_correlation(x, comparisons.gaussian(_RADIUS_PX), _REACH_PX),
-    "RFA": lambda x: comparisons.reference_free_alignment(x, _REACH_PX),
+    "Global median": lambda x: comparisons.lowest_within(comparisons.global_median_landscape(x), _OFFSET_RANGE_PX),
+    "Local median": lambda x: comparisons.lowest_within(
+        comparisons.local_median_landscape(x, _RADIUS_PX), _OFFSET_RANGE_PX
+    ),
+    "Gaussian": lambda x: comparisons.cross_correlation(x, comparisons.gaussian(_RADIUS_PX), _OFFSET_RANGE_PX),
+    "RFA": lambda x: comparisons.reference_free_alignment(x, _OFFSET_RANGE_PX),
 }
 METHODS = ("scm", "profile", "classes", "auto")
 
@@ -45,7 +47,7 @@ def _windows(angpix: float) -> np.ndarray:
     windows = np.random.default_rng(0).random((len(picks), 2 * DIAMETER_PX, 2 * DIAMETER_PX))
     for image, rows in zip(plan.images, plan.rows, strict=True):
         windows[rows] = phase_flipped(image.load(angpix).windows(np.arange(len(rows)), 2 * DIAMETER_PX))[0]
-    return windows * state.load_recipe(plan.images).contrast
+    return windows * state.load_fit(plan.images).contrast
 
 
 def measure(diameter_angst: float) -> list[str]:

@@ -20,10 +20,10 @@ def _correlate(images: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return signal.fftconvolve(images, kernel[None, ::-1, ::-1], "same", axes=(1, 2))
 
 
-def lowest_within(landscapes: np.ndarray, reach_px: float) -> np.ndarray:
-    """The shift to each minimum, at most `reach_px` along either axis."""
+def lowest_within(landscapes: np.ndarray, offset_range_px: float) -> np.ndarray:
+    """The shift to each minimum, at most `offset_range_px` along either axis."""
     side_px = landscapes.shape[-1]
-    near = np.abs(np.arange(side_px) - side_px // 2) <= reach_px
+    near = np.abs(np.arange(side_px) - side_px // 2) <= offset_range_px
     return lowest_points(landscapes, near[:, None] & near) - side_px // 2
 
 
@@ -49,12 +49,12 @@ def gaussian(radius_px: float) -> np.ndarray:
     return np.exp(-2 * (distances_px(int(1.5 * radius_px)) / radius_px) ** 2)
 
 
-def cross_correlation(images: np.ndarray, template: np.ndarray, reach_px: float) -> np.ndarray:
+def cross_correlation(images: np.ndarray, template: np.ndarray, offset_range_px: float) -> np.ndarray:
     """The best match with a template of odd side."""
-    return lowest_within(-_correlate(images - images.mean(axis=(1, 2), keepdims=True), template), reach_px)
+    return lowest_within(-_correlate(images - images.mean(axis=(1, 2), keepdims=True), template), offset_range_px)
 
 
-def reference_free_alignment(images: np.ndarray, reach_px: float, rounds: int = 10) -> np.ndarray:
+def reference_free_alignment(images: np.ndarray, offset_range_px: float, rounds: int = 10) -> np.ndarray:
     """Align each image to the mean of the others, and repeat."""
     side_px = images.shape[-1]
     spectra, shifts_px = fft.rfft2(images - images.mean(axis=(1, 2), keepdims=True)), np.zeros((len(images), 2))
@@ -62,5 +62,5 @@ def reference_free_alignment(images: np.ndarray, reach_px: float, rounds: int = 
         down, across = (shifts_px[:, axis, None, None] for axis in range(2))
         aligned = spectra * np.exp(2j * np.pi * (down * fft.fftfreq(side_px)[:, None] + across * fft.rfftfreq(side_px)))
         correlations = fft.irfft2(spectra * (aligned.sum(axis=0) - aligned).conj(), (side_px, side_px))
-        shifts_px = lowest_within(-fft.fftshift(correlations, axes=(1, 2)), reach_px)
+        shifts_px = lowest_within(-fft.fftshift(correlations, axes=(1, 2)), offset_range_px)
     return shifts_px

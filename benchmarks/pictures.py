@@ -15,8 +15,8 @@ from scipy import ndimage
 from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.engine.centrer import Centrer
-from relion_racer.engine.learn import make_recipe
 from relion_racer.engine.settings import Settings
+from relion_racer.engine.training import train
 from relion_racer.execution.devices import Choice
 from relion_racer.execution.team import Team
 from relion_racer.images.synthetic import simulate_micrograph
@@ -44,18 +44,18 @@ def main() -> None:
     (directory := parser.parse_args().directory).mkdir(parents=True, exist_ok=True)
     picked = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX, crowding=0.3).picked(_ANGPIX)
     with Team(Choice(threads=2)) as team:
-        recipe = make_recipe([picked], Settings(), team)
-        (records,) = team.map(Centrer(recipe), [picked])
-    image, shifts_px = picked.load(recipe.angpix), records["shift_angst"] / recipe.angpix
+        fit = train([picked], Settings(), team)
+        (records,) = team.map(Centrer(fit), [picked])
+    image, shifts_px = picked.load(fit.angpix), records["shift_angst"] / fit.angpix
     before, after = (-phase_flipped(image.windows(np.arange(len(picked)), _SIDE_PX, s))[0] for s in (0.0, shifts_px))
 
     shown = np.flatnonzero(np.hypot(*shifts_px.T) > DIAMETER_PX / 8)[:_SHOWN]
     stacks = {"As picked": before, "Centred": after}
     rows = {name: [*ndimage.gaussian_filter(x[shown], (0, 0.7, 0.7)), x.mean(axis=0)] for name, x in stacks.items()}
     _strip(directory / "before_after.png", rows, "Average")
-    classes = np.argsort(-recipe.model.mixture.frequencies)[: _SHOWN + 1]
+    classes = np.argsort(-fit.model.mixture.class_priors)[: _SHOWN + 1]
     members = [int(np.argmax(records["class"] == number + 1)) for number in classes]
-    rows = {"A window": list(before[members]), "Its class": list(recipe.model.averages[classes])}
+    rows = {"A window": list(before[members]), "Its class": list(fit.model.averages[classes])}
     _strip(directory / "classes.png", rows | {"Centred": list(after[members])})
 
 

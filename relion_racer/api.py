@@ -16,9 +16,9 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.paper import scm
 from relion_racer.centring.paper.rings import Rings
 from relion_racer.engine.centrer import Centrer
-from relion_racer.engine.learn import make_recipe
 from relion_racer.engine.records import unmoved
 from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Contrast, Method, Settings
+from relion_racer.engine.training import train
 from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError
 from relion_racer.execution.devices import Request, choose_devices
@@ -117,14 +117,12 @@ def centre_stack(
     spans = np.split(np.arange(len(pixels)), range(STACK_PART_IMAGES, len(pixels), STACK_PART_IMAGES))
     parts = [PickedImage(file, 1.0, np.zeros((len(span), 2)), span) for span in spans if len(span)]  # 1 Å per pixel
     with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts)) as team:
-        recipe = make_recipe(parts, settings, team)
-        records = np.concatenate([unmoved(0, 0), *team.map(Centrer(recipe), parts)])
+        fit = train(parts, settings, team)
+        records = np.concatenate([unmoved(0, 0), *team.map(Centrer(fit), parts)])
     for warning in team.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
     shifts_px, uncertainties_px, classes = (records[x].copy() for x in ("shift_angst", "uncertainty_angst", "class"))
-    return Centres(
-        shifts_px, None if method == "scm" else uncertainties_px, classes, recipe.method, recipe.measured_angst
-    )
+    return Centres(shifts_px, None if method == "scm" else uncertainties_px, classes, fit.method, fit.measured_angst)
 
 
 def run_job(directory: str | os.PathLike[str], **options: object) -> Path:

@@ -38,19 +38,19 @@ def device_key(array: Array) -> str:
     return str(array.device)
 
 
-def beside(reference: Array, values: HostArray) -> Array:
-    """`values` on the device that holds `reference`, with floating point numbers in single precision."""
+def beside(like: Array, values: HostArray) -> Array:
+    """`values` on the device that holds `like`, with floating point numbers in single precision."""
     values = np.ascontiguousarray(values, dtype={"f": np.float32, "c": np.complex64}.get(values.dtype.kind))
-    return namespace(reference).asarray(values)  # each thread has made its GPU the current one
+    return namespace(like).asarray(values)  # each thread has made its GPU the current one
 
 
-def constant(reference: Array, values: HostArray) -> Array:
+def constant(like: Array, values: HostArray) -> Array:
     """Like `beside`, for an array that never changes. It is uploaded once, and kept for as long as it lives."""
-    if on_host(reference):
-        return beside(reference, values)
-    key = id(values), device_key(reference)
+    if on_host(like):
+        return beside(like, values)
+    key = id(values), device_key(like)
     if key not in _constants:
-        _constants[key] = beside(reference, values)
+        _constants[key] = beside(like, values)
         weakref.finalize(values, _constants.pop, key, None)
     return _constants[key]
 

@@ -32,9 +32,9 @@ class Windows(NamedTuple):
         used, numbers = np.unique(self.ctf_numbers[rows], return_inverse=True)
         return Windows(self.pixels[rows], self.offsets_px[rows], self.ctfs[used], numbers)
 
-    def beside(self, reference: Array) -> Windows:
-        """These host windows on the device of `reference`."""
-        return Windows(*(beside(reference, field) for field in self))
+    def beside(self, like: Array) -> Windows:
+        """These host windows on the device of `like`."""
+        return Windows(*(beside(like, field) for field in self))
 
     @staticmethod
     def joined(parts: Sequence[Windows]) -> Windows:

@@ -73,7 +73,7 @@ def test_run_job_in_another_thread():
 
 def test_a_signal_reaches_the_calling_program_too(monkeypatch):
     Project().add_blobs().write()
-    monkeypatch.setattr(run, "make_recipe", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(run, "train", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         run_job("Job", in_parts="particles.star", diameter=180)
     assert markers() == ["ABORTED"]

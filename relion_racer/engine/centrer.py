@@ -12,14 +12,14 @@ from relion_racer.arrays import Array, HostArray, device_key
 from relion_racer.centring.matching.crowding import make_room
 from relion_racer.centring.matching.estimate import Estimates, Estimator
 from relion_racer.centring.paper.scm import scm_shifts, within
-from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, raise_flag, unmoved
 from relion_racer.errors import UnreadableImageError
 from relion_racer.execution.searches import Columns, Pending
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.windows import Windows
 
-SCM_RADIUS_PX = 8  # the cone passes so little high frequency that a finer grid gains nothing
+SCM_RADIUS_PX = 8  # the cone passes so little high frequency that a finer grid ctf2_weights nothing
 SCM_DIAMETER_PX = 2 * SCM_RADIUS_PX + 1  # the cone ends half a pixel beyond its last ring
 
 
@@ -27,11 +27,11 @@ SCM_DIAMETER_PX = 2 * SCM_RADIUS_PX + 1  # the cone ends half a pixel beyond its
 class Centrer:
     """A task for a team. Its result is an image's records, or the reason why the image cannot be read."""
 
-    recipe: Recipe
+    fit: Fit
     _estimators: dict[str, Estimator] = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[type[Centrer], tuple[Recipe]]:
-        return Centrer, (self.recipe,)  # another rank builds its own tables
+    def __reduce__(self) -> tuple[type[Centrer], tuple[Fit]]:
+        return Centrer, (self.fit,)  # another rank builds its own tables
 
     def prepare(self, image: PickedImage) -> None:
         """Start fetching a micrograph that is next in line."""
@@ -40,52 +40,54 @@ class Centrer:
 
     def __call__(self, picked: PickedImage) -> Pending | HostArray | str:
         """Read the image, and cut the windows of the picks that can be centred."""
-        recipe = self.recipe
+        fit = self.fit
         try:
             image = picked.load(self._angpix)
         except UnreadableImageError as error:
             return str(error)
-        records, rows = unmoved(len(picked), recipe.unknown_angst), np.flatnonzero(~image.blank)
+        records, rows = unmoved(len(picked), fit.unknown_angst), np.flatnonzero(~image.blank)
         raise_flag(records, image.blank, Flag.BLANK)
-        if recipe.method != "none" and len(rows):
+        if fit.method != "none" and len(rows):
             windows = image.windows(rows, self._side_px)
-            if not (recipe.gauge and recipe.gauge.finds_nothing(windows)):
+            if not (fit.signal_test and fit.signal_test.finds_nothing(windows)):
                 return Pending(self._search, windows, partial(self._finish, image.without_pixels(), records, rows))
             raise_flag(records, rows, Flag.NO_SIGNAL)
         return self._placed(image, records, np.zeros((len(records), 2)))
 
     @property
     def _angpix(self) -> float:
-        return self.recipe.diameter_angst / SCM_DIAMETER_PX if self.recipe.method == "scm" else self.recipe.angpix
+        return self.fit.diameter_angst / SCM_DIAMETER_PX if self.fit.method == "scm" else self.fit.angpix
 
     @property
     def _side_px(self) -> int:
-        if self.recipe.model is not None:
-            return self.recipe.model.geometry.side_px
-        reach_px = max(int(self.recipe.reach_angst / self._angpix), SCM_RADIUS_PX)  # the gauge needs that much
-        return 2 * int(next_fast_len(reach_px + 2 + SCM_RADIUS_PX, real=True))
+        if self.fit.model is not None:
+            return self.fit.model.geometry.side_px
+        offset_range_px = max(
+            int(self.fit.offset_range_angst / self._angpix), SCM_RADIUS_PX
+        )  # the signal test needs that much
+        return 2 * int(next_fast_len(offset_range_px + 2 + SCM_RADIUS_PX, real=True))
 
-    def _search(self, windows: Windows, reference: Array) -> Estimates:
-        if self.recipe.model is None:
-            reach_px, nothing = self.recipe.reach_angst / self._angpix, np.zeros(windows.size, int)
-            shifts_px = scm_shifts(windows, SCM_RADIUS_PX, reach_px, self.recipe.contrast, reference)
-            return Estimates(shifts_px, nothing, nothing, np.hypot(*shifts_px.T) > reach_px - 1)
-        if (device := device_key(reference)) not in self._estimators:
-            self._estimators[device] = Estimator(self.recipe.model, reference)
+    def _search(self, windows: Windows, like: Array) -> Estimates:
+        if self.fit.model is None:
+            offset_range_px, nothing = self.fit.offset_range_angst / self._angpix, np.zeros(windows.size, int)
+            shifts_px = scm_shifts(windows, SCM_RADIUS_PX, offset_range_px, self.fit.contrast, like)
+            return Estimates(shifts_px, nothing, nothing, np.hypot(*shifts_px.T) > offset_range_px - 1)
+        if (device := device_key(like)) not in self._estimators:
+            self._estimators[device] = Estimator(self.fit.model, like)
         return self._estimators[device](windows)
 
     def _finish(self, image: LoadedImage, records: HostArray, rows: HostArray, columns: Columns) -> HostArray:
         found, shifts_px = Estimates(*columns), np.zeros((len(records), 2))
         shifts_px[rows] = found.shifts_px
-        if image.picked.indices is None and (model := self.recipe.model) and (seen := found.classes > 0).any():
+        if image.picked.indices is None and (model := self.fit.model) and (seen := found.classes > 0).any():
             centres_px, diameter_px = (
                 (image.positions_px + shifts_px)[rows[seen]],
-                self.recipe.size_angst / image.angpix,
+                self.fit.size_angst / image.angpix,
             )
-            shifts_px[rows[seen]] += model.trusts.mean() * make_room(
+            shifts_px[rows[seen]] += model.shrinkages.mean() * make_room(
                 centres_px, found.uncertainties_px[seen], diameter_px
             )
-            shifts_px = within(shifts_px, self.recipe.reach_angst / image.angpix)
+            shifts_px = within(shifts_px, self.fit.offset_range_angst / image.angpix)
         records["uncertainty_angst"][rows] = found.uncertainties_px * image.angpix
         records["class"][rows] = found.classes
         raise_flag(records, rows[found.at_limit], Flag.LIMIT)
@@ -98,5 +100,5 @@ class Centrer:
         records["shift_angst"] = (centres_px - picks_px) * image.angpix
         if image.picked.indices is None:
             room_px = np.minimum(centres_px - first_px, last_px - centres_px).min(axis=1)
-            raise_flag(records, room_px * image.angpix < self.recipe.diameter_angst / 2, Flag.EDGE)
+            raise_flag(records, room_px * image.angpix < self.fit.diameter_angst / 2, Flag.EDGE)
         return records

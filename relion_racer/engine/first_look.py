@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.centring.learning.sizing.survey import SIDE_PX, Rings, measure_rings, survey
-from relion_racer.engine.recipe import Finding
+from relion_racer.engine.fit import Finding
 from relion_racer.engine.sampling import cut_sample
 from relion_racer.execution.team import Team
 from relion_racer.images.picked import PickedImage

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from relion_racer.centring.learning.sizing.gauge import Gauge
+from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.errors import UnreadableImageError
 from relion_racer.execution.team import Team
 from relion_racer.images.picked import PickedImage
@@ -42,7 +42,7 @@ def cut_sample(angpix: float, side_px: int, part: PickedImage) -> Windows | None
     if not len(rows):
         return None
     windows = loaded.windows(rows, side_px)
-    # A few windows of carbon or dirt would rule the spectrum and claim classes. They are centred, but teach nothing.
+    # A few windows of carbon or dirt would rule the spectrum and claim classes. They are centred, but not trained on.
     deviations = np.nanstd(windows.pixels, axis=(1, 2))
     return windows.take(np.flatnonzero(deviations <= _DIRTY * np.median(deviations)))
 
@@ -57,14 +57,14 @@ class Supply:
     disc_angst: float
     """The radius of the disc that stands out most."""
     contrast: int
-    gauge: Gauge | None = None
+    signal_test: SignalTest | None = None
     used: dict[str, int] = field(default_factory=dict)
     """The picks that were looked at, by their images' digests."""
     _latest: dict[tuple[int, int], Windows] = field(default_factory=dict)
 
     def zoom(self, factor: float) -> None:
         """From now on, make the pixels this many times as large."""
-        self.angpix, self.gauge, self._latest = self.angpix * factor, None, {}
+        self.angpix, self.signal_test, self._latest = self.angpix * factor, None, {}
 
     def __call__(self, count: int, side_px: int) -> Windows:
         """At most `count` windows."""
@@ -77,6 +77,10 @@ class Supply:
             parts = [windows for windows in cut if windows is not None]
             if not parts:
                 raise UnreadableImageError(f"{chosen[0][0].file.path} can no longer be read. Restore the file")
-            self.gauge = gauge = self.gauge or Gauge.of(parts, self.disc_angst / self.angpix, self.contrast)
-            self._latest[request] = Windows.joined([x for x in parts if not (gauge and gauge.finds_nothing(x))])
+            self.signal_test = signal_test = self.signal_test or SignalTest.of(
+                parts, self.disc_angst / self.angpix, self.contrast
+            )
+            self._latest[request] = Windows.joined(
+                [x for x in parts if not (signal_test and signal_test.finds_nothing(x))]
+            )
         return self._latest[request]

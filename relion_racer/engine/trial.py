@@ -36,12 +36,12 @@ def standard_load(count: int = _TRIAL_WINDOWS) -> Load:
     """The same on every machine."""
     rng, geometry = np.random.default_rng(0), Geometry()
     side_px, volume = geometry.side_px, Volume.random(projector(_VIEWS, BAND_LIMIT), 1.0, rng)
-    templates = volume.templates() * (basis().frequencies < 0.2)
-    templates *= np.sqrt(_ENERGY / (np.abs(templates) ** 2).sum(axis=1).mean())
-    mixture = Mixture.even(templates, PickPrior.broad(), 0.1)
+    references = volume.references() * (basis().frequencies < 0.2)
+    references *= np.sqrt(_ENERGY / (np.abs(references) ** 2).sum(axis=1).mean())
+    mixture = Mixture.even(references, PickPrior.broad(), 0.1)
     shifts = rng.choice(geometry.shifts, count, p=mixture.prior.probabilities(geometry.shifts))
     shifts_px = as_rows_and_columns(shifts).astype(int)
-    views = basis().render(templates[rng.integers(_VIEWS, size=count)], side_px)
+    views = basis().render(references[rng.integers(_VIEWS, size=count)], side_px)
     noise = rng.standard_normal(views.shape, np.float32)
     pixels = noise + [np.roll(view, shift_px, (0, 1)) for view, shift_px in zip(views, shifts_px, strict=True)]
     ice = Windows(
@@ -52,8 +52,8 @@ def standard_load(count: int = _TRIAL_WINDOWS) -> Load:
     return Load(model, ice._replace(pixels=pixels), shifts_px)
 
 
-def trial_shifts(reference: Array) -> HostArray:
-    """(2, n, 2) shifts in working pixels, by scm and by classes, from the device of `reference`."""
+def trial_shifts(like: Array) -> HostArray:
+    """(2, n, 2) shifts in working pixels, by scm and by classes, from the device of `like`."""
     model, windows, _ = standard_load()
-    by_scm = scm_shifts(windows, SCM_RADIUS_PX, model.geometry.reach_px, 1, reference)
-    return np.array([by_scm, Estimator(model, reference)(windows).shifts_px])
+    by_scm = scm_shifts(windows, SCM_RADIUS_PX, model.geometry.offset_range_px, 1, like)
+    return np.array([by_scm, Estimator(model, like)(windows).shifts_px])

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import UNSEARCHED, flagged, moves_angst
 
 LITTLE_GAIN = 0.75
@@ -27,19 +27,19 @@ class Verdict(NamedTuple):
     """Whether the picks were far enough off to matter."""
 
 
-def judge(recipe: Recipe, records: HostArray) -> Verdict:
+def judge(fit: Fit, records: HostArray) -> Verdict:
     """A pick was off by its move and by what is still unknown, which is independent of the move."""
     searched = records[~flagged(records, UNSEARCHED)]
-    if recipe.method == "none" or not len(searched):
+    if fit.method == "none" or not len(searched):
         return Verdict("left unmoved")
-    if recipe.model is None:
+    if fit.model is None:
         return Verdict("unjudged")  # the paper's estimator states no error
     particles = searched[searched["class"] > 0]
     if not len(particles):
-        return Verdict("little gain", recipe.unknown_angst, recipe.unknown_angst, 1.0)
+        return Verdict("little gain", fit.unknown_angst, fit.unknown_angst, 1.0)
     errors_angst = particles["uncertainty_angst"].astype(float)
     before, after = float(np.hypot(moves_angst(particles), errors_angst).mean()), float(errors_angst.mean())
-    ice_share, was_needed = 1 - len(particles) / len(searched), before > GOOD_PICKS * recipe.diameter_angst
-    if was_needed and not searched["shift_angst"].any():  # no part of any shift could be trusted
+    ice_share, was_needed = 1 - len(particles) / len(searched), before > GOOD_PICKS * fit.diameter_angst
+    if was_needed and not searched["shift_angst"].any():  # no part of any shift is left after shrinkage
         return Verdict("left unmoved", before, after, ice_share)
     return Verdict("little gain" if after > LITTLE_GAIN * before else "centred", before, after, ice_share, was_needed)

@@ -40,17 +40,17 @@ class Gpu:
     batch_windows: int = BATCH_WINDOWS
     failure: str = ""
 
-    def reference(self) -> Array:
+    def like(self) -> Array:
         """Make this the calling thread's device, and return an array on it for array code to stay beside."""
         cupy = _cupy()
         cupy.cuda.Device(self.number).use()
         return cupy.empty(1, np.float32)
 
     def attempt(self, work: Callable[[Array, int], Result]) -> Result:
-        """`work(reference, batch_windows)`, with ever smaller batches until it succeeds or the GPU is given up."""
+        """`work(like, batch_windows)`, with ever smaller batches until it succeeds or the GPU is given up."""
         while not self.failure:
             try:
-                return work(self.reference(), self.batch_windows)
+                return work(self.like(), self.batch_windows)
             except RacerError:
                 raise
             except Exception as error:  # CUDA fails under many types, and a fault of ours will recur on the CPU
@@ -138,7 +138,7 @@ def prove(gpu: Gpu, trial: Trial) -> float:
     """Run the trial here and on the CPU, and return the mean difference in pixels if it is small."""
     expected = trial(np.zeros(1, np.float32))
     try:
-        found = trial(gpu.reference())
+        found = trial(gpu.like())
     except Exception as error:  # missing CUDA libraries surface at first use, under many types
         raise RacerError(
             f"GPU {gpu.number} failed its trial ({_brief(error)}). "

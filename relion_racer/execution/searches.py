@@ -31,9 +31,9 @@ class Pending(NamedTuple):
         return self.finish(in_batches(self.search, self.windows, np.zeros(1, np.float32), even_size))
 
 
-def in_batches(search: WindowSearch, windows: Windows, reference: Array, size: int) -> Columns:
+def in_batches(search: WindowSearch, windows: Windows, like: Array, size: int) -> Columns:
     """Search `size` windows at a time."""
-    return joined([search(windows.take(slice(n, n + size)), reference) for n in range(0, windows.size, size)])
+    return joined([search(windows.take(slice(n, n + size)), like) for n in range(0, windows.size, size)])
 
 
 def joined(parts: Sequence[Columns]) -> Columns:

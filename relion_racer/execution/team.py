@@ -77,7 +77,7 @@ class Team:
         return self._threads.pool.map(function, items)
 
     def try_on_a_gpu(self, work: Callable[[Array, int], Result]) -> Result | None:
-        """`work(reference, batch_windows)` on a GPU that was asked for. None if there is none that works."""
+        """`work(like, batch_windows)` on a GPU that was asked for. None if there is none that works."""
         for gpu in self._threads.gpus if self._choice.trial is None else ():
             with suppress(GpuFailedError):
                 return gpu.attempt(work)

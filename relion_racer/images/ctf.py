@@ -63,11 +63,6 @@ def evaluate_ctf(parameters: HostArray, shape: tuple[int, int], angpix: float) -
     return ctf * np.exp(decay * k2) if p["b_factor_angst2"].any() else ctf
 
 
-def flip_signs(ctf: HostArray) -> HostArray:
-    """-1 where the CTF is negative, and 1 elsewhere."""
-    return np.where(ctf < 0, np.float32(-1), np.float32(1))
-
-
 def median_ctf(parameters: HostArray) -> HostArray:
     """The CTF of median defocus, as a (1,) array. It serves a whole micrograph, even a tilted one."""
     order = np.argsort(parameters["defocus_u_angst"] + parameters["defocus_v_angst"], kind="stable")

@@ -14,7 +14,7 @@ from relion_racer.execution.stopping import Stopped, Watch
 from relion_racer.job.log import say
 from relion_racer.job.options import Options, named_directory, parse_options
 from relion_racer.relion.pipeline import ABORTED, FAILURE, STATE, SUCCESS, JobDirectory
-from relion_racer.report.artist import Artist
+from relion_racer.report.renderer import Renderer
 
 
 class Ending(NamedTuple):
@@ -57,13 +57,13 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
 
 
 def _run(options: Options, directory: JobDirectory, launch: Launch, watch: Watch) -> None:
-    with Artist(directory.path / STATE) as artist:
+    with Renderer(directory.path / STATE) as renderer:
         if options.devices.threads > 1:  # a core is idle until the images are read
             with suppress(OSError):
-                artist.start()
+                renderer.start()
         from relion_racer.job.run import run  # here, so that a failed import is a failure like any other
 
-        run(options, directory, launch, artist, watch.check)
+        run(options, directory, launch, renderer, watch.check)
 
 
 def _named_files(arguments: Sequence[str]) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from relion_racer import __version__
-from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.settings import Settings
 from relion_racer.job.inputs.plan import Plan
 from relion_racer.relion.picks import Picks
@@ -39,25 +39,25 @@ def about_the_plan(plan: Plan) -> Iterator[str]:
         yield f"CTF: {ctf}."
 
 
-def about_the_recipe(recipe: Recipe) -> Iterator[str]:
+def about_the_fit(fit: Fit) -> Iterator[str]:
     """What was learned."""
-    if recipe.method == "none":
+    if fit.method == "none":
         return
-    settings, model = recipe.settings, recipe.model
-    how = "as asked" if settings.contrast != "auto" else "found from the data" if recipe.seen_contrast else "assumed"
-    yield f"Contrast: protein is {'white' if recipe.contrast > 0 else 'dark'}, {how}."
-    yield f"Diameter: {diameter(recipe)}."
-    classes = f" ({len(model.averages)})" if model and recipe.method == "classes" else ""
-    learned = f", learned from {counted(recipe.picks, 'particle')}" if model else ""
+    settings, model = fit.settings, fit.model
+    how = "as asked" if settings.contrast != "auto" else "found from the data" if fit.seen_contrast else "assumed"
+    yield f"Contrast: protein is {'white' if fit.contrast > 0 else 'dark'}, {how}."
+    yield f"Diameter: {diameter(fit)}."
+    classes = f" ({len(model.averages)})" if model and fit.method == "classes" else ""
+    learned = f", learned from {counted(fit.picks, 'particle')}" if model else ""
     why = "; it predicted left-out particles best" if settings.method == "auto" else ""
-    yield f"Method: {recipe.method}{classes}{learned}{why}. Moves of up to {recipe.reach_angst:.0f} Å."
-    if not recipe.is_final:
+    yield f"Method: {fit.method}{classes}{learned}{why}. Moves of up to {fit.offset_range_angst:.0f} Å."
+    if not fit.is_final:
         yield "The model is not final: a continued job with more particles will learn it again."
 
 
-def diameter(recipe: Recipe) -> str:
+def diameter(fit: Fit) -> str:
     """The diameter in use, and where it comes from."""
-    given, used, measured = recipe.settings.diameter_angst, recipe.diameter_angst, recipe.measured_angst
+    given, used, measured = fit.settings.diameter_angst, fit.diameter_angst, fit.measured_angst
     if not used:
         return "unknown"
     if used == given:

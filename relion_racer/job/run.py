@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-from relion_racer.engine.learn import make_recipe
-from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
+from relion_racer.engine.training import train
 from relion_racer.engine.trial import trial_shifts
 from relion_racer.execution.devices import Request
 from relion_racer.execution.launch import Launch
@@ -20,19 +20,22 @@ from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.inputs.reading import read_input
 from relion_racer.job.log import Stopwatch, say
 from relion_racer.job.options import Options
-from relion_racer.job.outputs import doubts, summary
+from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.filters import check_filters, duplicate_distance_angst, flag_duplicates
 from relion_racer.job.outputs.next_job import next_job
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.job.outputs.reporting import start_report
 from relion_racer.job.outputs.tables import write_tables, write_verdict
+from relion_racer.job.outputs.warnings import warnings_about
 from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.pipeline import STATE, JobDirectory
-from relion_racer.report.artist import Artist
+from relion_racer.report.renderer import Renderer
 from relion_racer.wording import counted
 
 
-def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artist, check: Callable[[], None]) -> None:
+def run(
+    options: Options, directory: JobDirectory, launch: Launch, renderer: Renderer, check: Callable[[], None]
+) -> None:
     """Write every output but the marker. `check` raises when the job must stop."""
     inputs, settings, filters = options.inputs, options.settings, options.filters
     state, clock = SavedState(directory.path / STATE, settings, say), Stopwatch()
@@ -52,18 +55,18 @@ def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artis
 
     with Team(choice, ranks, check) as team:
         with clock.phase("learning"):
-            recipe = _recipe(plan.images, settings, state, team)
-            say(*narration.about_the_recipe(recipe))
+            fit = _fit(plan.images, settings, state, team)
+            say(*narration.about_the_fit(fit))
 
         with clock.phase("centring"):
-            records = centre_all(plan, recipe, state, team, skip_bad=filters.skip_bad)
+            records = centre_all(plan, fit, state, team, skip_bad=filters.skip_bad)
 
         with clock.phase("output"):
-            flag_duplicates(picks, records, duplicate_distance_angst(filters, recipe))
-            outcome = Outcome(picks, plan, recipe, filters, records)
-            warnings = doubts.warnings(outcome) + team.warnings
+            flag_duplicates(picks, records, duplicate_distance_angst(filters, fit))
+            outcome = Outcome(picks, plan, fit, filters, records)
+            warnings = warnings_about(outcome) + team.warnings
             facts = {"Input": inputs.path, "Device": choice.description}
-            finish_report = start_report(directory.path, artist, outcome, warnings, facts, state, team)
+            finish_report = start_report(directory.path, renderer, outcome, warnings, facts, state, team)
             outputs = write_tables(directory, source, outcome)
 
     with clock.phase("report"):
@@ -76,10 +79,10 @@ def run(options: Options, directory: JobDirectory, launch: Launch, artist: Artis
     say("", *verdict, f"Time: {clock}.", "", *advice)
 
 
-def _recipe(images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team) -> Recipe:
-    if (recipe := state.load_recipe(images)) is not None:
-        say(f"Continuing with the saved model, which rests on {counted(recipe.picks, 'particle')}.")
-        return recipe
+def _fit(images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team) -> Fit:
+    if (fit := state.load_fit(images)) is not None:
+        say(f"Continuing with the saved model, which rests on {counted(fit.picks, 'particle')}.")
+        return fit
     if images:
         say("Learning from a sample of the particles.")
-    return state.save_recipe(make_recipe(images, settings, team))
+    return state.save_fit(train(images, settings, team))

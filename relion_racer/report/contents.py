@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from relion_racer.arrays import HostArray
-from relion_racer.glimpse import Glimpse
+from relion_racer.thumbnail import Thumbnail
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Contents:
     parameters: Mapping[str, str]
     diameter_angst: float
     angpix: float
-    """The pixel size of the averages and the glimpses."""
+    """The pixel size of the averages and the thumbnails."""
     shifts_angst: HostArray
     uncertainties_angst: HostArray | None
     micrograph_shifts_angst: HostArray
@@ -29,7 +29,7 @@ class Contents:
     averages: HostArray | None
     class_shares: HostArray
     """(1 + classes,): empty ice first."""
-    glimpses: Sequence[Glimpse]
+    thumbnails: Sequence[Thumbnail]
 
     @property
     def moved(self) -> bool:

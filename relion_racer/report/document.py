@@ -73,13 +73,13 @@ def _verdict(document: _Document, contents: Contents) -> None:
 
 
 def _averages(document: _Document, contents: Contents) -> None:
-    if contents.glimpses:
-        count = sum(int(glimpse.summed) for glimpse in contents.glimpses)
+    if contents.thumbnails:
+        count = sum(int(thumbnail.summed) for thumbnail in contents.thumbnails)
         explanation = (
             f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter in use."
         )
         axes = document.section("The average particle", explanation, 2.1)[0]
-        sums = np.sum([glimpse.sums for glimpse in contents.glimpses], axis=0)
+        sums = np.sum([thumbnail.sums for thumbnail in contents.thumbnails], axis=0)
         panels.averages(axes, sums / count, contents.diameter_angst / contents.angpix)
     if contents.averages is not None:
         explanation = (
@@ -109,10 +109,10 @@ def _spreads(document: _Document, contents: Contents) -> None:
 
 
 def _examples(document: _Document, contents: Contents) -> None:
-    if not contents.glimpses:
+    if not contents.thumbnails:
         return
     diameter_px = contents.diameter_angst / contents.angpix
-    shown = max(contents.glimpses, key=lambda glimpse: len(glimpse.arrows_px))
+    shown = max(contents.thumbnails, key=lambda thumbnail: len(thumbnail.arrows_px))
     if shown.overview.size:
         page = document.room_for(5)
         page.heading("From the picks to the centres", "Arrows lead from each pick (dot) to the middle of its circle.")
@@ -122,8 +122,8 @@ def _examples(document: _Document, contents: Contents) -> None:
         )
         panels.micrograph(page.row(3.9)[0], shown.overview, shown.arrows_px, diameter_px)
     if contents.moved:
-        windows = np.concatenate([glimpse.gallery for glimpse in contents.glimpses])
-        shifts_px = np.concatenate([glimpse.gallery_shifts_px for glimpse in contents.glimpses])
+        windows = np.concatenate([thumbnail.gallery for thumbnail in contents.thumbnails])
+        shifts_px = np.concatenate([thumbnail.gallery_shifts_px for thumbnail in contents.thumbnails])
         order = np.argsort(-np.hypot(*shifts_px.T), kind="stable")[:_GALLERY]
         explanation = "These are the hardest cases: junk and neighbours show up here first. Protein is white."
         axes = document.section("The largest moves", explanation, -(-len(order) // 6) * TEXT_WIDTH_IN / 5.4)[0]

@@ -14,29 +14,29 @@ from relion_racer.centring.matching.search import render_poses
 from relion_racer.centring.matching.steerable import as_real, basis
 
 
-def random_templates(count):
+def random_references(count):
     return np.random.default_rng(0).standard_normal((count, 2 * len(basis().orders)), np.float32).view(np.complex64)
 
 
-def shadows(places_px, views):
+def projections(places_px, views):
     """Of Gaussians at these places in the volume, drawn directly, and without their round part."""
     span = np.arange(PATCH_PX) - PATCH_PX // 2
     distances_px = np.abs((span + 1j * span[:, None])[..., None, None] - views.axes @ places_px.T)
-    templates = basis().analyse(np.exp(-(distances_px**2) / 4.5).sum(axis=-1).transpose(2, 0, 1))
-    return templates - np.where(basis().orders == 0, templates.mean(axis=0), 0)
+    references = basis().analyse(np.exp(-(distances_px**2) / 4.5).sum(axis=-1).transpose(2, 0, 1))
+    return references - np.where(basis().orders == 0, references.mean(axis=0), 0)
 
 
-def test_rearranged_pixels_equal_templates_turned_in_full():
-    mixture = Mixture.even(random_templates(2), PickPrior.broad(), 0.1)
-    in_full = as_real(mixture.poses.apply(mixture.templates)) @ basis().patch_images
-    np.testing.assert_allclose(render_poses(mixture.templates, False, np.zeros(1)), in_full, atol=1e-4)
+def test_rearranged_pixels_equal_references_rotated_in_full():
+    mixture = Mixture.even(random_references(2), PickPrior.broad(), 0.1)
+    in_full = as_real(mixture.poses.apply(mixture.references)) @ basis().patch_images
+    np.testing.assert_allclose(render_poses(mixture.references, False, np.zeros(1)), in_full, atol=1e-4)
 
 
 def test_back_projection_is_the_transpose_of_projection():
-    views, templates = projector(24, 0.28), random_templates(24)
+    views, references = projector(24, 0.28), random_references(24)
     volume = Volume.random(views, 1, np.random.default_rng(1))
-    product = np.vdot(as_real(volume.templates()), as_real(templates))
-    assert product == pytest.approx(np.vdot(volume.coefficients, views.back_project(templates)), rel=1e-3)
+    product = np.vdot(as_real(volume.references()), as_real(references))
+    assert product == pytest.approx(np.vdot(volume.coefficients, views.back_project(references)), rel=1e-3)
 
 
 def test_a_volume_fitted_to_some_views_predicts_others():
@@ -46,10 +46,10 @@ def test_a_volume_fitted_to_some_views_predicts_others():
     )
     weights = np.full((48, len(basis().orders)), 1e4, np.float32)
     volume = Volume(seen, np.zeros(seen.valid.shape, np.float32)).fitted(
-        weights * shadows(places_px, seen), weights, 30
+        weights * projections(places_px, seen), weights, 30
     )
-    expected = shadows(places_px, unseen)
-    assert np.linalg.norm(volume.seen_by(unseen).templates() - expected) < 0.1 * np.linalg.norm(expected)
+    expected = projections(places_px, unseen)
+    assert np.linalg.norm(volume.seen_by(unseen).references() - expected) < 0.1 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("factor", [0.8, 1, 1.3])
@@ -74,9 +74,9 @@ def test_crowded_centres_give_way_unless_they_are_certain_or_often_meet():
     assert not make_room(np.vstack([pairs_px, pairs_px[:9] + 1]), np.full(49, 2.0), 24).any()
 
 
-def test_a_template_of_sixfold_symmetry_has_twelve_lookalikes():
-    """Six turns, each also mirrored. One step of the turns already decorrelates so high an order."""
+def test_a_reference_of_sixfold_symmetry_has_twelve_lookalikes():
+    """Six rotations, each also mirrored. One step of the rotations already decorrelates so high an order."""
     orders = basis().orders
-    assert Mixture.even(random_templates(5), PickPrior.broad(), 0.1).lookalikes == 1
-    templates = random_templates(2).real * np.isin(orders, (6, 12, 18))
-    assert Mixture.even(templates, PickPrior.broad(), 0.1).lookalikes == 12
+    assert Mixture.even(random_references(5), PickPrior.broad(), 0.1).lookalikes == 1
+    references = random_references(2).real * np.isin(orders, (6, 12, 18))
+    assert Mixture.even(references, PickPrior.broad(), 0.1).lookalikes == 12

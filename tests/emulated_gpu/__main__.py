@@ -9,7 +9,7 @@ import warnings
 from emulated_gpu import device
 from emulated_gpu.libraries import Libraries
 
-_PHASES = {"learning": "make_recipe", "centring": "centre_all"}
+_PHASES = {"learning": "train", "centring": "centre_all"}
 
 
 def _break(kind, cuda, libraries):

@@ -94,7 +94,7 @@ def test_a_job_stuck_outside_python_is_ended_too(way):
         "def stick(*_):\n"
         "    lock, libc = ctypes.create_string_buffer(64), ctypes.CDLL(None)\n"
         "    libc.pthread_mutex_lock(lock); print('stuck', flush=True); libc.pthread_mutex_lock(lock)\n"
-        "run.make_recipe = stick; cli.main()"
+        "run.train = stick; cli.main()"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     process = subprocess.Popen([sys.executable, "-c", program, *arguments()], **pipes)

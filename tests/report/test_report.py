@@ -8,8 +8,8 @@ import pytest
 from support.jobs import centre, shell
 from support.projects import Project
 
-from relion_racer.report.artist import Artist
 from relion_racer.report.contents import Contents
+from relion_racer.report.renderer import Renderer
 
 pytestmark = pytest.mark.usefixtures("report")
 
@@ -66,5 +66,5 @@ def test_its_size_is_bounded():
     contents = Contents(
         "centred", "Done.", [], [], {}, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, None, np.ones(1), []
     )
-    with Artist(Path()) as artist:
-        assert len(artist.draw(contents).result()) < 200_000
+    with Renderer(Path()) as renderer:
+        assert len(renderer.draw(contents).result()) < 200_000

@@ -1,4 +1,4 @@
-"""Windows turned and moved into the frames of their templates, as their posteriors say."""
+"""Windows rotated and moved into the frames of their references, as their posteriors say."""
 
 from __future__ import annotations
 
@@ -29,33 +29,33 @@ class Aligned(NamedTuple):
     """(n, functions)"""
     density: HostArray
     """(n, functions or 0): the same unwhitened, if that was asked for."""
-    gains: HostArray
+    ctf2_weights: HostArray
     """(n, functions)"""
     picks_px: HostArray
-    """Where the pick lies from the template's centre."""
+    """Where the pick lies from the reference's centre."""
 
     def facing_their_picks(self) -> Aligned:
-        """As one class, each turned so that its pick lies to the right, and weighted by how far off that is."""
+        """As one class, each rotated so that its pick lies to the right, and weighted by how far off that is."""
         distances_px = np.abs(self.picks_px)
-        turns = np.exp(1j * np.angle(self.picks_px).astype(np.float32)[:, None] * basis().orders.astype(np.float32))
-        weights, density = self.weights * distances_px, self.density * turns
+        rotations = np.exp(1j * np.angle(self.picks_px).astype(np.float32)[:, None] * basis().orders.astype(np.float32))
+        weights, density = self.weights * distances_px, self.density * rotations
         return self._replace(classes=0 * self.classes, weights=weights, density=density, picks_px=distances_px)
 
 
-class Seen(NamedTuple):
+class Marginals(NamedTuple):
     """What each window says about the shifts."""
 
     log_odds: HostArray
-    marginals: HostArray
+    offsets: HostArray
     """(n, candidate shifts): the posterior, given that it shows a particle."""
 
 
 def align(
     windows: Whitened, density: Array, posterior: Posterior, chances: HostArray, geometry: Geometry, mixture: Mixture
-) -> tuple[Aligned, Seen]:
+) -> tuple[Aligned, Marginals]:
     """Draw hypotheses from each posterior with (n, DRAWS, CHANCES) uniform numbers. `density` may be None.
 
-    Draws keep the average unbiased. Always taking the best hypothesis would build templates out of noise.
+    Draws keep the average unbiased. Always taking the best hypothesis would build references out of noise.
     """
     hypotheses, cells = _draw(posterior, beside(windows.pixels, chances), geometry, mixture)
     images = constant(cells, basis().patch_images).T
@@ -65,11 +65,11 @@ def align(
         if pixels is not None
     ]
     posterior.rest[row_numbers(cells), posterior.cells] += posterior.weights.sum(axis=1)
-    hypotheses, cells, gains, log_odds, marginals, *parts = all_to_host(
-        hypotheses, cells, windows.gains, posterior.log_odds, posterior.rest, *parts
+    hypotheses, cells, ctf2_weights, log_odds, marginals, *parts = all_to_host(
+        hypotheses, cells, windows.ctf2_weights, posterior.log_odds, posterior.rest, *parts
     )
     layout, shifts_px = mixture.poses, geometry.shifts[cells.ravel()]
-    classes, pose = np.divmod(hypotheses.ravel(), len(layout.turns))
+    classes, pose = np.divmod(hypotheses.ravel(), len(layout.rotations))
     white, *unwhitened = (layout.undo(as_complex(part), pose) for part in parts)
     aligned = Aligned(
         classes,
@@ -77,10 +77,10 @@ def align(
         presence(log_odds).repeat(DRAWS) / DRAWS,
         white,
         unwhitened[0] if unwhitened else white[:, :0],
-        (gains @ ring_interpolation(geometry)).repeat(DRAWS, axis=0),
+        (ctf2_weights @ ring_interpolation(geometry)).repeat(DRAWS, axis=0),
         layout.undo_vectors(mixture.prior.mean_px - shifts_px, pose),
     )
-    return aligned, Seen(log_odds, marginals)
+    return aligned, Marginals(log_odds, marginals)
 
 
 def _draw(posterior: Posterior, chances: Array, geometry: Geometry, mixture: Mixture) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ def _draw(posterior: Posterior, chances: Array, geometry: Geometry, mixture: Mix
     place = _choose(by_hypothesis[:, None], chances[..., 0])
     cells = posterior.cells[rows, _choose(posterior.weights[rows, place], chances[..., 1])]
 
-    others = posterior.other_groups.reshape(len(rows), len(mixture.templates), -1)
+    others = posterior.other_groups.reshape(len(rows), len(mixture.references), -1)
     by_class = others.sum(axis=2)
     classes = _choose(by_class[:, None], chances[..., 0])
     groups = classes * others.shape[2] + _choose(others[rows, classes], chances[..., 1])
@@ -109,7 +109,7 @@ def _running_sum(length: int) -> HostArray:
 
 
 def _choose(weights: Array, chances: Array) -> Array:
-    """The index at which the running sum along the last axis passes these shares of its total."""
+    """The index at which the running sum along the last axis passes these fractions of its total."""
     length = weights.shape[-1]
     sums = (weights.reshape(-1, length) @ constant(weights, _running_sum(length))).reshape(weights.shape)
     return (sums[..., :-1] < chances[..., None] * sums[..., -1:]).sum(axis=-1)

@@ -1,4 +1,4 @@
-"""Class averages: aligned windows summed, and turned into templates."""
+"""Class averages: aligned windows summed, and turned into references."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Sums(NamedTuple):
     """(..., k, 2): plain and mirrored."""
     white: HostArray
     density: HostArray
-    gains: HostArray
+    ctf2_weights: HostArray
     picks_px: HostArray
 
     @staticmethod
@@ -31,7 +31,7 @@ class Sums(NamedTuple):
             member @ np.stack([~aligned.mirrored, aligned.mirrored], axis=1),
             as_complex(member @ as_real(aligned.white)),
             as_complex(member @ as_real(aligned.density)),
-            member @ aligned.gains,
+            member @ aligned.ctf2_weights,
             member @ aligned.picks_px,
         )
 
@@ -53,33 +53,35 @@ def neighbourhood() -> HostArray:
     return pooled
 
 
-def common_profile(white: HostArray, gains: HostArray) -> HostArray:
+def common_profile(white: HostArray, ctf2_weights: HostArray) -> HostArray:
     """The rotational average of all the classes, shrunk as far as its noise demands."""
-    all_gains = gains.sum(axis=0) + 1e-6
-    profile: HostArray = np.where(basis().orders == 0, white.sum(axis=0).real / all_gains, 0)
-    profile *= np.maximum(1 - 1 / (profile**2 * all_gains + 1e-12), 0)
+    all_weights = ctf2_weights.sum(axis=0) + 1e-6
+    profile: HostArray = np.where(basis().orders == 0, white.sum(axis=0).real / all_weights, 0)
+    profile *= np.maximum(1 - 1 / (profile**2 * all_weights + 1e-12), 0)
     return profile.astype(np.complex64)
 
 
 def own_power(sums: Sums, shared: HostArray) -> HostArray:
-    """(functions,): the power that the classes have beyond the `shared` templates and beyond their noise."""
-    excess = np.abs(sums.white - sums.gains * shared) ** 2 - basis().parts * sums.gains
-    power: HostArray = np.maximum(excess.sum(axis=0) / ((sums.gains**2).sum(axis=0) + 1e-6) @ neighbourhood(), 1e-6)
+    """(functions,): the power that the classes have beyond the `shared` references and beyond their noise."""
+    excess = np.abs(sums.white - sums.ctf2_weights * shared) ** 2 - basis().parts * sums.ctf2_weights
+    power: HostArray = np.maximum(
+        excess.sum(axis=0) / ((sums.ctf2_weights**2).sum(axis=0) + 1e-6) @ neighbourhood(), 1e-6
+    )
     return power
 
 
-def wiener_templates(sums: Sums, shared: HostArray) -> HostArray:
+def wiener_references(sums: Sums, shared: HostArray) -> HostArray:
     """Each class's average, shrunk toward what it shares with the others as far as its noise demands."""
-    residuals = sums.white - sums.gains * shared
-    templates: HostArray = shared + residuals / (sums.gains + basis().parts / own_power(sums, shared))
-    return templates.astype(np.complex64)
+    residuals = sums.white - sums.ctf2_weights * shared
+    references: HostArray = shared + residuals / (sums.ctf2_weights + basis().parts / own_power(sums, shared))
+    return references.astype(np.complex64)
 
 
-def misfit(mixture: Mixture, variances: HostArray) -> float:
+def noise_inflation(mixture: Mixture, variances: HostArray) -> float:
     """Of the (functions,) variances that the matches leave, the mean over those through which a shift shows."""
     orders, frequencies = basis().orders, basis().frequencies
-    slopes = (mixture.frequencies @ np.abs(mixture.templates) ** 2 * frequencies**2) @ neighbourhood().T
+    slopes = (mixture.class_priors @ np.abs(mixture.references) ** 2 * frequencies**2) @ neighbourhood().T
     if mixture.symmetric:
-        # A profile's shift shows in order 1, where the match has taken up the misfit. The next orders still hold it.
+        # A profile's shift shows in order 1, where the match has taken up the residual. The next orders still hold it.
         slopes = np.interp(frequencies, frequencies[orders == 0], slopes[orders == 0]) * np.isin(orders, (2, 3))
     return max(1.0, float(slopes @ variances / (slopes.sum() + 1e-20)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from relion_racer.arrays import HostArray, irfft2, rfft2
 from relion_racer.centring.learning.averages import Sums
-from relion_racer.centring.matching.geometry import DIAMETER_PX, TEMPLATE_RADIUS_PX
+from relion_racer.centring.matching.geometry import DIAMETER_PX, MASK_RADIUS_PX
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 
@@ -21,7 +21,7 @@ _POINTS = _SPAN[None, :] + 1j * _SPAN[:, None]
 
 
 class Centres(NamedTuple):
-    """The centres of k classes, from the centres of their templates."""
+    """The centres of k classes, from the centres of their references."""
 
     offsets_px: HostArray
     variances_px2: HostArray
@@ -29,15 +29,15 @@ class Centres(NamedTuple):
 
 def density_averages(sums: Sums, smoothing_px: float) -> HostArray:
     """The unwhitened averages as (k, side, side) images, protein positive."""
-    return basis().render(basis().blur(smoothing_px) * sums.density / (sums.gains + 0.1), SIDE_PX)
+    return basis().render(basis().blur(smoothing_px) * sums.density / (sums.ctf2_weights + 0.1), SIDE_PX)
 
 
 def mass_centres(sums: Sums) -> HostArray:
     """(thresholds, k) centres of mass: the sCM finds the object in each average, and its density gives the centre."""
     images = density_averages(sums, SMOOTHING_PX)
     distance_px = np.abs(_POINTS)
-    rim = (distance_px > TEMPLATE_RADIUS_PX - 2.5) & (distance_px < TEMPLATE_RADIUS_PX - 0.8)
-    images = (images - np.median(images[:, rim], axis=1)[:, None, None]) * (distance_px < TEMPLATE_RADIUS_PX)
+    rim = (distance_px > MASK_RADIUS_PX - 2.5) & (distance_px < MASK_RADIUS_PX - 0.8)
+    images = (images - np.median(images[:, rim], axis=1)[:, None, None]) * (distance_px < MASK_RADIUS_PX)
     radius_px = DIAMETER_PX // 2
     rows, columns = (
         lowest_points(relative_landscape(images, radius_px), distance_px <= 0.22 * DIAMETER_PX) - SIDE_PX // 2
@@ -78,8 +78,8 @@ def find_centres(sums: Sums, axes: HostArray, pick_variance_px2: float) -> Centr
         for x in (mass_px, weighed_px - picked_px, 2 * (dense_px - weighed_px))
     )
     chance_px2 = 3 * pick_variance_px2 / counts.sum()
-    trust = chance_px2 / (chance_px2 + bias_px2 + 1.5 * scatter_px2 / len(counts))
-    trust = max(trust, 1 - 2 * max(scatter_px2, bias_px2) / (gap_px2 + 1e-12))
+    shrinkage = chance_px2 / (chance_px2 + bias_px2 + 1.5 * scatter_px2 / len(counts))
+    shrinkage = max(shrinkage, 1 - 2 * max(scatter_px2, bias_px2) / (gap_px2 + 1e-12))
 
     # Views of different specimens share no point. What both measures say of a single view is its own.
     own_px2 = max(1e-6, np.average((mass_px * picks_px.conj()).real, weights=counts))
@@ -89,8 +89,10 @@ def find_centres(sums: Sums, axes: HostArray, pick_variance_px2: float) -> Centr
     pick_precisions = counts / pick_variance_px2
     variances_px2 = 1 / (1 / own_px2 + mass_precisions + pick_precisions)
     own_px = variances_px2 * (mass_precisions * mass_px + pick_precisions * picks_px)
-    common_px2 = (1 - trust) * chance_px2
-    return Centres(picked_px + trust * (weighed_px - picked_px) + own_px, common_px2 + variances_px2 + scatter_px2 / 5)
+    common_px2 = (1 - shrinkage) * chance_px2
+    return Centres(
+        picked_px + shrinkage * (weighed_px - picked_px) + own_px, common_px2 + variances_px2 + scatter_px2 / 5
+    )
 
 
 def moved(coefficients: HostArray, offsets_px: HostArray) -> HostArray:

@@ -1,6 +1,6 @@
-"""From a volume to its templates and back, without a voxel.
+"""From a volume to its references and back, without a voxel.
 
-A volume is a sum of spherical Bessel functions times spherical harmonics, in the template's ball. By the Fourier slice
+A volume is a sum of spherical Bessel functions times spherical harmonics, in the reference's ball. By the Fourier slice
 theorem, a view's angular order m is the harmonics' order m along that view's great circle. So projecting is two small
 matrix products: one over the harmonics, which depends on the view, and one over the radial functions, which does not.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import TEMPLATE_RADIUS_PX
+from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
 from relion_racer.centring.matching.steerable import as_real, basis
 
 _RADIAL_SAMPLES = 40
@@ -21,27 +21,27 @@ _RADIAL_SAMPLES = 40
 
 @cache
 def _radial_part(band_limit: float) -> tuple[HostArray, HostArray]:
-    """(degrees, radials) frequencies, 0 where there is no function; and their (degrees, radials, functions) shadows."""
-    flat, largest_root = basis(), 2 * np.pi * band_limit * TEMPLATE_RADIUS_PX
+    """(degrees, radials) cycles per pixel, 0 for no function; and the (degrees, radials, functions) projections."""
+    flat, largest_root = basis(), 2 * np.pi * band_limit * MASK_RADIUS_PX
     x = np.arange(0.5, largest_root, 0.05)
     waves = special.spherical_jn(np.arange(int(largest_root))[:, None], x)
     roots = [found for wave in waves if len(found := x[np.flatnonzero(wave[:-1] * wave[1:] < 0)] + 0.025)]
     frequencies = np.zeros((len(roots), len(roots[0])))
-    shadows = np.zeros((*frequencies.shape, len(flat.orders)))
+    projections = np.zeros((*frequencies.shape, len(flat.orders)))
     radii = (np.arange(_RADIAL_SAMPLES) + 0.5) / _RADIAL_SAMPLES
-    flat_roots = 2 * np.pi * TEMPLATE_RADIUS_PX * flat.frequencies
+    flat_roots = 2 * np.pi * MASK_RADIUS_PX * flat.frequencies
     lengths = np.abs(special.jv(flat.orders + 1, flat_roots)) / np.sqrt(flat.parts)
     for degree, own_roots in enumerate(roots):
         radial = special.spherical_jn(degree, own_roots[:, None] * radii) * radii
         radial /= np.linalg.norm(radial, axis=1, keepdims=True)
         seen = np.flatnonzero((flat.orders <= degree) & ((degree - flat.orders) % 2 == 0))
         transforms = (radial * radii) @ special.spherical_jn(degree, radii[:, None] * flat_roots[seen])
-        shadows[degree, : len(own_roots), seen] = (
+        projections[degree, : len(own_roots), seen] = (
             transforms * (-1.0) ** ((degree - flat.orders[seen]) // 2) / lengths[seen]
         ).T
-        frequencies[degree, : len(own_roots)] = own_roots / (2 * np.pi * TEMPLATE_RADIUS_PX)
-    shadows[0] = 0  # the round part is the common profile, which also holds the CTF's halo and the neighbours
-    return frequencies, shadows
+        frequencies[degree, : len(own_roots)] = own_roots / (2 * np.pi * MASK_RADIUS_PX)
+    projections[0] = 0  # the round part is the common profile, which also holds the CTF's halo and the neighbours
+    return frequencies, projections
 
 
 def _real_harmonics(points: HostArray, degrees: int) -> HostArray:
@@ -63,60 +63,60 @@ class Projector:
     """Evenly spread views of one hemisphere; their mirror images are the other. A volume is (degrees, radials, m)."""
 
     def __init__(self, view_count: int, band_limit: float) -> None:
-        self.frequencies, shadows = _radial_part(band_limit)
-        degrees, orders = len(shadows), basis().orders
+        self.frequencies, projections = _radial_part(band_limit)
+        degrees, orders = len(projections), basis().orders
         index = np.arange(view_count) + 0.5
         height, around = index / view_count, np.exp(1j * np.pi * (3 - 5**0.5) * index)
         across = np.stack([height * around.real, height * around.imag, -np.sqrt(1 - height**2)], axis=1)
         down = np.stack([-around.imag, around.real, 0 * height], axis=1)
         self.axes = across + 1j * down
-        """(views, 3): takes a vector in the volume to the complex one in each template."""
-        turns = np.exp(-2j * np.pi * np.arange(2 * degrees) / (2 * degrees))
-        circles = _real_harmonics((self.axes[:, None] * turns[:, None]).real, degrees)
+        """(views, 3): takes a vector in the volume to the complex one in each reference."""
+        rotations = np.exp(-2j * np.pi * np.arange(2 * degrees) / (2 * degrees))
+        circles = _real_harmonics((self.axes[:, None] * rotations[:, None]).real, degrees)
         # Degree n has 2n + 1 harmonics, and shows in every second order up to n. That leaves an eighth to compute.
         self._shown = [slice(n % 2, n + 1, 2) for n in range(degrees)]
         self._angular, self._angular_power = [], np.zeros((degrees, degrees), np.float32)
         for n, shown in enumerate(self._shown):
-            waves = as_real(turns[:, None] ** np.arange(degrees)[shown]) / len(turns)
-            parts = (circles[n, : 2 * n + 1].reshape(-1, len(turns)) @ waves).reshape(2 * n + 1, view_count, -1, 2)
+            waves = as_real(rotations[:, None] ** np.arange(degrees)[shown]) / len(rotations)
+            parts = (circles[n, : 2 * n + 1].reshape(-1, len(rotations)) @ waves).reshape(2 * n + 1, view_count, -1, 2)
             self._angular.append(parts.transpose(2, 0, 1, 3).reshape(-1, 2 * n + 1, 2 * view_count))
             self._angular_power[n, shown] = (parts**2).sum(axis=(0, 1, 3)) / view_count / (2 * n + 1)
 
         self._used = np.flatnonzero(orders < degrees)
         self._places = orders[self._used], (np.arange(len(orders)) - np.searchsorted(orders, orders))[self._used]
-        self._shadows = shadows[:, :, self._used]
-        pairs = np.pad(self._shadows, [(0, degrees % 2), (0, 0), (0, 0)])
+        self._projections = projections[:, :, self._used]
+        pairs = np.pad(self._projections, [(0, degrees % 2), (0, 0), (0, 0)])
         pairs = (pairs[::2] + pairs[1::2]).reshape(-1, len(self._used))  # a function sees one of each two degrees
         self._radial = np.zeros((degrees, np.bincount(orders).max(), len(pairs)), np.float32)
         self._radial[self._places] = pairs.T
-        self._turned_shape = degrees, -(-degrees // 2), shadows.shape[1], 2 * view_count
+        self._rotated_shape = degrees, -(-degrees // 2), projections.shape[1], 2 * view_count
         in_degree = np.arange(2 * degrees - 1) <= 2 * np.arange(degrees)[:, None, None]
-        self.valid: HostArray = in_degree & shadows.any(axis=2, keepdims=True)
+        self.valid: HostArray = in_degree & projections.any(axis=2, keepdims=True)
         """Which entries of a volume stand for a function."""
 
     def project(self, volume: HostArray) -> HostArray:
-        """The (views, functions) templates."""
-        turned = np.zeros(self._turned_shape, np.float32)
+        """The (views, functions) references."""
+        rotated = np.zeros(self._rotated_shape, np.float32)
         for n, (shown, angular) in enumerate(zip(self._shown, self._angular, strict=True)):
-            turned[shown, n // 2] = volume[n, :, : 2 * n + 1] @ angular
-        parts = (self._radial @ turned.reshape(len(turned), -1, turned.shape[-1]))[self._places]
-        templates = np.zeros((len(self.axes), len(basis().orders)), np.complex64)
-        templates[:, self._used] = parts.view(np.complex64).T
-        return templates
+            rotated[shown, n // 2] = volume[n, :, : 2 * n + 1] @ angular
+        parts = (self._radial @ rotated.reshape(len(rotated), -1, rotated.shape[-1]))[self._places]
+        references = np.zeros((len(self.axes), len(basis().orders)), np.complex64)
+        references[:, self._used] = parts.view(np.complex64).T
+        return references
 
-    def back_project(self, templates: HostArray) -> HostArray:
+    def back_project(self, references: HostArray) -> HostArray:
         """The transpose of `project`."""
         parts = np.zeros((*self._radial.shape[:2], 2 * len(self.axes)), np.float32)
-        parts[self._places] = as_real(templates[:, self._used].T)
-        turned, volume = (self._radial.mT @ parts).reshape(self._turned_shape), np.zeros(self.valid.shape, np.float32)
+        parts[self._places] = as_real(references[:, self._used].T)
+        rotated, volume = (self._radial.mT @ parts).reshape(self._rotated_shape), np.zeros(self.valid.shape, np.float32)
         for n, (shown, angular) in enumerate(zip(self._shown, self._angular, strict=True)):
-            volume[n, :, : 2 * n + 1] = (turned[shown, n // 2] @ angular.mT).sum(axis=0)
+            volume[n, :, : 2 * n + 1] = (rotated[shown, n // 2] @ angular.mT).sum(axis=0)
         return volume
 
     def precisions(self, weights: HostArray) -> HostArray:
         """(degrees, radials): the diagonal of the normal equations for (views, functions) weights, were they even."""
         angular = self._angular_power[:, self._places[0]] * weights.sum(axis=0)[self._used]
-        diagonal: HostArray = (self._shadows**2 * angular[:, None]).sum(axis=2) + 1e-12
+        diagonal: HostArray = (self._projections**2 * angular[:, None]).sum(axis=2) + 1e-12
         return diagonal
 
 

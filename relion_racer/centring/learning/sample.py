@@ -1,4 +1,4 @@
-"""The windows that are learned from: shuffled, dealt into folds, and whitened once for all the rounds."""
+"""The windows that are learned from: shuffled, dealt into folds, and whitened once for all the iterations."""
 
 from __future__ import annotations
 
@@ -25,10 +25,10 @@ MapFunction = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like `map`: the results come in order, however they are computed."""
 
 
-class Bench(NamedTuple):
+class DeviceContext(NamedTuple):
     """Where windows are matched."""
 
-    reference: Array
+    like: Array
     batch_windows: int
     map: MapFunction = map
 
@@ -43,24 +43,24 @@ class Batch(NamedTuple):
 
 
 class Sample:
-    """Host windows, brought to the device of a bench. Any first few of each fold are a fair sample."""
+    """Host windows, brought to the device of a context. Any first few of each fold are a fair sample."""
 
-    def __init__(self, windows: Windows, whitening: Whitening, geometry: Geometry, bench: Bench) -> None:
-        self.size, self.whitening, self.geometry, self.bench = windows.size, whitening, geometry, bench
+    def __init__(self, windows: Windows, whitening: Whitening, geometry: Geometry, context: DeviceContext) -> None:
+        self.size, self.whitening, self.geometry, self.context = windows.size, whitening, geometry, context
         self._whitener, order = Whitener(whitening, geometry), np.random.default_rng(0).permutation(windows.size)
 
         def prepare(rows: HostArray) -> tuple[Windows, Whitened]:
-            piece = windows.take(rows).beside(bench.reference)
+            piece = windows.take(rows).beside(context.like)
             return piece, self._whitener(piece)
 
         self._folds = [
-            list(bench.map(prepare, np.split(rows, range(bench.batch_windows, len(rows), bench.batch_windows))))
+            list(context.map(prepare, np.split(rows, range(context.batch_windows, len(rows), context.batch_windows))))
             for rows in (order[fold::FOLDS] for fold in range(FOLDS))
         ]
 
     def batches(self, fold: int, count: int, breadth: Breadth = NARROW, *, density: bool = False) -> list[Batch]:
         """A fold's part of the first `count` windows. A broader search gets smaller batches."""
-        most = max(1, self.bench.batch_windows * NARROW.coarse_cells // breadth.coarse_cells)
+        most = max(1, self.context.batch_windows * NARROW.coarse_cells // breadth.coarse_cells)
         batches, done, wanted = [], 0, -(-count // FOLDS)
         for windows, whitened in self._folds[fold]:
             length = min(windows.size, wanted - done)
@@ -80,21 +80,21 @@ class Sample:
     def masses(self, count: int) -> HostArray:
         """How strongly each of the first `count` windows shows some mass around its pick, whatever its shape."""
         distances_px = np.hypot(*np.indices((self.geometry.side_px,) * 2) - self.geometry.side_px // 2)
-        blob = beside(self.bench.reference, np.exp(-((distances_px / _BLOB_PX) ** 2) / 2).ravel())
+        blob = beside(self.context.like, np.exp(-((distances_px / _BLOB_PX) ** 2) / 2).ravel())
         windows = [batch.whitened.pixels for fold in range(FOLDS) for batch in self.batches(fold, count)]
         return to_host(namespace(blob).concatenate([pixels.reshape(len(pixels), -1) @ blob for pixels in windows]))
 
     def log_ratios(self, mixture: Mixture, count: int, breadth: Breadth = _FAINT) -> HostArray:
         """The log likelihood of each of the first `count` windows under a mixture, over that under empty ice."""
-        search = Search(mixture, self.geometry, self.bench.reference)
+        search = Search(mixture, self.geometry, self.context.like)
         batches = [batch for fold in range(FOLDS) for batch in self.batches(fold, count)]
-        odds = list(self.bench.map(lambda batch: search.posterior(batch.whitened, breadth).log_odds, batches))
+        odds = list(self.context.map(lambda batch: search.posterior(batch.whitened, breadth).log_odds, batches))
         return mixture.log_ratios(to_host(namespace(odds[0]).concatenate(odds)))
 
     def part(self, chosen: HostArray) -> Sample:
-        """Of a sample on the host: the windows that are chosen, in the order in which the rounds meet them."""
+        """Of a sample on the host: the windows that are chosen, in the order in which the iterations meet them."""
         windows = Windows.joined([piece for fold in self._folds for piece, _ in fold])
-        return Sample(windows.take(np.flatnonzero(chosen)), self.whitening, self.geometry, self.bench)
+        return Sample(windows.take(np.flatnonzero(chosen)), self.whitening, self.geometry, self.context)
 
     def _density(self, windows: Windows, rows: slice) -> Array:
         pixels, offsets_px, ctfs, ctf_numbers = windows

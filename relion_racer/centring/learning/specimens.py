@@ -9,9 +9,9 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.averages import common_profile, own_power
-from relion_racer.centring.learning.rounds import Rounds
+from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.sample import Sample
-from relion_racer.centring.learning.trust import model_of_views
+from relion_racer.centring.learning.shrinkage import model_of_views
 from relion_racer.centring.matching.model import Mixture, Model, PickPrior
 from relion_racer.centring.matching.search import NARROW
 from relion_racer.centring.matching.steerable import basis
@@ -29,45 +29,45 @@ _MOST_PASSES, _STILL_GAINING = 3, 1.01
 class Specimen(NamedTuple):
     """What was learned from one part of the sample."""
 
-    views: Rounds
+    views: EM
     profile: Mixture
 
 
-def overlooks_particles(rounds: Rounds) -> bool:
-    """Whether the last round left many windows unmatched that do show something at their picks."""
-    is_ice = rounds.evidence < 0
-    if rounds.mixture.empty_share <= MUCH_ICE or is_ice.all() or not is_ice.any():
+def overlooks_particles(em: EM) -> bool:
+    """Whether the last iteration left many windows unmatched that do show something at their picks."""
+    is_ice = em.llr < 0
+    if em.mixture.ice_prior <= MUCH_ICE or is_ice.all() or not is_ice.any():
         return False
-    masses = rounds.sample.masses(len(is_ice))
+    masses = em.sample.masses(len(is_ice))
     return bool(masses[is_ice].mean() > _SOME_MASS * masses[~is_ice].mean())
 
 
-def may_be_mixed(views: Rounds) -> bool:
+def may_be_mixed(views: EM) -> bool:
     """Whether the views show shapes that their volume cannot, or overlook particles."""
     assert views.volume is not None
-    sums, shared = views.sums, views.volume.templates()
-    shared = shared + common_profile(sums.white - sums.gains * shared, sums.gains)
-    powers = own_power(sums, shared), views.mixture.frequencies @ np.abs(views.mixture.templates) ** 2
+    sums, shared = views.sums, views.volume.references()
+    shared = shared + common_profile(sums.white - sums.ctf2_weights * shared, sums.ctf2_weights)
+    powers = own_power(sums, shared), views.mixture.class_priors @ np.abs(views.mixture.references) ** 2
     own, whole = (power[basis().frequencies < _OUTLINE_FREQUENCY].sum() for power in powers)
     return bool(own > _MUCH_OF_THEIR_OWN * whole) or overlooks_particles(views)
 
 
-def tell_apart(explored: Rounds, one_nats: float, learn: Callable[[Sample], Specimen]) -> list[Specimen]:
-    """Two specimens, if they predict left-out windows with more than `one_nats`; or none.
+def tell_apart(initial: EM, one_llr: float, learn: Callable[[Sample], Specimen]) -> list[Specimen]:
+    """Two specimens, if they predict left-out windows with more than `one_llr`; or none.
 
     The windows are parted by how well they fit the common volume, and then by which of the two they fit better.
     Each pass starts afresh, since a volume keeps what it took from the other specimen.
     """
-    sample, best, best_nats = explored.sample, [], one_nats
-    fits = sample.log_ratios(explored.mixture, sample.size, NARROW)
+    sample, best, best_llr = initial.sample, [], one_llr
+    fits = sample.log_ratios(initial.mixture, sample.size, NARROW)
     is_first = fits > np.median(fits)
     for number in range(_MOST_PASSES):
         if min(is_first.sum(), (~is_first).sum()) < _FEWEST_WINDOWS:
             break
         pair = [learn(sample.part(chosen)) for chosen in (is_first, ~is_first)]
-        nats = _shares(pair) @ ([views.evidence.mean() for views, _ in pair] + np.log(_shares(pair)))
-        if nats > _STILL_GAINING * best_nats:
-            best, best_nats = pair, nats
+        llr = _priors(pair) @ ([views.llr.mean() for views, _ in pair] + np.log(_priors(pair)))
+        if llr > _STILL_GAINING * best_llr:
+            best, best_llr = pair, llr
         elif number:  # the first parting was only a guess
             break
         first, second = (sample.log_ratios(views.mixture, sample.size, NARROW) for views, _ in pair)
@@ -77,27 +77,27 @@ def tell_apart(explored: Rounds, one_nats: float, learn: Callable[[Sample], Spec
 
 def model_of_specimens(specimens: Sequence[Specimen]) -> Model:
     """The views of all of them, each centred on its own specimen's mass."""
-    shares, models = _shares(specimens), [model_of_views(*specimen) for specimen in specimens]
+    priors, models = _priors(specimens), [model_of_views(*specimen) for specimen in specimens]
     mixtures = [model.mixture for model in models]
     mixture = Mixture(
-        np.concatenate([x.templates for x in mixtures]),
-        np.concatenate([share * x.shares for share, x in zip(shares, mixtures, strict=True)]),
-        PickPrior(complex(shares @ [x.prior.mean_px for x in mixtures]), shares @ [x.prior.weights for x in mixtures]),
+        np.concatenate([x.references for x in mixtures]),
+        np.concatenate([share * x.priors for share, x in zip(priors, mixtures, strict=True)]),
+        PickPrior(complex(priors @ [x.prior.mean_px for x in mixtures]), priors @ [x.prior.weights for x in mixtures]),
         symmetric=False,
-        misfit=float(shares @ [x.misfit for x in mixtures]),
+        noise_inflation=float(priors @ [x.noise_inflation for x in mixtures]),
     )
     return Model(
         models[0].geometry,
         models[0].whitening,
         mixture,
-        np.concatenate([model.trusts for model in models]),
+        np.concatenate([model.shrinkages for model in models]),
         np.concatenate([model.errors_px2 for model in models]),
         np.concatenate([model.averages for model in models]),
-        unplaced_share=float(shares @ [views.faint_share for views, _ in specimens]),
+        unplaced_share=float(priors @ [views.faint_prior for views, _ in specimens]),
     )
 
 
-def _shares(specimens: Sequence[Specimen]) -> HostArray:
+def _priors(specimens: Sequence[Specimen]) -> HostArray:
     sizes = np.array([views.sample.size for views, _ in specimens])
-    shares: HostArray = sizes / sizes.sum()
-    return shares
+    priors: HostArray = sizes / sizes.sum()
+    return priors

@@ -1,4 +1,4 @@
-"""One low-resolution volume behind all the templates, so that every view gets the signal of all the particles."""
+"""One low-resolution volume behind all the references, so that every view gets the signal of all the particles."""
 
 from __future__ import annotations
 
@@ -33,14 +33,14 @@ class Volume:
 
     @staticmethod
     def random(views: Projector, energy: float, rng: np.random.Generator, largest_degree: int | None = None) -> Volume:
-        """A volume of noise whose templates have this mean energy. With a largest degree, it is a few broad lumps."""
+        """A volume of noise whose references have this mean energy. With a largest degree, it is a few broad lumps."""
         noise = rng.standard_normal(views.valid.shape, np.float32) * views.valid
         if largest_degree is not None:
             noise[largest_degree + 1 :] = noise[views.frequencies > _LUMPS_BAND_LIMIT] = 0
         found = (np.abs(views.project(noise)) ** 2).sum(axis=1).mean()
         return Volume(views, noise * np.float32(np.sqrt(energy / found)))
 
-    def templates(self) -> HostArray:
+    def references(self) -> HostArray:
         """Its projections, as (views, functions)."""
         return self.views.project(self.coefficients)
 
@@ -52,11 +52,12 @@ class Volume:
     def fitted(self, sums: HostArray, weights: HostArray, steps: int = 3) -> Volume:
         """Wiener's estimate from each view's weighted sums, by conjugate gradients from this volume.
 
+        `sums` are (views, functions) whitened coefficients, and `weights` their summed CTF² weights.
         The power that it expects of each function is what the sums show beyond their noise.
         """
         views, volume = self.views, self.coefficients
         precisions = views.precisions(weights)
-        gradient = views.back_project(sums - weights * self.templates())
+        gradient = views.back_project(sums - weights * self.references())
         squares = ((gradient + precisions[:, :, None] * volume) ** 2 * views.valid).sum(axis=2)
         excess = (squares / np.maximum(views.valid.sum(axis=2), 1) / precisions - 1).ravel() @ _pooling(views)
         damping = (precisions / np.maximum(excess, _LEAST_POWER).reshape(precisions.shape))[:, :, None]

@@ -1,9 +1,9 @@
-"""The coarse search: the odds of every template and turn at the likeliest shifts, from the low frequencies alone.
+"""The coarse search: the odds of every reference and rotation at the likeliest shifts, from the low frequencies alone.
 
-It reads every second pixel of low-passed windows, in the principal components of the posed templates:
+It reads every second pixel of low-passed windows, in the principal components of the posed references:
 
-1. every second shift, against the mean and covariance of all the posed templates;
-2. the best of those against every template, with neighbouring rotations tried as one group.
+1. every second shift, against the mean and covariance of all the posed references;
+2. the best of those against every reference, with neighbouring rotations tried as one group.
 """
 
 from __future__ import annotations
@@ -51,24 +51,24 @@ def _principal_axes(moments: HostArray, most: int) -> HostArray:
 
 
 class CoarseSearch:
-    """A mixture's coarse tables, on the device of `reference`. `shares` are those of its posed templates."""
+    """A mixture's coarse tables, on the device of `like`. `priors` are those of its posed references."""
 
-    def __init__(self, mixture: Mixture, shares: HostArray, geometry: Geometry, reference: Array) -> None:
+    def __init__(self, mixture: Mixture, priors: HostArray, geometry: Geometry, like: Array) -> None:
         self._geometry, low = geometry, basis().frequencies <= COARSE_BAND_LIMIT
-        groups = as_real(mixture.poses.grouped(low).apply(mixture.templates[:, low])) / mixture.misfit**0.5
-        group_shares = shares.reshape(len(groups), -1).sum(axis=1)
-        weights = (group_shares / group_shares.sum()).astype(np.float32)
+        groups = as_real(mixture.poses.grouped(low).apply(mixture.references[:, low])) / mixture.noise_inflation**0.5
+        group_priors = priors.reshape(len(groups), -1).sum(axis=1)
+        weights = (group_priors / group_priors.sum()).astype(np.float32)
         axes = _principal_axes((groups.T * weights) @ groups, min(COMPONENTS, len(groups)))
         scores = groups @ axes
         mean = weights @ scores
         spread = 1 + weights @ (scores - mean) ** 2
-        self._axes = beside(reference, axes.T @ _low_images() / mixture.misfit**0.5)
-        self._linear, self._quadratic = beside(reference, np.stack([mean / spread, 0.5 - 0.5 / spread]))
-        # The last rows add the shift's prior, the template's energy and its share inside the product.
-        terms = [np.ones(len(scores)), -(scores**2).sum(axis=1) / 2, np.log(group_shares / mixture.empty_share)]
-        self._groups = beside(reference, np.vstack([scores.T, *terms]))
+        self._axes = beside(like, axes.T @ _low_images() / mixture.noise_inflation**0.5)
+        self._linear, self._quadratic = beside(like, np.stack([mean / spread, 0.5 - 0.5 / spread]))
+        # The last rows add the shift's prior, the reference's energy and its share inside the product.
+        terms = [np.ones(len(scores)), -(scores**2).sum(axis=1) / 2, np.log(group_priors / mixture.ice_prior)]
+        self._groups = beside(like, np.vstack([scores.T, *terms]))
         energy = ring_interpolation(geometry)[:, low] @ (weights @ groups**2).reshape(-1, 2).sum(axis=1)
-        self._gain = beside(reference, energy / (energy.sum() + 1e-20))
+        self._ring_energy = beside(like, energy / (energy.sum() + 1e-20))
 
     def __call__(self, windows: Whitened, log_prior: Array, cell_count: int) -> CoarseOdds:
         """Weigh the `cell_count` likeliest cells of each window, given their (n, coarse cells) log prior."""
@@ -83,6 +83,6 @@ class CoarseSearch:
 
         rows = xp.ones((len(self._groups), *cells.shape), np.float32)
         rows[:-3] = parts.take(cells * count + xp.arange(count)[:, None], axis=1)
-        rows[-3], rows[-2] = gather_each(log_prior, cells), (windows.gains @ self._gain)[:, None]
+        rows[-3], rows[-2] = gather_each(log_prior, cells), (windows.ctf2_weights @ self._ring_energy)[:, None]
         odds, log_scales = relative_odds((rows.reshape(len(rows), -1).T @ self._groups).reshape(count, -1))
         return CoarseOdds(cells, odds.reshape(*cells.shape, -1), log_scales)

@@ -22,11 +22,11 @@ def make_room(centres_px: HostArray, uncertainties_px: HostArray, diameter_px: f
         return np.zeros_like(centres_px)
     from scipy.spatial import KDTree  # slow to import
 
-    reach_px, variances_px2 = 1.5 * diameter_px, uncertainties_px**2 * 2 / np.pi
-    first, second = KDTree(centres_px).query_pairs(reach_px, output_type="ndarray").T
+    offset_range_px, variances_px2 = 1.5 * diameter_px, uncertainties_px**2 * 2 / np.pi
+    first, second = KDTree(centres_px).query_pairs(offset_range_px, output_type="ndarray").T
     apart_px = centres_px[first] - centres_px[second]
     distances_px, met_px = np.hypot(*apart_px.T) + 1e-6, _CONTACT / 2 * diameter_px
-    overlaps = _FEWEST_OVERLAPS + (distances_px < met_px).sum() / (len(first) + 1) * (reach_px / met_px) ** 2
+    overlaps = _FEWEST_OVERLAPS + (distances_px < met_px).sum() / (len(first) + 1) * (offset_range_px / met_px) ** 2
     spreads_px = np.sqrt(variances_px2[first] + variances_px2[second] + (_SOFTNESS * diameter_px) ** 2)
     z = (distances_px - _CONTACT * diameter_px) / spreads_px
     slopes = max(0.0, 1 - overlaps) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) / spreads_px

@@ -10,20 +10,20 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
 from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
 from relion_racer.centring.matching.model import Model
-from relion_racer.centring.matching.search import FOR_BRIGHT, NARROW, WIDE, Breadth, Posterior, Search, presence
+from relion_racer.centring.matching.search import FOR_HIGH_SNR, NARROW, WIDE, Breadth, Posterior, Search, presence
 from relion_racer.centring.matching.whitening import Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
-MISFIT_NATS = 18.0
-"""The evidence, beyond that of a sure match, at which the gaps between the templates count as much as the noise."""
-SURE_NATS = 10.0
+INFLATION_LLR = 18.0
+"""The LLR, beyond that of a sure match, at which the gaps between the references count as much as the noise."""
+SURE_LLR = 10.0
 """A match this strong would not be overturned by one that the narrow search missed."""
 DOUBTFUL_PX = 0.9
 _NEIGHBOUR_PX, _OVERLAP_PX = 0.7 * DIAMETER_PX, 0.5 * DIAMETER_PX
-"""Another particle may lie as near as the first. Within the second, a template would match the same one again."""
+"""Another particle may lie as near as the first. Within the second, a reference would match the same one again."""
 _MEDIAN_STEPS = 3
-_CELL_VARIANCE_PX2 = 2 / 12
+_PIXEL_VARIANCE_2D_PX2 = 2 / 12  # over both axes
 
 
 class Estimates(NamedTuple):
@@ -39,43 +39,43 @@ class Estimates(NamedTuple):
 
 
 class Estimator:
-    """A model's tables, on the device of `reference`."""
+    """A model's tables, on the device of `like`."""
 
-    def __init__(self, model: Model, reference: Array) -> None:
-        self._model, self._reference = model, reference
+    def __init__(self, model: Model, like: Array) -> None:
+        self._model, self._like = model, like
         mixture, shifts_px = model.mixture, model.geometry.shifts
         self._whiten = Whitener(model.whitening, model.geometry)
-        self._search = Search(mixture, model.geometry, reference, subpixel=True)
-        self._trusts, self._errors_px2 = beside(reference, np.stack([model.trusts, model.errors_px2]))
-        self._prior = beside(reference, mixture.prior.probabilities(shifts_px))
+        self._search = Search(mixture, model.geometry, like, subpixel=True)
+        self._shrinkages, self._errors_px2 = beside(like, np.stack([model.shrinkages, model.errors_px2]))
+        self._prior = beside(like, mixture.prior.probabilities(shifts_px))
         # A particle that fits no view is matched anywhere, so a match is the more suspect the rarer its shift.
         self._misled = np.float32(model.unplaced_share / (1 - model.unplaced_share) / len(shifts_px)) / self._prior
         self._mean_px = np.complex64(mixture.prior.mean_px)
-        self._trusted_px = beside(reference, mixture.frequencies @ model.trusts * (shifts_px - self._mean_px))
-        # A match gains half the template's energy, and pays for the choice of a view, a pose and a shift.
-        energy = mixture.frequencies @ (np.abs(mixture.templates) ** 2).sum(axis=1) / mixture.misfit
-        usual_nats = energy / 2 - np.log(len(mixture.templates) * len(mixture.poses.turns))
-        self._is_faint = usual_nats < SURE_NATS / 2
-        narrow, wide = FOR_BRIGHT if usual_nats > 2 * SURE_NATS else (NARROW, WIDE)
+        self._shrunk_px = beside(like, mixture.class_priors @ model.shrinkages * (shifts_px - self._mean_px))
+        # A match wins half the reference's energy, and pays for the choice of a view, a pose and a shift.
+        energy = mixture.class_priors @ (np.abs(mixture.references) ** 2).sum(axis=1) / mixture.noise_inflation
+        usual_llr = energy / 2 - np.log(len(mixture.references) * len(mixture.poses.rotations))
+        self._is_faint = usual_llr < SURE_LLR / 2
+        narrow, wide = FOR_HIGH_SNR if usual_llr > 2 * SURE_LLR else (NARROW, WIDE)
         self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in (narrow, wide))
         self._second_opinion = None
         if model.profile is not None:
-            alone = replace(model, mixture=model.profile, trusts=np.ones(1), errors_px2=np.zeros(1), profile=None)
-            self._second_opinion = Estimator(alone, reference)
-        self._usual_error_px2 = np.float32(mixture.frequencies @ model.errors_px2 + _CELL_VARIANCE_PX2)
+            alone = replace(model, mixture=model.profile, shrinkages=np.ones(1), errors_px2=np.zeros(1), profile=None)
+            self._second_opinion = Estimator(alone, like)
+        self._usual_error_px2 = np.float32(mixture.class_priors @ model.errors_px2 + _PIXEL_VARIANCE_2D_PX2)
 
     def __call__(self, windows: Windows) -> Estimates:
         """Search host windows."""
-        whitened = self._whiten(windows.beside(self._reference))
+        whitened = self._whiten(windows.beside(self._like))
         found = self._search_as_needed(whitened)
         if not self._is_faint:
             self._weigh_neighbours(whitened, found)
         shifts_px, uncertainties_px, classes, at_limit, _ = found
         if self._second_opinion is not None:
             second = self._second_opinion._search_as_needed(whitened)
-            shifts_px += self._model.profile_say * (second[0] - shifts_px)
-            uncertainties_px += self._model.profile_say * (second[1] - uncertainties_px)
-        shifts_px = within(as_rows_and_columns(shifts_px), self._model.geometry.reach_px)
+            shifts_px += self._model.profile_weight * (second[0] - shifts_px)
+            uncertainties_px += self._model.profile_weight * (second[1] - uncertainties_px)
+        shifts_px = within(as_rows_and_columns(shifts_px), self._model.geometry.offset_range_px)
         return Estimates(shifts_px, uncertainties_px, classes, at_limit)
 
     def _search_as_needed(self, whitened: Whitened) -> list[HostArray]:
@@ -84,7 +84,7 @@ class Estimator:
 
         def widely(rows: HostArray) -> list[HostArray]:
             places, size = (
-                beside(self._reference, rows),
+                beside(self._like, rows),
                 max(16, count * NARROW.coarse_cells // self._wide.coarse_cells),
             )
             batches = (Whitened(*(x[places[n : n + size]] for x in whitened)) for n in range(0, len(rows), size))
@@ -94,25 +94,25 @@ class Estimator:
         if self._is_faint:
             return widely(np.arange(count))
         found = all_to_host(*self._estimate(whitened, self._narrow))
-        doubtful = np.flatnonzero((found[1] > DOUBTFUL_PX) | (found[4] < SURE_NATS))
+        doubtful = np.flatnonzero((found[1] > DOUBTFUL_PX) | (found[4] < SURE_LLR))
         for column, better in zip(found, widely(doubtful) if doubtful.size else (), strict=False):
             column[doubtful] = better
         return found
 
     def _weigh_neighbours(self, whitened: Whitened, found: list[HostArray]) -> None:
-        """A long reach may hold two particles. Both are there, so the nearer is meant, however bright the other is."""
+        """A long offset range may hold two particles. The nearer is meant, however strong the other is."""
         geometry, prior = self._model.geometry, self._model.mixture.prior
-        rows = np.flatnonzero((np.abs(found[0]) + geometry.reach_px > _NEIGHBOUR_PX) & (found[2] > 0))
+        rows = np.flatnonzero((np.abs(found[0]) + geometry.offset_range_px > _NEIGHBOUR_PX) & (found[2] > 0))
         if not rows.size:
             return
-        places, first_px = (beside(self._reference, x) for x in (rows, found[0][rows]))
+        places, first_px = (beside(self._like, x) for x in (rows, found[0][rows]))
         barred = abs(constant(places, geometry.shifts) - first_px[:, None]) < _OVERLAP_PX
         second = all_to_host(*self._estimate(Whitened(*(x[places] for x in whitened)), NARROW, barred))
         gaps_px, priors = np.abs(second[0] - found[0][rows]), prior.probabilities(geometry.shifts)
         first_odds, odds = (
             priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (found[0][rows], second[0])
         )
-        odds = odds * presence(second[4] - SURE_NATS / 2) * (gaps_px > _OVERLAP_PX)
+        odds = odds * presence(second[4] - SURE_LLR / 2) * (gaps_px > _OVERLAP_PX)
         for column, other in zip(found, second, strict=True):
             column[rows[odds > first_odds]] = other[odds > first_odds]
         # The other particle has a pick of its own. For the two to be exchanged, both must have strayed.
@@ -122,22 +122,22 @@ class Estimator:
         """The columns of `Estimates`. The shift is the posterior's geometric median, which has the least mean error."""
         xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth, barred)
         present, weights = presence(posterior.log_odds), _tempered(posterior)
-        classes = posterior.hypotheses // len(self._model.mixture.poses.turns)
+        classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
         seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
-        trusts = self._trusts[classes]
-        blurs_px2 = self._errors_px2[classes] + trusts**2 * posterior.widths_px2
+        shrinkages = self._shrinkages[classes]
+        blurs_px2 = self._errors_px2[classes] + shrinkages**2 * posterior.widths_px2
 
         # The opinions within each cell are merged, and then stand beside the rest and, for empty ice, the prior.
         masses = weights.sum(axis=1)
-        centres_px = (weights * trusts[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
+        centres_px = (weights * shrinkages[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
         merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
         misled = (masses * self._misled[posterior.cells]).sum(axis=1) + posterior.rest @ self._misled
         placed = 1 / (1 + misled[:, None])
         if_present = xp.concatenate([placed * masses, placed * posterior.rest + (1 - placed) * self._prior], axis=1)
         unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
-        centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._trusted_px, unmatched.shape)], axis=1)
+        centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._shrunk_px, unmatched.shape)], axis=1)
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
         median_px, distances_px = _geometric_median(centres_px, masses, blurs_px2)
         # Ice has no centre to miss, so the share of junk among the picks must not add to a particle's error.
@@ -146,14 +146,14 @@ class Estimator:
 
         best = gather_each(classes, weights.sum(axis=2).argmax(axis=1)[:, None])[:, 0]
         reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
-        at_limit = present * reached_px > self._model.geometry.reach_px - 1
+        at_limit = present * reached_px > self._model.geometry.offset_range_px - 1
         return self._mean_px + median_px, uncertainties_px, (best + 1) * is_particle, at_limit, posterior.log_odds
 
 
 def _tempered(posterior: Posterior) -> Array:
-    """The stronger the signal, the more a template's misfit outweighs the noise. So the runners-up keep a say."""
+    """The stronger the signal, the more a reference's error outweighs the noise. So the runners-up keep a weight."""
     xp, found = namespace(posterior.weights), posterior.weights.sum(axis=2)
-    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds - SURE_NATS, 0) / MISFIT_NATS))[:, None]
+    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds - SURE_LLR, 0) / INFLATION_LLR))[:, None]
     wanted *= (found.sum(axis=1) / wanted.sum(axis=1))[:, None]
     return posterior.weights * (wanted / found)[:, :, None]
 

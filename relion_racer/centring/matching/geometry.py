@@ -11,14 +11,14 @@ from scipy.fft import next_fast_len
 from relion_racer.arrays import HostArray
 
 DIAMETER_PX = 24
-TEMPLATE_RADIUS_PX = 0.54 * DIAMETER_PX
+MASK_RADIUS_PX = 0.54 * DIAMETER_PX
 BAND_LIMIT = 0.45
-"""Cycles per pixel that templates hold."""
+"""Cycles per pixel that references hold."""
 COARSE_BAND_LIMIT = 0.24
 """Cycles per pixel in the coarse search, which reads every second pixel."""
-PATCH_PX = 2 * int(TEMPLATE_RADIUS_PX) + 1
-"""The side of the square that holds a template."""
-USUAL_REACH_PX = 0.3 * DIAMETER_PX
+PATCH_PX = 2 * int(MASK_RADIUS_PX) + 1
+"""The side of the square that holds a reference."""
+USUAL_OFFSET_RANGE_PX = 0.3 * DIAMETER_PX
 
 
 def disc_points(radius_px: float) -> HostArray:
@@ -41,23 +41,23 @@ def as_rows_and_columns(vectors: HostArray) -> HostArray:
 
 @dataclass(frozen=True)
 class Geometry:
-    """How far the search reaches, and the window that this needs."""
+    """The offset range, and the window that this needs."""
 
-    reach_px: float = USUAL_REACH_PX
+    offset_range_px: float = USUAL_OFFSET_RANGE_PX
 
     @cached_property
     def shifts(self) -> HostArray:
         """The candidate shifts."""
-        return disc_points(max(self.reach_px, 1.0)).astype(np.complex64)
+        return disc_points(max(self.offset_range_px, 1.0)).astype(np.complex64)
 
     @cached_property
     def side_px(self) -> int:
-        """A window's side: it holds a template at any candidate shift."""
-        return 2 * int(next_fast_len(int(TEMPLATE_RADIUS_PX) + int(self.shifts.real.max()) + 1))
+        """A window's side: it holds a reference at any candidate shift."""
+        return 2 * int(next_fast_len(int(MASK_RADIUS_PX) + int(self.shifts.real.max()) + 1))
 
     @cached_property
     def corners_px(self) -> HostArray:
-        """(shifts, 2): the first corner of the template's square in a window."""
+        """(shifts, 2): the first corner of the reference's square in a window."""
         return as_rows_and_columns(self.shifts).astype(np.int64) + self.side_px // 2 - PATCH_PX // 2
 
     @cached_property
@@ -74,8 +74,8 @@ class Geometry:
 
     @cached_property
     def coarse_pixels(self) -> HostArray:
-        """For every second pixel of a template's every second row, its place in a window at each coarse cell."""
-        points = disc_points(TEMPLATE_RADIUS_PX / 2) * 2
+        """For every second pixel of a reference's every second row, its place in a window at each coarse cell."""
+        points = disc_points(MASK_RADIUS_PX / 2) * 2
         return flat_indices(points[:, None] + self.shifts[self.coarse_cells], self.side_px).ravel()
 
     @cached_property
@@ -87,7 +87,7 @@ class Geometry:
 
     @cached_property
     def band_weights(self) -> HostArray:
-        """Each Fourier ring's share of the components that templates use."""
+        """Each Fourier ring's share of the components that references use."""
         area = self.ring_frequencies * (self.ring_frequencies <= BAND_LIMIT)
         weights: HostArray = area / area.sum()
         return weights

@@ -1,4 +1,4 @@
-"""What is learned: templates, how often each occurs, how far off the picks are, and how far all that can be trusted."""
+"""The fitted model: references, their class priors, the prior of the offsets, and the shrinkage of the shifts."""
 
 from __future__ import annotations
 
@@ -51,71 +51,71 @@ class PickPrior:
 
 @dataclass(frozen=True)
 class Mixture:
-    """A window is empty ice, or one template in one pose at one shift, plus white noise."""
+    """A window is empty ice, or one reference in one pose at one shift, plus white noise."""
 
-    templates: HostArray
-    """(k, functions) coefficients of the whitened templates."""
-    shares: HostArray
-    """(k, 2): the share of picks that show each template, and its mirror image. The rest are empty."""
+    references: HostArray
+    """(k, functions) coefficients of the whitened references."""
+    priors: HostArray
+    """(k, 2): the share of picks that show each reference, and its mirror image. The rest are empty."""
     prior: PickPrior
     symmetric: bool
-    misfit: float = 1.0
-    """The variance that a matched template leaves, over that of the noise. What it fails to show is noise too."""
+    noise_inflation: float = 1.0
+    """The variance that a matched reference leaves, over that of the noise. What it fails to show is noise too."""
 
     @staticmethod
-    def even(templates: HostArray, prior: PickPrior, empty_share: float) -> Mixture:
-        """With equal shares. A single template is a profile."""
-        shares = np.full((len(templates), 2), (1 - empty_share) / (2 * len(templates)))
-        return Mixture(templates.astype(np.complex64), shares, prior, symmetric=len(templates) == 1)
+    def even(references: HostArray, prior: PickPrior, ice_prior: float) -> Mixture:
+        """With equal priors. A single reference is a profile."""
+        priors = np.full((len(references), 2), (1 - ice_prior) / (2 * len(references)))
+        return Mixture(references.astype(np.complex64), priors, prior, symmetric=len(references) == 1)
 
-    def with_empty_share(self, empty_share: float) -> Mixture:
-        """The same templates in the same proportions."""
-        return replace(self, shares=self.shares / self.shares.sum() * (1 - empty_share))
+    def with_ice_prior(self, ice_prior: float) -> Mixture:
+        """The same references in the same proportions."""
+        return replace(self, priors=self.priors / self.priors.sum() * (1 - ice_prior))
 
     def log_ratios(self, log_odds: HostArray) -> HostArray:
         """Windows' log odds for a particle, less what the share of empty ice contributes."""
-        return log_odds + np.float32(np.log(self.empty_share / (1 - self.empty_share)))
+        return log_odds + np.float32(np.log(self.ice_prior / (1 - self.ice_prior)))
 
     @property
     def poses(self) -> Poses:
-        """The ways in which each template is laid on a window."""
+        """The ways in which each reference is laid on a window."""
         return poses(self.symmetric)
 
     @property
-    def empty_share(self) -> float:
-        """The share of picks that show no template."""
-        return float(1 - self.shares.sum())
+    def ice_prior(self) -> float:
+        """The share of picks that show no reference."""
+        return float(1 - self.priors.sum())
 
     @property
-    def frequencies(self) -> HostArray:
-        """(k,): each template's share of the particles."""
-        frequencies: HostArray = self.shares.sum(axis=1) / self.shares.sum()
-        return frequencies
+    def class_priors(self) -> HostArray:
+        """(k,): each reference's share of the particles."""
+        class_priors: HostArray = self.priors.sum(axis=1) / self.priors.sum()
+        return class_priors
 
     @cached_property
     def lookalikes(self) -> int:
-        """How many posed templates resemble a typical one, itself included."""
-        plain, posed = as_real(self.templates), as_real(self.poses.apply(self.templates))
+        """How many posed references resemble a typical one, itself included."""
+        plain, posed = as_real(self.references), as_real(self.poses.apply(self.references))
         norms = np.outer(np.linalg.norm(plain, axis=1), np.linalg.norm(posed, axis=1))
-        return round(float(self.frequencies @ (plain @ posed.T >= _ALIKE * norms).sum(axis=1)))
+        return round(float(self.class_priors @ (plain @ posed.T >= _ALIKE * norms).sum(axis=1)))
 
 
 @dataclass(frozen=True)
 class Model:
-    """All that is needed to centre further particles. Its templates are centred on their mass."""
+    """All that is needed to centre further particles. Its references are centred on their mass."""
 
     geometry: Geometry
     whitening: Whitening
     mixture: Mixture
-    trusts: HostArray
-    """(k,): the share of a template's shifts that is real."""
+    shrinkages: HostArray
+    """(k,): the share of a reference's shifts that is real."""
     errors_px2: HostArray
     """(k,): the mean squared error that is then left, beyond what the noise causes."""
     averages: HostArray
     """(k, side, side): the centred class averages, protein positive."""
     profile: Mixture | None = None
     """A second opinion, for specimens of which many particles fit no view well."""
-    profile_say: float = 0.0
+    profile_weight: float = 0.0
     """Its weight in each shift."""
     unplaced_share: float = 0.0
     """Of the particles: they fit no view, and no second opinion places them, so their match says nothing."""

@@ -1,4 +1,4 @@
-"""The turns and the mirror image in which a template is tried."""
+"""The rotations and the mirror image in which a reference is tried."""
 
 from __future__ import annotations
 
@@ -16,16 +16,16 @@ GROUP_SIZE = 3
 
 
 class Poses(NamedTuple):
-    """The ways in which a template is laid on a window: first mirrored or not, then turned.
+    """The ways in which a reference is laid on a window: first mirrored or not, then rotated.
 
-    A projection from the opposite side is the mirror image, so each template serves two views.
+    A projection from the opposite side is the mirror image, so each reference serves two views.
     """
 
     mirrored: HostArray
-    turns: HostArray
+    rotations: HostArray
     """exp(iα)"""
     phases: HostArray
-    """(poses, functions): what the turn does to each coefficient."""
+    """(poses, functions): what the rotation does to each coefficient."""
     group_size: int
 
     def apply(self, coefficients: HostArray) -> HostArray:
@@ -39,32 +39,27 @@ class Poses(NamedTuple):
         size, phases = self.group_size, self.phases[:, functions]
         return Poses(
             self.mirrored[::size],
-            self.turns[size // 2 :: size],
+            self.rotations[size // 2 :: size],
             phases.reshape(-1, size, phases.shape[1]).mean(axis=1),
             1,
         )
 
     def undo(self, coefficients: HostArray, pose: HostArray) -> HostArray:
-        """Coefficients seen in these poses, in the template's own frame."""
-        turned: HostArray = coefficients * self.phases[pose].conj()
-        np.conjugate(turned, out=turned, where=self.mirrored[pose][:, None])
-        return turned
-
-    def apply_vectors(self, vectors: HostArray, pose: HostArray) -> HostArray:
-        """Vectors in the template's own frame, as they are seen in these poses."""
-        seen: HostArray = np.where(self.mirrored[pose], vectors.conj(), vectors) * self.turns[pose]
-        return seen
+        """Coefficients seen in these poses, in the reference's own frame."""
+        rotated: HostArray = coefficients * self.phases[pose].conj()
+        np.conjugate(rotated, out=rotated, where=self.mirrored[pose][:, None])
+        return rotated
 
     def undo_vectors(self, vectors: HostArray, pose: HostArray) -> HostArray:
-        """Vectors seen in these poses, in the template's own frame."""
-        turned = vectors * self.turns[pose].conj()
-        return np.where(self.mirrored[pose], turned.conj(), turned)
+        """Vectors seen in these poses, in the reference's own frame."""
+        rotated = vectors * self.rotations[pose].conj()
+        return np.where(self.mirrored[pose], rotated.conj(), rotated)
 
 
 @cache
 def poses(symmetric: bool) -> Poses:
-    """The poses of a class template, or the single one of a rotationally symmetric profile."""
+    """The poses of a class reference, or the single one of a rotationally symmetric profile."""
     index = np.arange(1 if symmetric else 2 * ROTATIONS)
-    turns = np.exp(2j * np.pi * index / ROTATIONS)
-    phases = (turns[:, None] ** -basis().orders).astype(np.complex64)
-    return Poses(index >= ROTATIONS, turns, phases, 1 if symmetric else GROUP_SIZE)
+    rotations = np.exp(2j * np.pi * index / ROTATIONS)
+    phases = (rotations[:, None] ** -basis().orders).astype(np.complex64)
+    return Poses(index >= ROTATIONS, rotations, phases, 1 if symmetric else GROUP_SIZE)

@@ -1,7 +1,7 @@
-"""The posterior over templates, poses and shifts.
+"""The posterior over references, poses and shifts.
 
 Trying every hypothesis at every shift in full would cost a hundred times what is needed. So the likeliest are weighed
-in full, and all the others keep their coarse odds. A bright particle is decided by the first, and a faint one, which
+in full, and all the others keep their coarse odds. A high-SNR particle is decided by the first, and a faint one, which
 fits thousands of hypotheses a little, mostly by the second.
 """
 
@@ -32,7 +32,7 @@ from relion_racer.centring.matching.whitening import Whitened
 
 _CELL_PRECISION = 12.0  # one over the variance of a position within a pixel
 _MOST_LOOKALIKES = 24  # the memory of a batch grows with them
-_BARRED_NATS = np.float32(-1000)
+_BARRED_LLR = np.float32(-1000)
 _LOG_FLOOR = np.float32(-40)  # denormal numbers are slow
 
 
@@ -52,7 +52,7 @@ class Breadth(NamedTuple):
 
 NARROW = Breadth(10, 8, 8, 8)
 WIDE = Breadth(32, 32, 40, 16)
-FOR_BRIGHT = Breadth(5, 6, 8, 5), Breadth(22, 10, 10, 8)
+FOR_HIGH_SNR = Breadth(5, 6, 8, 5), Breadth(22, 10, 10, 8)
 """In place of those two, for particles whose best match stands far above the rest."""
 
 
@@ -60,7 +60,7 @@ class Posterior(NamedTuple):
     """For n windows, on their device. `weights` and `rest` sum to one: they assume that it shows a particle."""
 
     hypotheses: Array
-    """(n, h): template * poses + pose."""
+    """(n, h): reference * poses + pose."""
     cells: Array
     """(n, s): places among the candidate shifts."""
     weights: Array
@@ -84,46 +84,46 @@ def presence(log_odds: Array) -> Array:
 
 
 def patches_at(pixels: Array, cells: Array, geometry: Geometry) -> Array:
-    """The template's square cut from (n, side, side) windows at the candidate shifts `cells`, as (n, s, pixels)."""
+    """The reference's square cut from (n, side, side) windows at the candidate shifts `cells`, as (n, s, pixels)."""
     corners_px = constant(pixels, geometry.corners_px)[cells]
     patches = squares(pixels, PATCH_PX)[row_numbers(cells), corners_px[..., 0], corners_px[..., 1]]
     return patches.reshape(*cells.shape, -1)
 
 
 class Search:
-    """A mixture's tables, on the device of `reference`."""
+    """A mixture's tables, on the device of `like`."""
 
-    def __init__(self, mixture: Mixture, geometry: Geometry, reference: Array, *, subpixel: bool = False) -> None:
+    def __init__(self, mixture: Mixture, geometry: Geometry, like: Array, *, subpixel: bool = False) -> None:
         self._geometry, self._poses = geometry, mixture.poses
-        shares = mixture.shares.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.shares
-        repeats = len(self._poses.turns) // shares.shape[1]
-        shares = shares.repeat(repeats) / repeats
-        self._coarse = CoarseSearch(mixture, shares, geometry, reference)
-        self._log_shares = beside(reference, np.log(shares / mixture.empty_share))
+        priors = mixture.priors.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.priors
+        repeats = len(self._poses.rotations) // priors.shape[1]
+        priors = priors.repeat(repeats) / repeats
+        self._coarse = CoarseSearch(mixture, priors, geometry, like)
+        self._log_priors = beside(like, np.log(priors / mixture.ice_prior))
 
         prior = mixture.prior.probabilities(geometry.shifts)
         spread = geometry.coarse_interpolation * prior
-        self._log_prior, self._coarse_log_prior = (beside(reference, np.log(x)) for x in (prior, spread.sum(axis=1)))
-        self._spread = beside(reference, spread / spread.sum(axis=1, keepdims=True))
-        self._hidden_energy = beside(reference, _energy_at_shifts(mixture, geometry) / (2 * mixture.misfit))
+        self._log_prior, self._coarse_log_prior = (beside(like, np.log(x)) for x in (prior, spread.sum(axis=1)))
+        self._spread = beside(like, spread / spread.sum(axis=1, keepdims=True))
+        self._hidden_energy = beside(like, _energy_at_shifts(mixture, geometry) / (2 * mixture.noise_inflation))
 
-        templates = mixture.templates / np.float32(mixture.misfit)
-        self._templates = render_poses(templates, mixture.symmetric, reference)
+        references = mixture.references / np.float32(mixture.noise_inflation)
+        self._references = render_poses(references, mixture.symmetric, like)
         self._gradients = None
         if subpixel:
-            posed = beside(reference, as_real(mixture.poses.apply(templates)))
-            self._gradients = posed @ constant(reference, basis().patch_gradients)
-        power, to_rings = np.abs(mixture.templates) ** 2 / mixture.misfit, ring_interpolation(geometry)
-        self._ring_energy = beside(reference, to_rings @ power.T / 2)
-        self._ring_curvature = beside(reference, to_rings @ (power * 2 * (np.pi * basis().frequencies) ** 2).T)
+            posed = beside(like, as_real(mixture.poses.apply(references)))
+            self._gradients = posed @ constant(like, basis().patch_gradients)
+        power, to_rings = np.abs(mixture.references) ** 2 / mixture.noise_inflation, ring_interpolation(geometry)
+        self._ring_energy = beside(like, to_rings @ power.T / 2)
+        self._ring_curvature = beside(like, to_rings @ (power * 2 * (np.pi * basis().frequencies) ** 2).T)
 
     def posterior(self, windows: Whitened, breadth: Breadth, barred: Array = None) -> Posterior:
         """Weigh the hypotheses of each window, at all but its (n, candidate shifts) `barred` ones."""
         xp, rows, size = namespace(windows.pixels), row_numbers(windows.pixels), self._poses.group_size
-        # The part of a template that hangs over the image's edge is not held against it.
+        # The part of a reference that hangs over the image's edge is not held against it.
         hidden = windows.hidden @ self._hidden_energy
         if barred is not None:
-            hidden += barred * _BARRED_NATS
+            hidden += barred * _BARRED_LLR
         coarse_hidden = hidden.take(constant(hidden, self._geometry.coarse_cells), axis=1)
         coarse = self._coarse(windows, self._coarse_log_prior + coarse_hidden, breadth.coarse_cells)
         by_group = (xp.ones((len(rows), 1, coarse.cells.shape[1]), np.float32) @ coarse.odds)[:, 0]
@@ -136,10 +136,10 @@ class Search:
 
         hypotheses = (groups[:, :, None] * size + xp.arange(size)).reshape(len(rows), -1)
         patches = patches_at(windows.pixels, cells, self._geometry).transpose(0, 2, 1)
-        energies = gather_each(windows.gains @ self._ring_energy, hypotheses // len(self._poses.turns))
-        scores = self._templates.take(hypotheses, axis=0) @ patches
+        energies = gather_each(windows.ctf2_weights @ self._ring_energy, hypotheses // len(self._poses.rotations))
+        scores = self._references.take(hypotheses, axis=0) @ patches
         scores += gather_each(self._log_prior + hidden, cells)[:, None, :]
-        scores += (self._log_shares[hypotheses] - energies)[:, :, None]
+        scores += (self._log_priors[hypotheses] - energies)[:, :, None]
         between = () if self._gradients is None else self._refine(windows, hypotheses, patches, scores, breadth)
 
         log_rest = coarse.log_scales + xp.log(rest.sum(axis=1) + 1e-30)
@@ -162,27 +162,29 @@ class Search:
     ) -> tuple[Array, Array]:
         """For the best hypotheses, one Newton step from each cell, which is a Gaussian prior. Updates `scores`."""
         xp, rows = namespace(scores), row_numbers(scores)
-        curvatures = gather_each(windows.gains @ self._ring_curvature, hypotheses // len(self._poses.turns))
+        curvatures = gather_each(windows.ctf2_weights @ self._ring_curvature, hypotheses // len(self._poses.rotations))
         best = highest(scores.max(axis=2), breadth.refined_hypotheses)
         precisions = _CELL_PRECISION + gather_each(curvatures, best)[:, :, None]
         gradients = self._gradients.take(gather_each(hypotheses, best), axis=0)  # type: ignore[union-attr]
         slopes = (gradients.reshape(len(rows), -1, patches.shape[1]) @ patches).reshape(*best.shape, 2, -1)
         down, across = (xp.clip(-slopes[:, :, axis] / precisions, -1, 1) for axis in (0, 1))
-        gains = -down * slopes[:, :, 0] - across * slopes[:, :, 1] - precisions / 2 * (down * down + across * across)
-        scores[rows, best] += gains - xp.log(precisions / _CELL_PRECISION)
+        rises = -down * slopes[:, :, 0] - across * slopes[:, :, 1] - precisions / 2 * (down * down + across * across)
+        scores[rows, best] += rises - xp.log(precisions / _CELL_PRECISION)
         steps_px = xp.zeros(scores.shape, np.complex64)
         steps_px[rows, best] = across + np.complex64(1j) * down
         return steps_px, 2 / (_CELL_PRECISION + curvatures)
 
 
-def render_poses(templates: HostArray, symmetric: bool, reference: Array) -> Array:
-    """(templates * poses, pixels). Only the first quarter turn is computed: the rest are its pixels rearranged."""
-    images = constant(reference, basis().patch_images)
+def render_poses(references: HostArray, symmetric: bool, like: Array) -> Array:
+    """(references * poses, pixels). Only the first quarter rotation is computed: the rest are its pixels rearranged."""
+    images = constant(like, basis().patch_images)
     if symmetric:
-        return beside(reference, as_real(templates)) @ images
-    turns = np.exp(-2j * np.pi * np.arange(ROTATIONS // 4)[:, None] / ROTATIONS * basis().orders).astype(np.complex64)
-    quarter = beside(reference, as_real(templates[:, None] * turns).reshape(-1, len(images))) @ images
-    rearranged = quarter.reshape(len(templates), -1).take(constant(reference, _rearrangement()), axis=1)
+        return beside(like, as_real(references)) @ images
+    rotations = np.exp(-2j * np.pi * np.arange(ROTATIONS // 4)[:, None] / ROTATIONS * basis().orders).astype(
+        np.complex64
+    )
+    quarter = beside(like, as_real(references[:, None] * rotations).reshape(-1, len(images))) @ images
+    rearranged = quarter.reshape(len(references), -1).take(constant(like, _rearrangement()), axis=1)
     return rearranged.reshape(-1, PATCH_PX**2)
 
 
@@ -191,18 +193,18 @@ def _rearrangement() -> HostArray:
     """For each pose and pixel, its place among the pixels of the first quarter's poses."""
     span = np.arange(PATCH_PX) - PATCH_PX // 2
     points, places = (span + 1j * span[:, None]).ravel(), []
-    for mirrored, turn in np.ndindex(2, ROTATIONS):
-        # Mirroring and then turning is the same as turning the other way and then mirroring.
-        quarters, rest = divmod(-turn % ROTATIONS if mirrored else turn, ROTATIONS // 4)
+    for mirrored, rotation in np.ndindex(2, ROTATIONS):
+        # Mirroring and then rotating is the same as rotating the other way and then mirroring.
+        quarters, rest = divmod(-rotation % ROTATIONS if mirrored else rotation, ROTATIONS // 4)
         sources = (points.conj() if mirrored else points) * (1, -1j, -1, 1j)[quarters]
         places.append(rest * len(points) + flat_indices(sources, PATCH_PX))
     return np.concatenate(places)
 
 
 def _energy_at_shifts(mixture: Mixture, geometry: Geometry) -> HostArray:
-    """(pixels, shifts): the mean posed template's energy on each pixel of `Whitened.hidden`, at each shift."""
+    """(pixels, shifts): the mean posed reference's energy on each pixel of `Whitened.hidden`, at each shift."""
     ring = np.round(np.abs(basis().points)).astype(int)
-    power = mixture.frequencies @ (as_real(mixture.templates) @ basis().images) ** 2
+    power = mixture.class_priors @ (as_real(mixture.references) @ basis().images) ** 2
     by_ring = np.append(np.bincount(ring, power) / np.bincount(ring), 0).astype(np.float32)
     energy: HostArray = 4 * by_ring.take(geometry.half_grid_distances_px, mode="clip")
     return energy

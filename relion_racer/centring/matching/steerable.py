@@ -1,8 +1,8 @@
-"""A Fourier-Bessel basis on the template's disc.
+"""A Fourier-Bessel basis on the reference's disc.
 
-An image is the real part of the sum of c J_l(kr) exp(ilθ). Turning it multiplies each coefficient c by a phase,
-mirroring conjugates it, and a radial filter scales it by the filter's value at k. So templates are averaged,
-turned and filtered without any interpolation.
+An image is the real part of the sum of c J_l(kr) exp(ilθ). Rotating it multiplies each coefficient c by a phase,
+mirroring conjugates it, and a radial filter scales it by the filter's value at k. So references are averaged,
+rotated and filtered without any interpolation.
 """
 
 from __future__ import annotations
@@ -16,8 +16,8 @@ from scipy import special
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import (
     BAND_LIMIT,
+    MASK_RADIUS_PX,
     PATCH_PX,
-    TEMPLATE_RADIUS_PX,
     Geometry,
     disc_points,
     flat_indices,
@@ -43,7 +43,7 @@ class Basis:
 
     @cached_property
     def patch_images(self) -> HostArray:
-        """`images` on all the pixels of the template's square."""
+        """`images` on all the pixels of the reference's square."""
         return self._on_patch(self.images)
 
     @cached_property
@@ -90,7 +90,7 @@ def as_complex(parts: HostArray) -> HostArray:
 @cache
 def basis() -> Basis:
     """The functions up to the band limit that vanish at the rim."""
-    largest_root = 2 * np.pi * BAND_LIMIT * TEMPLATE_RADIUS_PX
+    largest_root = 2 * np.pi * BAND_LIMIT * MASK_RADIUS_PX
     pairs = [
         (order, root)
         for order in range(int(largest_root))
@@ -98,22 +98,22 @@ def basis() -> Basis:
         if root <= largest_root
     ]
     orders, roots = (np.array(column) for column in zip(*pairs, strict=True))
-    radii_px = np.arange(0, TEMPLATE_RADIUS_PX + 1, _TABLE_STEP_PX)
-    table = special.jv(orders[:, None], roots[:, None] * radii_px / TEMPLATE_RADIUS_PX)
+    radii_px = np.arange(0, MASK_RADIUS_PX + 1, _TABLE_STEP_PX)
+    table = special.jv(orders[:, None], roots[:, None] * radii_px / MASK_RADIUS_PX)
 
     def sample(points: HostArray) -> HostArray:
         radial = np.array([np.interp(np.abs(points), radii_px, row) for row in table])
         waves = radial * np.exp(-1j * orders[:, None] * np.angle(points))
         return np.stack([waves.real, waves.imag], axis=1).reshape(-1, len(points))
 
-    points = disc_points(TEMPLATE_RADIUS_PX)
+    points = disc_points(MASK_RADIUS_PX)
     images = sample(points)
     lengths = np.sqrt((images**2).reshape(len(orders), -1).sum(axis=1) / np.where(orders == 0, 1, 2)).repeat(2)
     slopes = [(sample(points + step) - sample(points - step)) / (2 * abs(step)) for step in (0.125j, 0.125)]
     return Basis(
         points,
         orders,
-        roots / (2 * np.pi * TEMPLATE_RADIUS_PX),
+        roots / (2 * np.pi * MASK_RADIUS_PX),
         (images / lengths[:, None]).astype(np.float32),
         (np.array(slopes) / lengths[:, None]).astype(np.float32),
     )

@@ -26,8 +26,8 @@ class Whitened(NamedTuple):
 
     pixels: Array
     """(n, side, side)"""
-    gains: Array
-    """(n, rings): each window's squared CTF over the mean one, by which a template's power is scaled."""
+    ctf2_weights: Array
+    """(n, rings): each window's squared CTF over the mean one, by which a reference's power is scaled."""
     hidden: Array
     """1 where nothing was recorded, at every second pixel of every second row."""
 
@@ -57,7 +57,7 @@ def centred_spectra(windows: Windows) -> tuple[Array, Array]:
     xp, (count, side_px, _) = namespace(windows.pixels), windows.pixels.shape
     seen = xp.isfinite(windows.pixels)
     visible, pixels = seen.astype(np.float32), xp.where(seen, windows.pixels, np.float32(0))
-    # The level comes from around the particle. Otherwise a tight box would end in a step, which attracts templates.
+    # The level comes from around the particle. Otherwise a tight box would end in a step, which attracts references.
     weights = constant(pixels, _surroundings(side_px))
     means = pixels.reshape(count, -1) @ weights / (visible.reshape(count, -1) @ weights + _TINY)
     pixels -= means[:, None, None] * visible
@@ -94,8 +94,8 @@ class Whitener:
     def __call__(self, windows: Windows) -> Whitened:
         """The windows for the search."""
         pixels, visible = self._filtered(windows, self._white)
-        gains = _on_rings(windows.ctfs**2, self._geometry) / constant(pixels, self._ctf_power)
-        return Whitened(pixels, gains[windows.ctf_numbers], (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1))
+        ctf2_weights = _on_rings(windows.ctfs**2, self._geometry) / constant(pixels, self._ctf_power)
+        return Whitened(pixels, ctf2_weights[windows.ctf_numbers], (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1))
 
     def density(self, windows: Windows) -> Array:
         """The windows unwhitened, so that their average undoes the CTF."""

@@ -87,19 +87,19 @@ def lowest_points(landscapes: Array, allowed: Array = None, *, subpixel: bool = 
     return points
 
 
-def scm_shifts(windows: Windows, radius_px: int, max_shift_px: float, contrast: int, reference: Array) -> HostArray:
+def scm_shifts(windows: Windows, radius_px: int, max_shift_px: float, contrast: int, like: Array) -> HostArray:
     """The (n, 2) shifts from each pick to the lowest point within `max_shift_px` of it, where something was recorded.
 
-    The host windows must reach `radius_px` beyond that, and a pixel more. They are searched beside `reference`.
+    The host windows must reach `radius_px` beyond that, and a pixel more. They are searched beside `like`.
     """
-    xp, (pixels, offsets_px, ctfs, ctf_numbers) = namespace(reference), windows.beside(reference)
-    seen, middle, reach_px = xp.isfinite(pixels), pixels.shape[-1] // 2, int(max_shift_px) + 2
-    near = (..., *[slice(middle - reach_px, middle + reach_px + 1)] * 2)
+    xp, (pixels, offsets_px, ctfs, ctf_numbers) = namespace(like), windows.beside(like)
+    seen, middle, offset_range_px = xp.isfinite(pixels), pixels.shape[-1] // 2, int(max_shift_px) + 2
+    near = (..., *[slice(middle - offset_range_px, middle + offset_range_px + 1)] * 2)
     transfers = xp.where(ctfs < 0, np.float32(-contrast), np.float32(contrast))
     landscapes = relative_landscape(xp.where(seen, pixels, np.float32(0)), radius_px, transfers[ctf_numbers])[near]
-    squares_px2 = (xp.arange(-reach_px, reach_px + 1, dtype=np.float32) - offsets_px[:, :, None]) ** 2
+    squares_px2 = (xp.arange(-offset_range_px, offset_range_px + 1, dtype=np.float32) - offsets_px[:, :, None]) ** 2
     allowed = seen[near] & (squares_px2[:, 0, :, None] + squares_px2[:, 1, None, :] <= max(max_shift_px, 1.0) ** 2)
-    return within(lowest_points(landscapes, allowed) - reach_px - windows.offsets_px, max_shift_px)
+    return within(lowest_points(landscapes, allowed) - offset_range_px - windows.offsets_px, max_shift_px)
 
 
 def within(shifts_px: HostArray, max_shift_px: float) -> HostArray:

@@ -1,1 +1,1 @@
-"""`racer_state/`: the recipe and the finished images, in every format that a release has written."""
+"""`racer_state/`: the fit and the finished images, in every format that a release has written."""

@@ -15,7 +15,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.files import atomically
-from relion_racer.glimpse import Glimpse
+from relion_racer.thumbnail import Thumbnail
 
 FORMAT_VERSION = 2
 
@@ -26,8 +26,8 @@ Arrays = Mapping[str, Any]
 class Archives:
     """The files of one directory."""
 
-    def __init__(self, directory: Path, say: Callable[[str], None]) -> None:
-        self._directory, self._say = directory, say
+    def __init__(self, directory: Path, log: Callable[[str], None]) -> None:
+        self._directory, self._log = directory, log
 
     def save(self, name: str, depends_on: str, arrays: Arrays) -> None:
         """Write an archive of today's version."""
@@ -42,11 +42,11 @@ class Archives:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 if not 1 <= (version := int(archive["version"])) <= FORMAT_VERSION:
-                    self._say(f"{path} has format version {version}, of a later release, so it is recomputed.")
+                    self._log(f"{path} has format version {version}, of a later release, so it is recomputed.")
                 elif version in readers and str(archive["key"]) == _key(readers[version][0]):
                     return readers[version][1](dict(archive))
         except Exception:  # damage surfaces under many types, and the remedy is the same
-            self._say(f"{path} is damaged, so it is recomputed.")
+            self._log(f"{path} is damaged, so it is recomputed.")
         return None
 
 
@@ -56,8 +56,12 @@ def _key(depends_on: str) -> str:
 
 def mixture_arrays(mixture: Mixture, prefix: str = "") -> Arrays:
     """The inverse of `read_mixture`."""
-    arrays = {"templates": mixture.templates, "shares": mixture.shares, "symmetric": mixture.symmetric}
-    arrays |= {"prior_mean_px": mixture.prior.mean_px, "prior_weights": mixture.prior.weights, "misfit": mixture.misfit}
+    arrays = {"templates": mixture.references, "shares": mixture.priors, "symmetric": mixture.symmetric}
+    arrays |= {
+        "prior_mean_px": mixture.prior.mean_px,
+        "prior_weights": mixture.prior.weights,
+        "misfit": mixture.noise_inflation,
+    }
     return {prefix + name: value for name, value in arrays.items()}
 
 
@@ -73,6 +77,8 @@ def read_records(saved: Arrays) -> dict[str, HostArray]:
     return dict(zip(saved["digests"].tolist(), np.split(saved["records"], saved["ends"])[:-1], strict=True))
 
 
-def read_glimpses(saved: Arrays) -> dict[str, Glimpse]:
+def read_thumbnails(saved: Arrays) -> dict[str, Thumbnail]:
     """The report's pictures, by their images' digests."""
-    return {key: Glimpse(*(saved[f"{key} {name}"] for name in Glimpse._fields)) for key in saved["digests"].tolist()}
+    return {
+        key: Thumbnail(*(saved[f"{key} {name}"] for name in Thumbnail._fields)) for key in saved["digests"].tolist()
+    }

@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.sizing.gauge import Gauge
+from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.model import Model
 from relion_racer.centring.matching.whitening import Whitening
-from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import RECORD_DTYPE
 from relion_racer.engine.saved import state_v1
 from relion_racer.engine.saved.archives import (
     Archives,
     Arrays,
     mixture_arrays,
-    read_glimpses,
     read_mixture,
     read_records,
+    read_thumbnails,
 )
 from relion_racer.engine.settings import Settings
-from relion_racer.glimpse import Glimpse
 from relion_racer.images.agreement import Likeness
 from relion_racer.images.picked import PickedImage
+from relion_racer.thumbnail import Thumbnail
 
 _SCALARS = (
     *("finding", "picks", "contrast", "seen_contrast", "is_final"),
@@ -38,15 +38,15 @@ _SCALARS = (
 class SavedState:
     """The directory `racer_state` of a job."""
 
-    def __init__(self, directory: Path, settings: Settings, say: Callable[[str], None]) -> None:
-        self._archives, self._settings = Archives(directory, say), settings
+    def __init__(self, directory: Path, settings: Settings, log: Callable[[str], None]) -> None:
+        self._archives, self._settings = Archives(directory, log), settings
         self._earlier: state_v1.Version1 | None = None
 
-    def _key(self, recipe: Recipe | None = None) -> str:
+    def _key(self, fit: Fit | None = None) -> str:
         s = self._settings
         key = f"{s.diameter_angst!r} {s.method} {s.max_shift_angst!r} {s.contrast} {s.keep_diameter}"
-        if recipe is not None:
-            key += f" {recipe.finding} {recipe.picks} {recipe.contrast} {recipe.grid_angst:.6f} {recipe.digests!a}"
+        if fit is not None:
+            key += f" {fit.finding} {fit.picks} {fit.contrast} {fit.grid_angst:.6f} {fit.digests!a}"
         return key
 
     def remembered_likeness(self, images: Sequence[PickedImage], compare: Callable[[], Likeness]) -> Likeness:
@@ -61,32 +61,32 @@ class SavedState:
             self._archives.save("match", key, {"likeness": (likeness := compare())})
         return likeness
 
-    def save_recipe(self, recipe: Recipe) -> Recipe:
+    def save_fit(self, fit: Fit) -> Fit:
         """Keep the model, and return it as a continued job will read it: a scalar's type decides NumPy's rounding."""
-        arrays: dict[str, Any] = {name: getattr(recipe, name) for name in _SCALARS}
-        arrays |= {"digests": np.array(recipe.digests, str), "gauge": np.array(recipe.gauge or ())}
-        if (model := recipe.model) is not None:
+        arrays: dict[str, Any] = {name: getattr(fit, name) for name in _SCALARS}
+        arrays |= {"digests": np.array(fit.digests, str), "gauge": np.array(fit.signal_test or ())}
+        if (model := fit.model) is not None:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
-            arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.trusts}
-            arrays |= {"reach_px": model.geometry.reach_px, "profile_say": model.profile_say}
+            arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.shrinkages}
+            arrays |= {"reach_px": model.geometry.offset_range_px, "profile_log": model.profile_weight}
             arrays |= {"unplaced_share": model.unplaced_share}
             arrays |= mixture_arrays(model.mixture)
             arrays |= mixture_arrays(model.profile, "profile_") if model.profile else {}
         self._archives.save("model", self._key(), arrays)
-        return self._read_recipe({name: np.asarray(value) for name, value in arrays.items()})
+        return self._read_fit({name: np.asarray(value) for name, value in arrays.items()})
 
-    def load_recipe(self, images: Sequence[PickedImage]) -> Recipe | None:
-        """The recipe, if it was made under the same settings and still holds for these images."""
+    def load_fit(self, images: Sequence[PickedImage]) -> Fit | None:
+        """The fit, if it was made under the same settings and still holds for these images."""
 
-        def from_version_1(saved: Arrays) -> Recipe:
+        def from_version_1(saved: Arrays) -> Fit:
             self._earlier = state_v1.read_version_1(self._archives, saved, self._settings, images)
-            return self._earlier.recipe
+            return self._earlier.fit
 
-        readers = {2: (self._key(), self._read_recipe), 1: (state_v1.key(self._settings, None), from_version_1)}
-        recipe = self._archives.load("model", readers)
-        return recipe if recipe is not None and recipe.serves(images) else None
+        readers = {2: (self._key(), self._read_fit), 1: (state_v1.key(self._settings, None), from_version_1)}
+        fit = self._archives.load("model", readers)
+        return fit if fit is not None and fit.serves(images) else None
 
-    def _read_recipe(self, saved: Arrays) -> Recipe:
+    def _read_fit(self, saved: Arrays) -> Fit:
         model = None
         if "templates" in saved:
             model = Model(
@@ -97,31 +97,33 @@ class SavedState:
                 saved["errors_px2"],
                 saved["averages"],
                 read_mixture(saved, "profile_") if "profile_templates" in saved else None,
-                float(saved["profile_say"]),
+                float(saved["profile_log"]),
                 float(saved["unplaced_share"]),
             )
-        gauge = Gauge(*saved["gauge"].tolist()) if saved["gauge"].size else None
+        signal_test = SignalTest(*saved["gauge"].tolist()) if saved["gauge"].size else None
         scalars = {name: saved[name].item() for name in _SCALARS}
-        return Recipe(self._settings, digests=tuple(saved["digests"].tolist()), model=model, gauge=gauge, **scalars)
+        return Fit(
+            self._settings, digests=tuple(saved["digests"].tolist()), model=model, signal_test=signal_test, **scalars
+        )
 
-    def save_records(self, recipe: Recipe, records: Mapping[str, HostArray]) -> None:
+    def save_records(self, fit: Fit, records: Mapping[str, HostArray]) -> None:
         """Keep the records of finished images, by their digests."""
         joined = np.concatenate([np.zeros(0, RECORD_DTYPE), *records.values()])
         ends = np.cumsum([len(part) for part in records.values()], dtype=np.int64)
         arrays = {"digests": np.array(list(records), str), "ends": ends, "records": joined}
-        self._archives.save("results", self._key(recipe), arrays)
+        self._archives.save("results", self._key(fit), arrays)
 
-    def load_records(self, recipe: Recipe) -> dict[str, HostArray]:
-        """The records that this recipe gave."""
-        earlier = self._earlier.records if self._earlier and self._earlier.recipe is recipe else {}
-        return earlier or self._archives.load("results", {2: (self._key(recipe), read_records)}) or {}
+    def load_records(self, fit: Fit) -> dict[str, HostArray]:
+        """The records that this fit gave."""
+        earlier = self._earlier.records if self._earlier and self._earlier.fit is fit else {}
+        return earlier or self._archives.load("results", {2: (self._key(fit), read_records)}) or {}
 
-    def save_glimpses(self, recipe: Recipe, glimpses: Mapping[str, Glimpse]) -> None:
+    def save_thumbnails(self, fit: Fit, thumbnails: Mapping[str, Thumbnail]) -> None:
         """Keep the report's pictures, so that their images need not be read again."""
-        arrays = {f"{key} {name}": value for key, one in glimpses.items() for name, value in one._asdict().items()}
-        self._archives.save("glimpses", self._key(recipe), {"digests": np.array(list(glimpses), str), **arrays})
+        arrays = {f"{key} {name}": value for key, one in thumbnails.items() for name, value in one._asdict().items()}
+        self._archives.save("glimpses", self._key(fit), {"digests": np.array(list(thumbnails), str), **arrays})
 
-    def load_glimpses(self, recipe: Recipe) -> dict[str, Glimpse]:
-        """The pictures made with this recipe, by their images' digests."""
-        earlier = self._earlier.glimpses if self._earlier and self._earlier.recipe is recipe else {}
-        return earlier or self._archives.load("glimpses", {2: (self._key(recipe), read_glimpses)}) or {}
+    def load_thumbnails(self, fit: Fit) -> dict[str, Thumbnail]:
+        """The pictures made with this fit, by their images' digests."""
+        earlier = self._earlier.thumbnails if self._earlier and self._earlier.fit is fit else {}
+        return earlier or self._archives.load("glimpses", {2: (self._key(fit), read_thumbnails)}) or {}

@@ -14,11 +14,11 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.matching.model import PRIOR_WIDTHS_PX, Model
 from relion_racer.centring.matching.whitening import Whitening
-from relion_racer.engine.recipe import Recipe
-from relion_racer.engine.saved.archives import Archives, Arrays, read_glimpses, read_mixture, read_records
+from relion_racer.engine.fit import Fit
+from relion_racer.engine.saved.archives import Archives, Arrays, read_mixture, read_records, read_thumbnails
 from relion_racer.engine.settings import Settings
-from relion_racer.glimpse import Glimpse
 from relion_racer.images.picked import PickedImage
+from relion_racer.thumbnail import Thumbnail
 
 _ENOUGH_PARTICLES = {"scm": 1024}
 
@@ -26,9 +26,9 @@ _ENOUGH_PARTICLES = {"scm": 1024}
 class Version1(NamedTuple):
     """Its content, under today's digests."""
 
-    recipe: Recipe
+    fit: Fit
     records: dict[str, HostArray]
-    glimpses: dict[str, Glimpse]
+    thumbnails: dict[str, Thumbnail]
 
 
 def key(settings: Settings, depends_on: object) -> str:
@@ -52,20 +52,20 @@ def read_version_1(archives: Archives, saved: Arrays, settings: Settings, images
     sampled = tuple(saved["digests"].tolist())
     belonging = key(settings, (finding, picks, contrast, sampled))
     records = archives.load("results", {1: (belonging, read_records)}) or {}
-    glimpses = archives.load("glimpses", {1: (belonging, read_glimpses)}) or {}
+    thumbnails = archives.load("glimpses", {1: (belonging, read_thumbnails)}) or {}
 
     is_final = finding == "particles" and picks >= _ENOUGH_PARTICLES.get(settings.method, 2000)
     rests_on = tuple(today.get(old, old) for old in dict.fromkeys([*sampled, *(() if is_final else records)]))
     diameter_angst = settings.diameter_angst or 0.0
     model = _model(saved, settings, diameter_angst / DIAMETER_PX) if "templates" in saved else None
     seen_contrast = int(saved["seen_contrast"])
-    recipe = Recipe(
+    fit = Fit(
         settings, finding, picks, contrast, seen_contrast, rests_on, is_final, diameter_angst, 0, diameter_angst, model
     )
     return Version1(
-        recipe,
+        fit,
         {today[old]: found for old, found in records.items() if old in today},
-        {today[old]: found for old, found in glimpses.items() if old in today},
+        {today[old]: found for old, found in thumbnails.items() if old in today},
     )
 
 

@@ -39,7 +39,7 @@ def check_box(file: ImageFile, boxes_px: HostArray, table: str) -> None:
         )
 
 
-def doubts(file: ImageFile, stated_angpix: float | None, source: str) -> Iterator[tuple[str, str]]:
+def header_warnings(file: ImageFile, stated_angpix: float | None, source: str) -> Iterator[tuple[str, str]]:
     """The kind and the text of each warning about this file."""
     header = file.angpix if file.angpix != 1 else None  # many programs write 1 when they do not know
     if stated_angpix and header and source != "--angpix" and abs(np.log(header / stated_angpix)) > np.log(_CALIBRATION):

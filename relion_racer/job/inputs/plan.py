@@ -14,7 +14,7 @@ from relion_racer.errors import RacerError, UnreadableImageError
 from relion_racer.images.agreement import Likeness
 from relion_racer.images.mrc import ImageFile, open_image
 from relion_racer.images.picked import STACK_PART_IMAGES, PickedImage
-from relion_racer.job.inputs.checks import check_box, check_diameter, doubts
+from relion_racer.job.inputs.checks import check_box, check_diameter, header_warnings
 from relion_racer.job.options import Inputs
 from relion_racer.relion.picks import Picks
 from relion_racer.relion.table import Names
@@ -70,7 +70,7 @@ def plan_work(kind: Kind, picks: Picks, inputs: Inputs, settings: Settings) -> P
             plan.angpix[rows] = _unstated_angpix(plan, file, inputs.angpix, picks.original_angpix)
         if is_stack and picks.box_px is not None:
             check_box(file, picks.box_px[rows], inputs.path)
-        warnings = dict(doubts(file, None if stated is None else float(stated[rows[0]]), source)) | warnings
+        warnings = dict(header_warnings(file, None if stated is None else float(stated[rows[0]]), source)) | warnings
         _add_file(plan, file, rows, picks, inputs, settings)
     plan.warnings += warnings.values()
     if stated is None and plan.images:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, flagged, moves_angst, raise_flag
 from relion_racer.engine.verdict import judge
 from relion_racer.errors import RacerError, UnreadableImageError
@@ -32,10 +32,10 @@ def check_filters(picks: Picks, filters: Filters) -> None:
         raise RacerError("--remove_edge needs the micrographs, to know their size. Give them as --in_mics")
 
 
-def duplicate_distance_angst(filters: Filters, recipe: Recipe) -> float:
+def duplicate_distance_angst(filters: Filters, fit: Fit) -> float:
     """Picks that end closer than this are duplicates, whether or not they are removed."""
     given = filters.remove_duplicates
-    return _DUPLICATE_DISTANCE * recipe.diameter_angst if isinstance(given, bool) else given
+    return _DUPLICATE_DISTANCE * fit.diameter_angst if isinstance(given, bool) else given
 
 
 def _centres_angst(picks: Picks, records: HostArray) -> HostArray:
@@ -71,16 +71,16 @@ def flag_duplicates(picks: Picks, records: HostArray, distance_angst: float) -> 
     raise_flag(records, rows if picks.copies is None else np.isin(picks.copies, picks.copies[rows]), Flag.DUPLICATE)
 
 
-def rejections(picks: Picks, records: HostArray, filters: Filters, recipe: Recipe) -> dict[str, HostArray]:
+def rejections(picks: Picks, records: HostArray, filters: Filters, fit: Fit) -> dict[str, HostArray]:
     """For each filter that was asked for, the rows that it is the first to set aside."""
     tests = {}
     if filters.skip_bad:
         tests["unreadable"] = flagged(records, Flag.UNREADABLE)
-    if judge(recipe, records).state != "left unmoved":  # otherwise the places and the errors are not to be trusted
+    if judge(fit, records).state != "left unmoved":  # otherwise the places and the errors are not to be trusted
         if filters.remove_duplicates:
             tests["duplicate"] = flagged(records, Flag.DUPLICATE)
         if filters.remove_edge:
-            margin_angst = recipe.diameter_angst / 2 if filters.remove_edge is True else filters.remove_edge
+            margin_angst = fit.diameter_angst / 2 if filters.remove_edge is True else filters.remove_edge
             tests["at the edge"] = _room_angst(picks, records) < margin_angst
         if filters.max_uncertainty_angst:
             tests["too uncertain"] = records["uncertainty_angst"] > filters.max_uncertainty_angst

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
-from relion_racer.engine.recipe import Recipe
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.engine.verdict import Verdict, judge
 from relion_racer.job.inputs.plan import Plan
@@ -26,32 +26,32 @@ class Outcome:
 
     picks: Picks
     plan: Plan
-    recipe: Recipe
+    fit: Fit
     filters: Filters
     records: HostArray
 
     @cached_property
     def verdict(self) -> Verdict:
         """How well it went."""
-        return judge(self.recipe, self.records)
+        return judge(self.fit, self.records)
 
     @property
     def has_uncertainties(self) -> bool:
         """The paper's estimator states none."""
-        return self.recipe.settings.method != "scm"
+        return self.fit.settings.method != "scm"
 
     @property
     def box_px(self) -> int:
         """A box for Extract, in the micrographs' finest pixels: even, and quick for the FFT. 0 if it is unknown."""
         angpix = self.picks.micrograph_angpix
-        if angpix is None or not self.recipe.size_angst or not np.isfinite(angpix).any():
+        if angpix is None or not self.fit.size_angst or not np.isfinite(angpix).any():
             return 0
-        return 2 * int(next_fast_len(round(_BOX_DIAMETERS * self.recipe.size_angst / np.nanmin(angpix) / 2), real=True))
+        return 2 * int(next_fast_len(round(_BOX_DIAMETERS * self.fit.size_angst / np.nanmin(angpix) / 2), real=True))
 
     @cached_property
     def rejections(self) -> dict[str, HostArray]:
         """The rows that each filter set aside."""
-        return rejections(self.picks, self.records, self.filters, self.recipe)
+        return rejections(self.picks, self.records, self.filters, self.fit)
 
     @cached_property
     def rejected(self) -> HostArray:

@@ -11,26 +11,26 @@ import numpy as np
 
 from relion_racer import __version__
 from relion_racer.arrays import HostArray
-from relion_racer.engine.glimpses import take_glimpse
 from relion_racer.engine.records import moves_angst
 from relion_racer.engine.saved.state import SavedState
+from relion_racer.engine.thumbnails import take_thumbnail
 from relion_racer.execution.team import Team
 from relion_racer.files import atomically
-from relion_racer.glimpse import Glimpse
 from relion_racer.job import narration
 from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.pipeline import REPORT
-from relion_racer.report.artist import Artist
 from relion_racer.report.contents import Contents
+from relion_racer.report.renderer import Renderer
+from relion_racer.thumbnail import Thumbnail
 from relion_racer.wording import counted
 
-_GLIMPSED_IMAGES = 4
+_THUMBNAILS = 4
 
 
 def start_report(
     directory: Path,
-    artist: Artist,
+    renderer: Renderer,
     outcome: Outcome,
     warnings: Sequence[str],
     facts: Mapping[str, str],
@@ -59,38 +59,38 @@ def start_report(
 
     with as_a_warning():
         facts = {"Job": f"{directory}, relion-racer {__version__}", **facts}
-        drawing = artist.draw(_contents(outcome, warnings, facts, _glimpses(outcome, state, team)))
+        drawing = renderer.draw(_contents(outcome, warnings, facts, _thumbnails(outcome, state, team)))
     return finish
 
 
-def _glimpses(outcome: Outcome, state: SavedState, team: Team) -> list[Glimpse]:
+def _thumbnails(outcome: Outcome, state: SavedState, team: Team) -> list[Thumbnail]:
     """Pictures of the few images with the largest moves."""
-    plan, recipe = outcome.plan, outcome.recipe
+    plan, fit = outcome.plan, outcome.fit
     moves = moves_angst(outcome.records)
-    chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_GLIMPSED_IMAGES]
-    saved = state.load_glimpses(recipe)
+    chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_THUMBNAILS]
+    saved = state.load_thumbnails(fit)
     new = [index for index in chosen if plan.images[index].digest not in saved]
     items = [(plan.images[i], outcome.records["shift_angst"][plan.rows[i]]) for i in new]
-    taken = team.map(partial(take_glimpse, recipe.angpix, recipe.contrast), items)
+    taken = team.map(partial(take_thumbnail, fit.angpix, fit.contrast), items)
     saved |= {image.digest: found for (image, _), found in zip(items, taken, strict=True) if found}
-    glimpses = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
-    state.save_glimpses(recipe, glimpses)
-    return list(glimpses.values())
+    thumbnails = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
+    state.save_thumbnails(fit, thumbnails)
+    return list(thumbnails.values())
 
 
 def _contents(
-    outcome: Outcome, warnings: Sequence[str], facts: Mapping[str, str], glimpses: Sequence[Glimpse]
+    outcome: Outcome, warnings: Sequence[str], facts: Mapping[str, str], thumbnails: Sequence[Thumbnail]
 ) -> Contents:
-    recipe, plan, model = outcome.recipe, outcome.plan, outcome.recipe.model
+    fit, plan, model = outcome.fit, outcome.plan, outcome.fit.model
     parameters = {
         **facts,
-        "Diameter": narration.diameter(recipe),
-        "Method": f"{recipe.method} (asked: {recipe.settings.method}); moves of up to {recipe.reach_angst:.0f} Å",
+        "Diameter": narration.diameter(fit),
+        "Method": f"{fit.method} (asked: {fit.settings.method}); moves of up to {fit.offset_range_angst:.0f} Å",
     }
     if plan.images:
         parameters["Images"] = (
             f"the {plan.kind} in {counted(len({image.file.path for image in plan.images}), 'file')}, "
-            f"protein {'white' if outcome.recipe.contrast > 0 else 'dark'}, "
+            f"protein {'white' if outcome.fit.contrast > 0 else 'dark'}, "
             f"{plan.images[0].file_angpix:g} Å per pixel from {plan.angpix_source}"
         )
     classes = np.bincount(outcome.searched["class"], minlength=1 + (len(model.averages) if model else 0))
@@ -100,14 +100,14 @@ def _contents(
         warnings=warnings,
         notes=list(summary.notes(outcome)),
         parameters=parameters,
-        diameter_angst=recipe.diameter_angst,
-        angpix=recipe.angpix,
+        diameter_angst=fit.diameter_angst,
+        angpix=fit.angpix,
         shifts_angst=outcome.searched["shift_angst"],
         uncertainties_angst=outcome.searched["uncertainty_angst"] if outcome.has_uncertainties else None,
         micrograph_shifts_angst=_mean_shifts(outcome),
         averages=None if model is None else model.averages,
         class_shares=classes / max(1, classes.sum()),
-        glimpses=glimpses,
+        thumbnails=thumbnails,
     )
 
 

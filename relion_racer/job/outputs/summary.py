@@ -21,13 +21,13 @@ _WHY_UNMOVED = {
 
 def headline(outcome: Outcome) -> str:
     """One sentence on how it went."""
-    verdict, method, particles = outcome.verdict, outcome.recipe.method, counted(len(outcome.searched), "particle")
+    verdict, method, particles = outcome.verdict, outcome.fit.method, counted(len(outcome.searched), "particle")
     errors = f"about {_length(verdict.before_angst)} off before, about {_length(verdict.after_angst)} after"
     if not len(outcome.records):
         return "There are no particles yet, so the output is empty."
     if verdict.state == "left unmoved":
-        reason = _WHY_UNMOVED.get(outcome.recipe.finding, "the coordinates do not fit the images")
-        if outcome.recipe.finding == "particles" and not len(outcome.searched):
+        reason = _WHY_UNMOVED.get(outcome.fit.finding, "the coordinates do not fit the images")
+        if outcome.fit.finding == "particles" and not len(outcome.searched):
             reason = "none of them could be searched"
         return f"Left {counted(len(outcome.records), 'particle')} unmoved: {reason}."
     if verdict.state == "unjudged":
@@ -43,14 +43,14 @@ def _length(length_angst: float) -> str:
 
 def notes(outcome: Outcome) -> Iterator[str]:
     """Each is a line of the log and of the report."""
-    recipe, filters = outcome.recipe, outcome.filters
+    fit, filters = outcome.fit, outcome.filters
     is_centred = outcome.verdict.state != "left unmoved"
     if is_centred:
         longest_angst = np.percentile(moves_angst(outcome.searched), 90)
         yield f"The mean shift is {outcome.mean_move_angst:.1f} Å, and nine in ten are under {longest_angst:.1f} Å."
-    if recipe.model is not None and is_centred:
+    if fit.model is not None and is_centred:
         yield f"{outcome.verdict.ice_share:.1%} of the picks look like empty ice, and were hardly moved."
-    if recipe.method == "scm":
+    if fit.method == "scm":
         yield "The method scm suits large, dense particles such as ribosomes. It makes the picks of most others worse."
     yield from outcome.picks.notes
     if len(outcome.records) and not can_place(outcome.picks):
@@ -58,7 +58,7 @@ def notes(outcome: Outcome) -> Iterator[str]:
     elif outcome.count(Flag.DUPLICATE) and not filters.remove_duplicates and is_centred:
         yield (
             f"{counted(outcome.count(Flag.DUPLICATE), 'pick')} ended within "
-            f"{duplicate_distance_angst(filters, recipe):.0f} Å of a more certain one. "
+            f"{duplicate_distance_angst(filters, fit):.0f} Å of a more certain one. "
             "Duplicates in different half-sets inflate the FSC: see --remove_duplicates."
         )
     if not is_centred and any(filters._replace(skip_bad=False)):

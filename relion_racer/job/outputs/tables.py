@@ -27,8 +27,8 @@ def write_tables(job: JobDirectory, source: Input, outcome: Outcome) -> list[Pat
     directory = job.path
     job.expect(outputs := source.outputs(directory))
     write_star(directory / SCORES, [_scores(outcome)])
-    if outcome.recipe.model is not None:
-        _write_classes(directory, outcome.recipe.model.averages, outcome)
+    if outcome.fit.model is not None:
+        _write_classes(directory, outcome.fit.model.averages, outcome)
     if any(outcome.filters):
         source.write_rejected(directory / REJECTED, outcome.rejected)
     source.write(directory, outcome.records["shift_angst"], ~outcome.rejected)
@@ -44,11 +44,11 @@ def write_verdict(directory: Path, lines: Sequence[str]) -> None:
 
 def _write_classes(directory: Path, averages: HostArray, outcome: Outcome) -> None:
     """At 24 pixels to the diameter in use, and with a table by which RELION's GUI displays them."""
-    recipe, side_px = outcome.recipe, averages.shape[-1]
-    if (step := recipe.diameter_angst / recipe.grid_angst) != 1:
+    fit, side_px = outcome.fit, averages.shape[-1]
+    if (step := fit.diameter_angst / fit.grid_angst) != 1:
         blocks = (lanczos_block((np.arange(side_px) - side_px // 2) * step + side_px // 2, step, side_px),)
         averages = resample_columns(resample_rows(averages, blocks), blocks)
-    write_stack(directory / CLASSES, averages, recipe.diameter_angst / DIAMETER_PX)
+    write_stack(directory / CLASSES, averages, fit.diameter_angst / DIAMETER_PX)
     counts = np.bincount(outcome.searched["class"], minlength=len(averages) + 1)
     columns: dict[str, list[object]] = {
         "rlnReferenceImage": [f"{number:06d}@{directory / CLASSES}" for number in range(1, len(counts))],
@@ -69,12 +69,12 @@ def _scores(outcome: Outcome) -> Table:
 
 def _summary(outcome: Outcome) -> list[Table]:
     """A Scheme reads only labels that RELION knows, so each further count is a block of its own under one label."""
-    model, rejected = outcome.recipe.model, int(outcome.rejected.sum())
+    model, rejected = outcome.fit.model, int(outcome.rejected.sum())
     summary: dict[str, list[object]] = {
         "rlnGroupNrParticles": [len(outcome.records) - rejected],
         "rlnChangesOptimalOffsets": [outcome.mean_move_angst],
         "rlnNrClasses": [0 if model is None else len(model.averages)],
-        "rlnParticleDiameter": [float(outcome.recipe.size_angst)],
+        "rlnParticleDiameter": [float(outcome.fit.size_angst)],
         "rlnImageSize": [outcome.box_px],
     }
     if outcome.has_uncertainties:
@@ -82,14 +82,14 @@ def _summary(outcome: Outcome) -> list[Table]:
     counts = {
         "input": len(outcome.records),
         "centred": 0 if outcome.verdict.state == "left unmoved" else len(outcome.searched),
-        "learned": 0 if model is None else outcome.recipe.picks,
+        "learned": 0 if model is None else outcome.fit.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
         "rejected": rejected,
-        "final": len(outcome.searched) if outcome.recipe.is_final else 0,
+        "final": len(outcome.searched) if outcome.fit.is_final else 0,
     }
     blocks: dict[str, Any] = {"summary": summary} | {
         name: {"rlnGroupNrParticles": [count]} for name, count in counts.items()
     }
-    before_angst = outcome.verdict.before_angst or outcome.recipe.unknown_angst
+    before_angst = outcome.verdict.before_angst or outcome.fit.unknown_angst
     blocks["picks"] = {"rlnOverallAccuracyTranslationsAngst": [before_angst]}
     return [Table.new(name, columns, is_loop=False) for name, columns in blocks.items()]

@@ -1,4 +1,4 @@
-"""How large the templates show the particle to be, and where its mass lies in them."""
+"""How large the references show the particle to be, and where its mass lies in them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import PATCH_PX, TEMPLATE_RADIUS_PX
+from relion_racer.centring.matching.geometry import MASK_RADIUS_PX, PATCH_PX
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.steerable import as_real, basis
 
@@ -19,19 +19,19 @@ _EDGE_SHARE = 0.87
 """A molecule thins out toward its ends, so the edge lies at this share of the radius: from 0.8 to 0.95, by shape."""
 
 
-def _smooth_pixels(templates: HostArray) -> HostArray:
-    pixels: HostArray = as_real(templates * basis().blur(_SMOOTHING_PX)) @ basis().images
+def _smooth_pixels(references: HostArray) -> HostArray:
+    pixels: HostArray = as_real(references * basis().blur(_SMOOTHING_PX)) @ basis().images
     return pixels
 
 
 def diameter_px(mixture: Mixture) -> float:
     """The longest diameter: from the ring at which even the densest pixels have faded."""
-    pixels, rings = _smooth_pixels(mixture.templates), np.abs(basis().points).round()
-    weights = np.broadcast_to(mixture.frequencies[:, None], pixels.shape)
+    pixels, rings = _smooth_pixels(mixture.references), np.abs(basis().points).round()
+    weights = np.broadcast_to(mixture.class_priors[:, None], pixels.shape)
     levels = np.array(
         [
             np.quantile(pixels[:, rings == ring], _FARTHEST, weights=weights[:, rings == ring], method="inverted_cdf")
-            for ring in range(int(TEMPLATE_RADIUS_PX) + 1)
+            for ring in range(int(MASK_RADIUS_PX) + 1)
         ]
     )
     levels[:2] = levels[2]  # a few pixels, and mostly noise
@@ -42,17 +42,17 @@ def diameter_px(mixture: Mixture) -> float:
 
 
 def rough_centres(mixture: Mixture) -> tuple[HostArray, HostArray]:
-    """The centre of each template's positive part, and its mass. Whitening keeps this from being exact."""
-    mass = np.maximum(_smooth_pixels(mixture.templates), 0)
+    """The centre of each reference's positive part, and its mass. Whitening keeps this from being exact."""
+    mass = np.maximum(_smooth_pixels(mixture.references), 0)
     totals = mass.sum(axis=1) + 1e-9
-    return mass @ basis().points / totals, totals * mixture.frequencies
+    return mass @ basis().points / totals, totals * mixture.class_priors
 
 
 def zoomed(mixture: Mixture, factor: float) -> Mixture:
     """On a grid whose pixel is `factor` times as large. The prior is left to be fitted again."""
     span = np.arange(PATCH_PX) - PATCH_PX // 2
     sampling = np.sinc(factor * span[:, None] - span)
-    scaled = sampling @ basis().render(mixture.templates, PATCH_PX) @ sampling.T
-    templates = basis().analyse(factor * scaled)  # a larger pixel holds more of the signal
+    scaled = sampling @ basis().render(mixture.references, PATCH_PX) @ sampling.T
+    references = basis().analyse(factor * scaled)  # a larger pixel holds more of the signal
     prior = replace(mixture.prior, mean_px=mixture.prior.mean_px / factor)
-    return replace(mixture, templates=templates, prior=prior)
+    return replace(mixture, references=references, prior=prior)

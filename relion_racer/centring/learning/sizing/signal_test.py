@@ -15,33 +15,33 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.sizing.survey import disc_probes
 from relion_racer.windows import Windows
 
-_DIMMEST = 0.5
+_WEAKEST = 0.5
 """Of the usual excess: thick ice or a low defocus may leave a healthy image this little."""
 _SURE = 2.5  # standard errors
 _FEWEST_PICKS = 8
 _LARGEST_RADIUS_PX = 11.0
 
 
-class Gauge(NamedTuple):
+class SignalTest(NamedTuple):
     """How far a disc on the pick usually stands out from the ring around it."""
 
     radius_px: float
     usual: float
 
     @staticmethod
-    def of(images: Sequence[Windows], radius_px: float, contrast: int) -> Gauge | None:
+    def of(images: Sequence[Windows], radius_px: float, contrast: int) -> SignalTest | None:
         """From the windows of each image. The better images set the standard, however many show nothing."""
         radius_px = min(radius_px, _LARGEST_RADIUS_PX, (images[0].pixels.shape[-1] / 2 - 1) / 1.5)
         means = [_mean_excess(windows, radius_px) for windows in images if windows.size >= _FEWEST_PICKS]
         usual = np.quantile([contrast * mean - error for mean, error in means], 0.75) if means else 0.0
-        return Gauge(radius_px, float(contrast * usual)) if usual > 0 else None
+        return SignalTest(radius_px, float(contrast * usual)) if usual > 0 else None
 
     def finds_nothing(self, windows: Windows) -> bool:
-        """Whether the excess is nearer to nothing than to that of the dimmest healthy image, beyond doubt."""
+        """Whether the excess is nearer to nothing than to that of the weakest healthy image, beyond doubt."""
         if windows.size < _FEWEST_PICKS:
             return False
         mean, error = _mean_excess(windows, self.radius_px)
-        return mean / self.usual < min(_DIMMEST / 2, _DIMMEST - _SURE * error / abs(self.usual))
+        return mean / self.usual < min(_WEAKEST / 2, _WEAKEST - _SURE * error / abs(self.usual))
 
 
 @lru_cache(maxsize=8)

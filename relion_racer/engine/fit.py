@@ -1,4 +1,4 @@
-"""What a sample of the picks has taught: how to centre them all, or why to move none."""
+"""What was fitted to a sample of the picks: how to centre them all, or why to move none."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from relion_racer.centring.learning.sizing.gauge import Gauge
+from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.centring.matching.model import Model
 from relion_racer.engine.settings import Settings
@@ -22,7 +22,7 @@ _USUAL_DIAMETER_ANGST = 180.0
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Fit:
     """With the settings, all that the records depend on."""
 
     settings: Settings
@@ -43,7 +43,7 @@ class Recipe:
     grid_angst: float = 0.0
     """The length that spans `DIAMETER_PX` working pixels. It leaves the particle some room."""
     model: Model | None = None
-    gauge: Gauge | None = None
+    signal_test: SignalTest | None = None
     coordinate_scale: float = 1.0
     """For binned picks, the factor that they lack."""
 
@@ -66,10 +66,10 @@ class Recipe:
         return (self.grid_angst or _USUAL_DIAMETER_ANGST) / DIAMETER_PX
 
     @property
-    def reach_angst(self) -> float:
+    def offset_range_angst(self) -> float:
         """The longest move."""
         if self.model is not None:
-            return self.model.geometry.reach_px * self.angpix
+            return self.model.geometry.offset_range_px * self.angpix
         return self.settings.max_shift_angst or self.diameter_angst / 2
 
     @property

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from relion_racer.arrays import HostArray
 
 
-class Glimpse(NamedTuple):
+class Thumbnail(NamedTuple):
     """The pictures of one image. Arrays only, so that it can be saved.
 
     Lengths are in working pixels, and protein is white in the windows.

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from relion_racer.engine.learn import agree
 from relion_racer.engine.records import Flag, flagged
+from relion_racer.engine.training import agree
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.wording import counted, some_of
 
@@ -20,44 +20,45 @@ _MIX_UPS = {
 }
 
 
-def warnings(outcome: Outcome) -> list[str]:
+def warnings_about(outcome: Outcome) -> list[str]:
     """All of them, the gravest first."""
     about_files = [*outcome.picks.warnings, *outcome.plan.warnings]
     return [*_about_signal(outcome), *_about_images(outcome), *_about_particles(outcome), *about_files]
 
 
 def _about_signal(outcome: Outcome) -> Iterator[str]:
-    recipe, settings, verdict = outcome.recipe, outcome.recipe.settings, outcome.verdict
-    if recipe.finding in _MIX_UPS:
-        mix_up = _MIX_UPS[recipe.finding]
+    fit, settings, verdict = outcome.fit, outcome.fit.settings, outcome.verdict
+    if fit.finding in _MIX_UPS:
+        mix_up = _MIX_UPS[fit.finding]
         yield f"Nothing was moved. There is no signal at the picks, but there is at the picks {mix_up}."
-    elif recipe.finding == "binned":
+    elif fit.finding == "binned":
         yield (
             "Nothing was moved. The picks all lie in one corner, as if they came from binned micrographs. "
-            f"Set --coord_scale to the picker's binning, which seems to be {recipe.coordinate_scale:g}."
+            f"Set --coord_scale to the picker's binning, which seems to be {fit.coordinate_scale:g}."
         )
-    elif recipe.finding == "no signal":
+    elif fit.finding == "no signal":
         yield (
             "There is no signal at the picks, or too little to centre them, so nothing was moved. "
             "Check that the picks belong to these images, at this binning (--coord_scale)."
         )
-    elif recipe.method == "none" and not settings.diameter_angst and len(outcome.records):
+    elif fit.method == "none" and not settings.diameter_angst and len(outcome.records):
         yield "There are too few particles to measure or centre, so nothing was moved. Continue the job with more."
     fell_short = verdict.state != "centred" and verdict.before_angst > 0 and verdict.was_needed
     if fell_short and settings.method == "profile":
         yield "Little gain: one round profile does not place these particles well. What would help is --method auto."
     elif fell_short:
-        more = "" if recipe.is_final else "more particles to learn from (continue the job when there are), "
+        more = "" if fit.is_final else "more particles to learn from (continue the job when there are), "
         yield (
             f"Little gain: the particles are too faint to be centred well. What would help is {more}micrographs at a "
             "higher defocus, or cleaner picks. Keep a wide offset search in 2D classification."
         )
-    if recipe.seen_contrast not in (0, recipe.contrast):
+    if fit.seen_contrast not in (0, fit.contrast):
         yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
     at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
-    if at_limit > (_MANY if settings.max_shift_angst and recipe.method != "scm" else 2 * _MANY):
-        yield f"{at_limit:.0%} of the moves reached the search limit of {recipe.reach_angst:.0f} Å. Raise --max_shift."
-    fixed_angst, measured_angst = settings.fixed_diameter_angst, recipe.measured_angst
+    if at_limit > (_MANY if settings.max_shift_angst and fit.method != "scm" else 2 * _MANY):
+        limit = f"the search limit of {fit.offset_range_angst:.0f} Å"
+        yield f"{at_limit:.0%} of the moves reached {limit}. Raise --max_shift."
+    fixed_angst, measured_angst = settings.fixed_diameter_angst, fit.measured_angst
     if fixed_angst and measured_angst and not agree(fixed_angst, measured_angst, roughly=True):
         yield (
             f"The particles look much {'larger' if measured_angst > fixed_angst else 'smaller'} than --diameter "
@@ -95,10 +96,10 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
             "The stack is mirrored against its micrographs, as after an export from cryoSPARC, "
             f"so the new origins fit {fit}."
         )
-    if plan.kind == "stack" and outcome.recipe.method != "none" and (share := _share_cut(outcome)) > _MANY:
+    if plan.kind == "stack" and outcome.fit.method != "none" and (share := _share_cut(outcome)) > _MANY:
         yield (
             f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. "
-            f"Re-extract them in a box of at least {1.5 * outcome.recipe.size_angst:.0f} Å."
+            f"Re-extract them in a box of at least {1.5 * outcome.fit.size_angst:.0f} Å."
         )
 
 
@@ -106,7 +107,7 @@ def _share_cut(outcome: Outcome) -> float:
     cut = 0
     for image, rows in zip(outcome.plan.images, outcome.plan.rows, strict=True):
         centres_angst = image.positions_px * image.file_angpix + outcome.records["shift_angst"][rows]
-        room_angst = np.array(image.file.shape) * image.file_angpix / 2 - _BODY_RADIUS * outcome.recipe.diameter_angst
+        room_angst = np.array(image.file.shape) * image.file_angpix / 2 - _BODY_RADIUS * outcome.fit.diameter_angst
         cut += int((np.abs(centres_angst) > room_angst).any(axis=1).sum())
     return cut / len(outcome.records)
 

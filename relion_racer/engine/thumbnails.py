@@ -7,9 +7,9 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.errors import UnreadableImageError
-from relion_racer.glimpse import Glimpse
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
+from relion_racer.thumbnail import Thumbnail
 
 SIDE_PX = 50  # holds a particle at the end of the longest default move
 _AVERAGED_PICKS = 96
@@ -19,7 +19,7 @@ _OVERVIEW_SIDE_PX = 120  # five diameters: on a wider field the arrows are too s
 """A larger micrograph is shown in part, so that its arrows can be seen."""
 
 
-def take_glimpse(angpix: float, contrast: int, item: tuple[PickedImage, HostArray]) -> Glimpse | None:
+def take_thumbnail(angpix: float, contrast: int, item: tuple[PickedImage, HostArray]) -> Thumbnail | None:
     """A task for a team. The item is an image and its shifts in Å."""
     picked, shifts_angst = item
     try:
@@ -36,7 +36,7 @@ def take_glimpse(angpix: float, contrast: int, item: tuple[PickedImage, HostArra
         down, across = (axis_blocks(side, 2.0) for side in corner.shape)
         overview = resample_columns(resample_rows(corner, down), across)
         shown = np.flatnonzero(image.positions_px.max(axis=1) < _OVERVIEW_SIDE_PX)[:_ARROWS]
-    return Glimpse(
+    return Thumbnail(
         np.array(picked.file.path),
         np.array(len(some)),
         contrast * np.array(sums),

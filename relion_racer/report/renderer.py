@@ -20,14 +20,14 @@ if TYPE_CHECKING:
 _TIMEOUT_S = 300
 
 
-class Artist:
+class Renderer:
     """The drawing process. `cache` is where Matplotlib may keep its list of fonts: the home may be read-only."""
 
     def __init__(self, cache: Path) -> None:
         self._cache, self._waiter = cache, ThreadPoolExecutor(1)
         self._process: subprocess.Popen[bytes] | None = None
 
-    def __enter__(self) -> Artist:
+    def __enter__(self) -> Renderer:
         return self
 
     def __exit__(self, *_: object) -> None:
