@@ -19,7 +19,8 @@ from relion_racer.engine.settings import Settings
 from relion_racer.engine.training import train
 from relion_racer.execution.devices import Choice
 from relion_racer.execution.team import Team
-from relion_racer.images.synthetic import simulate_micrograph
+from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
+from relion_racer.simulation.specimens import lopsided
 
 _SIDE_PX, _ANGPIX, _SHOWN = 32, 4.0, 7
 
@@ -42,7 +43,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("directory", type=Path)
     (directory := parser.parse_args().directory).mkdir(parents=True, exist_ok=True)
-    picked = simulate_micrograph(np.random.default_rng(0), (2800, 2800), _ANGPIX, crowding=0.3).picked(_ANGPIX)
+    rng, conditions = np.random.default_rng(0), Conditions(crowding=0.3)
+    picked = simulate_micrograph(rng, lopsided(), (2800, 2800), _ANGPIX, conditions).picked(_ANGPIX)
     with Team(Choice(threads=2)) as team:
         fit = train([picked], Settings(), team)
         (records,) = team.map(Centrer(fit), [picked])

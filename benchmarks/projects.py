@@ -17,7 +17,7 @@ import numpy as np
 
 from relion_racer.relion.micrographs import read_micrographs, stem
 from relion_racer.relion.particles import ParticlesFile
-from relion_racer.relion.star import read_star
+from relion_racer.relion.star import find_table, read_star
 
 HARM_ANGST = 10.0
 
@@ -73,6 +73,12 @@ def score(true_angst: np.ndarray, found_angst: np.ndarray, stated_angst: np.ndar
         pairs = np.column_stack([stated_angst[known], after])[np.argsort(stated_angst[known])]
         quarters = np.array([part.mean(axis=0) for part in np.array_split(pairs, 4)])
     return Score(after.mean() / before.mean(), np.mean(after > before + HARM_ANGST), quarters)
+
+
+def measured_diameter_angst(job: Path) -> float:
+    """From a job's summary."""
+    summary = find_table(read_star(str(job / "summary.star")), "summary")
+    return float(summary.read(["rlnParticleDiameter"])[0]["rlnParticleDiameter"][0])
 
 
 def score_job(true_angst: np.ndarray, job: Path) -> Score:

@@ -6,7 +6,8 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 
-from relion_racer.images.synthetic import simulate_micrograph
+from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
+from relion_racer.simulation.specimens import SHAPES
 
 DIAMETER = 180
 OPTICS = {"rlnVoltage": 300, "rlnSphericalAberration": 2.7, "rlnAmplitudeContrast": 0.1}
@@ -75,10 +76,12 @@ class Project:
         pixels += noise * self.rng.standard_normal(shape, np.float32)
         return self.add(pixels, centres, picks, angpix, **names)
 
-    def add_molecules(self, count=1, shape=(660, 660), angpix=4.0, name=None, **physics):
+    def add_molecules(self, count=1, shape=(660, 660), angpix=4.0, name=None, specimen="lopsided", **conditions):
         """Noisy asymmetric particles with a CTF, 100 to a micrograph by default."""
         for _ in range(count):
-            pixels, ctf, centres, picks = simulate_micrograph(self.rng, shape, angpix, **physics)
+            pixels, ctf, centres, picks = simulate_micrograph(
+                self.rng, SHAPES[specimen](), shape, angpix, Conditions(**conditions)
+            )
             defocus = dict(zip(("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"), ctf[0].item(), strict=False))
             path = name and name.format(len(self.micrographs))
             self.add(pixels, centres[:, ::-1], picks[:, ::-1], angpix, ctf=defocus, name=path)
@@ -140,7 +143,7 @@ class Project:
         return np.hypot(*(found - self.shifts).T)
 
     def ratio(self, found):
-        return self.errors(found).mean() / self.errors(0).mean()
+        return np.nanmean(self.errors(found)) / np.nanmean(self.errors(0))
 
 
 def link_reference_set(reference, name):

@@ -11,6 +11,8 @@ from support.jobs import as_command, centre
 from support.projects import Project, edit_mrc, table_text, write_mrc
 
 from relion_racer.images.ctf import CTF_DTYPE, evaluate_ctf
+from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
+from relion_racer.simulation.specimens import lopsided
 
 FIRST = "Micrographs/m00.mrc"
 
@@ -143,9 +145,7 @@ def test_a_stack_that_does_not_match_its_micrographs_is_preferred(change):
         edit_mrc(FIRST, lambda pixels: pixels[::-1])
     else:
         rng = np.random.default_rng(project.seed)
-        from relion_racer.images.synthetic import simulate_micrograph
-
-        signal = simulate_micrograph(rng, (660, 660), 4.0, noise=0).pixels
+        signal = simulate_micrograph(rng, lopsided(), (660, 660), 4.0, Conditions(noise=0)).pixels
         edit_mrc(FIRST, lambda pixels: pixels + signal)
     assert "Images: the stack, since its images differ" in centre(in_mics="micrographs.star").log
 

@@ -1,6 +1,6 @@
-"""Print the accuracy table: the mean distance from the true centres, after over before.
+"""Print the methods side by side: the mean distance from the true centres, after over before.
 
-    python -m benchmarks.accuracy PROJECT:DIAMETER [PROJECT:DIAMETER ...]
+    python -m benchmarks.methods PROJECT:DIAMETER [PROJECT:DIAMETER ...]
 
 Each project holds particles.star and truth.csv. Our methods run as whole jobs, and only `scm` is given the diameter.
 The paper's comparisons get it too, with phase-flipped windows of side 2 D, and search as far as `classes` usually does.
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import comparisons
-from benchmarks.projects import linked_copy, read_truth, score, score_job
+from benchmarks.projects import linked_copy, measured_diameter_angst, read_truth, score, score_job
 from relion_racer import run_job
 from relion_racer.centring.learning.sizing.survey import phase_flipped
 from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX
@@ -25,7 +25,6 @@ from relion_racer.engine.settings import Settings
 from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.options import Inputs
 from relion_racer.relion.particles import ParticlesFile
-from relion_racer.relion.star import find_table, read_star
 
 _RADIUS_PX, _OFFSET_RANGE_PX = DIAMETER_PX // 2, USUAL_OFFSET_RANGE_PX
 COMPARISONS = {
@@ -58,8 +57,7 @@ def measure(diameter_angst: float) -> list[str]:
             given_angst = diameter_angst if method == "scm" else None
             run_job("out", in_parts="particles.star", diameter=given_angst, method=method, j=2)
         scores.append(score_job(truth, Path("out")))
-    windows, summary = _windows(angpix), find_table(read_star("out/summary.star"), "summary")
-    (measured_angst,) = summary.read(["rlnParticleDiameter"])[0]["rlnParticleDiameter"]
+    windows, measured_angst = _windows(angpix), measured_diameter_angst(Path("out"))
     others = [score(truth, method(windows) * angpix).ratio for method in COMPARISONS.values()]
     quarters = ", ".join(f"{stated:.1f}/{measured:.1f}" for stated, measured in scores[-1].quarters)
     ratios = [*(f"{ratio:.2f}" for ratio in others), *(f"{found.ratio:.3f}" for found in scores)]
