@@ -11,7 +11,7 @@ from support.jobs import attempt, centre
 from support.projects import Project, edit_mrc
 
 from relion_racer.centring.learning import schedule
-from relion_racer.engine import learn
+from relion_racer.engine import training
 from relion_racer.images.mrc import ImageFile
 from relion_racer.job import centring
 
@@ -19,7 +19,7 @@ from relion_racer.job import centring
 @pytest.fixture
 def project(monkeypatch):
     """Finished, with a model that counts as resting on enough particles, and on three of the four micrographs."""
-    for module, name in ((learn, "ENOUGH_PARTICLES"), (learn, "SURVEY_WINDOWS"), (learn, "USUAL_WINDOWS")):
+    for module, name in ((training, "ENOUGH_PARTICLES"), (training, "SURVEY_WINDOWS"), (training, "USUAL_WINDOWS")):
         monkeypatch.setattr(module, name, 300)
     for name in ("USUAL_WINDOWS", "MOST_WINDOWS"):
         monkeypatch.setattr(schedule, name, 300)

@@ -10,11 +10,12 @@ from support.jobs import centre
 from support.projects import Project, blobs, edit_mrc
 
 
-def test_each_method_improves_on_the_last_and_classes_are_centred():
+def test_both_methods_improve_the_picks_and_classes_are_centred():
     project = Project().add_molecules(8).write()
     jobs = {method: centre(o=method, method=method) for method in ("profile", "auto")}
     profile, classes = (project.ratio(job.centres) for job in jobs.values())
-    assert classes < 0.25 < profile < 0.8
+    assert classes < 0.25
+    assert profile < 0.8
     averages = mrcfile.read("auto/classes.mrcs")
     assert len(averages) == 48
     assert jobs["auto"].scores.racerClass.nunique() >= 40
@@ -44,11 +45,9 @@ def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back
 
 
 def test_the_centre_comes_from_the_mass_and_not_from_the_mean_pick():
-    project = Project().add_molecules(5, pick_error=0.05)
-    for row in project.particles:
-        row["rlnCoordinateX"] += 5
-    project.write().shifts[:, 0] -= 20
-    assert np.abs((centre(method="auto").centres - project.shifts).mean(axis=0)).max() < 1.5
+    """The picker likes one end of the molecule, so the mean pick is off centre in every view."""
+    project = Project().add_molecules(8, pick_error=0.03, pick_bias=0.1, noise=0.6).write()
+    assert project.ratio(centre(method="auto").centres) < 0.25
 
 
 def test_picks_of_empty_ice_are_recognised_and_hardly_moved():

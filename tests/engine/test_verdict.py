@@ -13,7 +13,7 @@ def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_asid
     model_of_profile = schedule.model_of_profile
 
     def untrusted(rounds):
-        return replace(model_of_profile(rounds), trusts=np.zeros(1), errors_px2=np.full(1, 9.0))
+        return replace(model_of_profile(rounds), shrinkages=np.zeros(1), errors_px2=np.full(1, 9.0))
 
     monkeypatch.setattr(schedule, "model_of_profile", untrusted)
     project = Project().add_blobs().add_blobs().write()

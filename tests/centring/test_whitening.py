@@ -1,0 +1,44 @@
+"""Whitening, against noise of a known spectrum and against a plain FFT."""
+
+import numpy as np
+import pytest
+
+from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.centring.matching.whitening import Whitener, centred_spectra, measure_whitening
+from relion_racer.windows import Windows
+
+GEOMETRY = Geometry()
+SIDE, FREQUENCIES = GEOMETRY.side_px, GEOMETRY.frequencies
+
+
+def coloured(count, ctfs):
+    noise = np.random.default_rng(0).standard_normal((count, SIDE, SIDE))
+    pixels = 30 + 7 * np.fft.irfft2(np.fft.rfft2(noise) / (1 + 5 * FREQUENCIES))
+    return Windows(np.float32(pixels), np.zeros((count, 2)), np.float32(ctfs), np.arange(count) % len(ctfs))
+
+
+def test_coloured_noise_comes_out_white_with_unit_variance():
+    windows = coloured(400, np.ones((1, *FREQUENCIES.shape)))
+    pixels = Whitener(measure_whitening(windows, 1, GEOMETRY), GEOMETRY)(windows).pixels
+    power = (np.abs(np.fft.rfft2(pixels)) ** 2).mean(axis=0) / SIDE**2
+    for low in (0.04, 0.15, 0.3):
+        assert power[(low < FREQUENCIES) & (low + 0.1 > FREQUENCIES)].mean() == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize("contrast", [1, -1])
+def test_a_window_is_weighted_by_its_signed_ctf_and_a_reference_by_the_square(contrast):
+    """Then <x, r> - w |r|² / 2 is the log-likelihood ratio of a particle seen through that CTF."""
+    plain, factors = coloured(200, np.ones((1, *FREQUENCIES.shape))), np.array([0.9, -0.3])
+    windows = coloured(200, factors[:, None, None] * np.ones(FREQUENCIES.shape))
+    expected = Whitener(measure_whitening(plain, 1, GEOMETRY), GEOMETRY)(plain).pixels[:2]
+    found = Whitener(measure_whitening(windows, contrast, GEOMETRY), GEOMETRY)(windows)
+    relative = factors / np.sqrt(np.mean(factors**2))
+    np.testing.assert_allclose(found.pixels[:2], contrast * relative[:, None, None] * expected, atol=0.02)
+    assert np.median(found.ctf2_weights[:2], axis=1) == pytest.approx(relative**2, rel=0.01)
+
+
+def test_the_pick_is_moved_onto_the_centre_pixel():
+    rows, columns = np.indices((SIDE, SIDE)) - SIDE // 2
+    blob = np.exp(-((rows - 0.4) ** 2 + (columns + 0.25) ** 2) / 8)
+    spectra, _ = centred_spectra(Windows(np.float32([blob]), np.array([[0.4, -0.25]]), None, None))
+    np.testing.assert_allclose(np.fft.irfft2(spectra[0]), np.exp(-(rows**2 + columns**2) / 8), atol=1e-3)
