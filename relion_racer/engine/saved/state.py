@@ -68,7 +68,7 @@ class SavedState:
         if (model := fit.model) is not None:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
             arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.shrinkages}
-            arrays |= {"reach_px": model.geometry.offset_range_px, "profile_log": model.profile_weight}
+            arrays |= {"reach_px": model.geometry.offset_range_px, "profile_say": model.profile_weight}
             arrays |= {"unplaced_share": model.unplaced_share}
             arrays |= mixture_arrays(model.mixture)
             arrays |= mixture_arrays(model.profile, "profile_") if model.profile else {}
@@ -97,7 +97,7 @@ class SavedState:
                 saved["errors_px2"],
                 saved["averages"],
                 read_mixture(saved, "profile_") if "profile_templates" in saved else None,
-                float(saved["profile_log"]),
+                float(saved["profile_say"]),
                 float(saved["unplaced_share"]),
             )
         signal_test = SignalTest(*saved["gauge"].tolist()) if saved["gauge"].size else None
