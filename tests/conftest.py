@@ -39,6 +39,14 @@ def _no_report_in_this_process(request, monkeypatch):
 
 
 @pytest.fixture
+def default_method(monkeypatch):
+    """Jobs that name no method run the one that users get."""
+    from support.jobs import DEFAULTS
+
+    monkeypatch.setitem(DEFAULTS, "method", None)
+
+
+@pytest.fixture
 def report():
     """Have jobs in this process draw their reports."""
     require(shutil.which("pdftotext"), "poppler's pdftotext is not installed")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import threading
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.fft import next_fast_len
 from relion_racer.arrays import Array, HostArray, device_key
 from relion_racer.centring.matching.crowding import make_room
 from relion_racer.centring.matching.estimate import Estimates, Estimator
+from relion_racer.centring.matching.model import Model
 from relion_racer.centring.paper.scm import scm_shifts, within
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, raise_flag, unmoved
@@ -28,7 +30,8 @@ class Centrer:
     """A task for a team. Its result is an image's records, or the reason why the image cannot be read."""
 
     fit: Fit
-    _estimators: dict[str, Estimator] = field(default_factory=dict)
+    _estimators: dict[tuple[int, str], Estimator] = field(default_factory=dict)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __reduce__(self) -> tuple[type[Centrer], tuple[Fit]]:
         return Centrer, (self.fit,)  # another rank builds its own tables
@@ -41,6 +44,8 @@ class Centrer:
     def __call__(self, picked: PickedImage) -> Pending | HostArray | str:
         """Read the image, and cut the windows of the picks that can be centred."""
         fit = self.fit
+        if picked.treatment == "premultiplied" and not fit.reads_premultiplied_ctf:
+            picked = replace(picked, ctf=None)
         try:
             image = picked.load(self._angpix)
         except UnreadableImageError as error:
@@ -72,9 +77,17 @@ class Centrer:
             offset_range_px, nothing = self.fit.offset_range_angst / self._angpix, np.zeros(windows.size, int)
             shifts_px = scm_shifts(windows, SCM_RADIUS_PX, offset_range_px, self.fit.contrast, like)
             return Estimates(shifts_px, nothing, nothing, np.hypot(*shifts_px.T) > offset_range_px - 1)
-        if (device := device_key(like)) not in self._estimators:
-            self._estimators[device] = Estimator(self.fit.model, like)
-        return self._estimators[device](windows)
+        found = self._estimator(self.fit.model, like)(windows)
+        if (second := self.fit.second_opinion) is not None:
+            for own, other in zip(found[:2], self._estimator(second.model, like)(windows), strict=False):
+                own += second.weight * (other - own)
+        return found
+
+    def _estimator(self, model: Model, like: Array) -> Estimator:
+        with self._lock:  # the tables take 50 MB, which each racing thread would build for itself
+            if (key := (id(model), device_key(like))) not in self._estimators:
+                self._estimators[key] = Estimator(model, like)
+            return self._estimators[key]
 
     def _finish(self, image: LoadedImage, records: HostArray, rows: HostArray, columns: Columns) -> HostArray:
         found, shifts_px = Estimates(*columns), np.zeros((len(records), 2))

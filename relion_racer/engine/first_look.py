@@ -17,9 +17,6 @@ from relion_racer.images.picked import PickedImage
 _FIRST_ANGPIX = 8.0  # shows particles of 70 to 500 Å
 _ZOOM = 3.0
 _SEEN_DIAMETERS_PX = (9.0, 0.75 * SIDE_PX)
-_IN_A_CORNER = 0.55  # of each side, over all the micrographs
-_FEWEST_FOR_A_CORNER = 30
-_BINNINGS = np.array([2, 3, 4, 5, 6, 8, 10, 12, 16, 32])
 
 
 class Look(NamedTuple):
@@ -60,20 +57,6 @@ def _rings(angpix: float, part: PickedImage) -> Rings | None:
     windows = cut_sample(angpix, SIDE_PX, part)
     area_px2 = np.prod(np.ptp(part.positions_px, axis=0) * part.file_angpix / angpix + SIDE_PX / 4)
     return None if windows is None else measure_rings(windows, area_px2 if part.indices is None else np.inf)
-
-
-def binning_of(images: Sequence[PickedImage], parts: Sequence[PickedImage], team: Team, look: Look) -> float:
-    """The factor by which picks that all lie in one corner were binned, or 1."""
-    if sum(map(len, images)) < _FEWEST_FOR_A_CORNER or images[0].indices is not None:
-        return 1.0
-    extent = max(float((image.positions_px.max(axis=0) / image.file.shape).max()) for image in images)
-    if extent > _IN_A_CORNER:
-        return 1.0
-    likeliest = [float(factor) for factor in _BINNINGS[extent * _BINNINGS < 1.02][::-1][:2]] or [2.0]
-    for factor in likeliest:
-        if look_at([part.remapped(part.positions_px * factor) for part in parts], team).contrast:
-            return factor
-    return 1.0 if look.contrast else likeliest[0]
 
 
 def why_no_signal(parts: Sequence[PickedImage], team: Team) -> Finding:

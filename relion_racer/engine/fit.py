@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,20 @@ from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.centring.matching.model import Model
 from relion_racer.engine.settings import Settings
 from relion_racer.images.picked import PickedImage
+from relion_racer.initial_model import InitialModel
 
 Finding = Literal["particles", "too few", "no signal", "mirrored", "mirrored in X", "exchanged", "binned"]
 """What the picks show. The last four name the change to the coordinates after which they do show particles."""
 
 _USUAL_PICK_ERROR = 0.11  # of the diameter
 _USUAL_DIAMETER_ANGST = 180.0
+
+
+class SecondOpinion(NamedTuple):
+    """A profile whose shifts a model of release 0.2 blends with its own."""
+
+    model: Model
+    weight: float
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,15 @@ class Fit:
     signal_test: SignalTest | None = None
     coordinate_scale: float = 1.0
     """For binned picks, the factor that they lack."""
+    maps: tuple[InitialModel, ...] = ()
+    second_opinion: SecondOpinion | None = None
+    reads_premultiplied_ctf: bool = True
+    """False for a model of release 0.1 or 0.2, which was trained on such stacks as if they had no CTF."""
+
+    @property
+    def resolution_angst(self) -> float:
+        """Of the first map; 0 if there is none, or it should not be used."""
+        return self.maps[0].resolution_px * self.angpix if self.maps and not self.maps[0].fault else 0.0
 
     @property
     def method(self) -> Literal["none", "scm", "profile", "classes"]:

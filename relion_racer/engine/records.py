@@ -23,6 +23,7 @@ class Flag(enum.IntEnum):
     OUTSIDE = 16
     BLANK = 32
     NO_SIGNAL = 64
+    JUNK = 128
 
 
 UNSEARCHED = Flag.UNREADABLE | Flag.OUTSIDE | Flag.BLANK | Flag.NO_SIGNAL

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.sizing.survey import phase_flipped
+from relion_racer.centring.matching.whitening import phase_flipped
+from relion_racer.engine.records import Flag, flagged
 from relion_racer.errors import UnreadableImageError
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
@@ -20,16 +21,18 @@ _OVERVIEW_SIDE_PX = 120  # five diameters: on a wider field the arrows are too s
 
 
 def take_thumbnail(angpix: float, contrast: int, item: tuple[PickedImage, HostArray]) -> Thumbnail | None:
-    """A task for a team. The item is an image and its shifts in Å."""
-    picked, shifts_angst = item
+    """A task for a team. The item is an image and its records."""
+    picked, records = item
     try:
         image = picked.load(angpix)
     except UnreadableImageError:
         return None
-    shifts_px = shifts_angst / angpix
+    shifts_px = records["shift_angst"] / angpix
     some = np.unique(np.linspace(0, len(picked) - 1, _AVERAGED_PICKS).astype(int))
     sums = [_flipped(image, some, moves_px).sum(axis=0) for moves_px in (0.0, shifts_px[some])]
     largest = np.argsort(-np.hypot(*shifts_px.T), kind="stable")[:_LARGEST_MOVES]
+    junk = np.flatnonzero(flagged(records, Flag.JUNK))
+    junk = junk[:: max(1, len(junk) // _LARGEST_MOVES)][:_LARGEST_MOVES]
     overview, shown = np.zeros((0, 0), np.float32), np.zeros(0, int)
     if image.pixels.ndim == 2:
         corner = image.pixels[:_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX]
@@ -44,6 +47,7 @@ def take_thumbnail(angpix: float, contrast: int, item: tuple[PickedImage, HostAr
         shifts_px[largest],
         overview,
         np.stack([image.positions_px[shown], shifts_px[shown]], axis=1),
+        contrast * _flipped(image, junk, 0.0) if len(junk) else np.zeros((0, SIDE_PX, SIDE_PX), np.float32),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.engine.fit import Fit
-from relion_racer.engine.records import UNSEARCHED, flagged, moves_angst
+from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 
 LITTLE_GAIN = 0.75
 """The share of the error that is left, above which a run has gained little."""
@@ -17,12 +17,12 @@ GOOD_PICKS = 0.04
 
 
 class Verdict(NamedTuple):
-    """The errors are means over the picks that show a particle, and 0 where they cannot be estimated."""
+    """The errors are means over the distinct particles, and 0 where they cannot be estimated."""
 
     state: Literal["centred", "little gain", "left unmoved", "unjudged"]
     before_angst: float = 0.0
     after_angst: float = 0.0
-    ice_share: float = 0.0
+    junk_share: float = 0.0
     was_needed: bool = True
     """Whether the picks were far enough off to matter."""
 
@@ -37,9 +37,12 @@ def judge(fit: Fit, records: HostArray) -> Verdict:
     particles = searched[searched["class"] > 0]
     if not len(particles):
         return Verdict("little gain", fit.unknown_angst, fit.unknown_angst, 1.0)
+    junk_share = 1 - len(particles) / len(searched)
+    if not (is_repeat := flagged(particles, Flag.DUPLICATE)).all():  # mostly junk picks that found a neighbour
+        particles = particles[~is_repeat]
     errors_angst = particles["uncertainty_angst"].astype(float)
     before, after = float(np.hypot(moves_angst(particles), errors_angst).mean()), float(errors_angst.mean())
-    ice_share, was_needed = 1 - len(particles) / len(searched), before > GOOD_PICKS * fit.diameter_angst
+    was_needed = before > GOOD_PICKS * fit.diameter_angst
     if was_needed and not searched["shift_angst"].any():  # no part of any shift is left after shrinkage
-        return Verdict("left unmoved", before, after, ice_share)
-    return Verdict("little gain" if after > LITTLE_GAIN * before else "centred", before, after, ice_share, was_needed)
+        return Verdict("left unmoved", before, after, junk_share)
+    return Verdict("little gain" if after > LITTLE_GAIN * before else "centred", before, after, junk_share, was_needed)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +27,15 @@ class ImagesInMemory(ImageFile):
     def read_rows(self, first: int, count: int) -> HostArray:
         """A copy of `count` rows, as float32."""
         return self.pixels.reshape(-1, self.shape[1])[first : first + count].astype(np.float32)
+
+    @contextmanager
+    def opened(self) -> Iterator[ImagesInMemory]:
+        """There is nothing to open."""
+        yield self
+
+    def strip(self, first: int, count: int) -> ImagesInMemory:
+        """`count` rows of a micrograph, as an image of their own."""
+        return ImagesInMemory.of(self.pixels[:, first : first + count])
 
     def prefetch(self) -> None:
         """There is nothing to fetch."""

@@ -9,12 +9,13 @@ from typing import Literal
 
 import numpy as np
 
-from relion_racer.arrays import HostArray
+from relion_racer.arrays import HostArray, irfft2, rfft2
 from relion_racer.images.ctf import evaluate_ctf, median_ctf
 from relion_racer.images.cutting import cut_windows, read_micrograph, read_stack
 from relion_racer.images.mrc import ImageFile
 from relion_racer.windows import Windows
 
+_WEAKEST_CTF = 0.15  # near its zeros, a premultiplied image holds only rounding and the box's edge
 STACK_PART_IMAGES = 512
 """A long stack is worked on in parts of this many images."""
 
@@ -45,6 +46,29 @@ class PickedImage:
     def spread(self, count: int) -> PickedImage:
         """The same image with at most `count` of its picks, evenly spread."""
         return self.subset(np.arange(min(count, len(self))) * len(self) // max(1, min(count, len(self))))
+
+    def neighbours(self, count: int, place: float) -> PickedImage:
+        """At most `count` picks: on a micrograph the distinct ones of a strip, at `place` between 0 and 1."""
+        if self.indices is not None:
+            return self.spread(count)
+        distinct = np.unique(self.positions_px, axis=0, return_index=True)[1]  # in order of their rows
+        first = round(place * max(0, len(distinct) - count))
+        return self.subset(distinct[first : first + count])
+
+    def strip(self, margin_angst: float) -> PickedImage:
+        """A micrograph cut down to the rows that hold its picks, with this margin, so that less is read."""
+        if self.indices is not None:
+            return self
+        rows_px, margin_px = self.positions_px[:, 0], 1.2 * margin_angst / self.file_angpix  # resampling reads beyond
+        first = max(0, int(rows_px.min() - margin_px))
+        file = self.file.strip(first, min(self.file.shape[0], int(rows_px.max() + margin_px) + 1) - first)
+        return replace(self, file=file, positions_px=self.positions_px - [first, 0])
+
+    @property
+    def imaging(self) -> tuple[float, ...]:
+        """A key that sorts images by their optics, and within those by defocus."""
+        names = ("voltage_kv", "spherical_aberration_mm", "amplitude_contrast", "defocus_u_angst")
+        return self.file_angpix, *(() if self.ctf is None else (float(self.ctf[name][0]) for name in names))
 
     def mirrored(self, axis: int = 0) -> PickedImage:
         """A micrograph with its picks mirrored in Y, or with axis 1 in X."""
@@ -77,10 +101,14 @@ class PickedImage:
         """Read it at this working pixel size."""
         step = angpix / self.file_angpix
         bounds_px = np.array([(0, 0), self.file.shape]) - [[0], [1]]
-        if self.indices is None:
-            pixels, origin_px = read_micrograph(self.file, step), np.zeros(2)
-        else:
-            pixels = read_stack(self.file, self.indices, step)
+        with self.file.opened() as file:
+            pixels = read_micrograph(file, step) if self.indices is None else read_stack(file, self.indices, step)
+        origin_px = np.zeros(2)
+        if self.indices is not None:
+            if self.treatment == "premultiplied" and self.ctf is not None:
+                # Its noise carries the CTF too. Dividing by the size of that leaves a phase-flipped image.
+                sizes = np.maximum(np.abs(evaluate_ctf(self.ctf, pixels.shape[1:], angpix)), _WEAKEST_CTF)
+                pixels = irfft2(rfft2(pixels) / sizes, pixels.shape[1:])
             origin_px = np.array(pixels.shape[-2:]) // 2
             bounds_px -= np.array(self.file.shape) // 2
         return LoadedImage(self, angpix, pixels, origin_px + self.positions_px / step, origin_px + bounds_px / step)
@@ -110,9 +138,12 @@ class LoadedImage:
     def transfer(self, shape: tuple[int, int], rows: HostArray) -> HostArray:
         """The transfer that these picks' images still carry, as (n or 1, ny, nx // 2 + 1)."""
         ctf, treatment = self.picked.ctf, self.picked.treatment
-        if ctf is None or treatment == "premultiplied":
+        if ctf is None:
             return np.ones((1, shape[0], shape[1] // 2 + 1), np.float32)
         values = evaluate_ctf(median_ctf(ctf) if self.pixels.ndim == 2 else ctf[rows], shape, self.angpix)
+        if treatment == "premultiplied":  # the CTF squared, less what `load` has divided out
+            squared: HostArray = values**2 / np.maximum(np.abs(values), _WEAKEST_CTF)
+            return squared
         return np.abs(values) if treatment == "flipped" else values
 
     def windows(self, rows: HostArray, side_px: int, shifts_px: HostArray | float = 0.0) -> Windows:

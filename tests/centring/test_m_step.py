@@ -6,11 +6,11 @@ from scipy import optimize
 
 from relion_racer.centring.learning.alignment import Aligned, Marginals
 from relion_racer.centring.learning.averages import Sums, wiener_references
+from relion_racer.centring.learning.priors import fit_contrast_spread, fit_kinds, fit_offset_prior
 from relion_racer.centring.learning.projection import projector
-from relion_racer.centring.learning.shifts import fit_priors, refit_prior
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import Mixture, PickPrior
+from relion_racer.centring.matching.model import PickPrior
 from relion_racer.centring.matching.steerable import as_complex, as_real, basis
 
 FUNCTIONS = len(basis().orders)
@@ -60,7 +60,7 @@ def test_the_priors_of_the_kinds_maximise_the_likelihood():
     rng = np.random.default_rng(0)
     llr = 2 * (rng.standard_normal(3000) + 2 * (rng.random(3000) < 0.7)) - 2
     best = optimize.minimize_scalar(lambda p: -np.log(p * np.exp(llr) + 1 - p).sum(), bounds=(0, 1))
-    assert fit_priors([llr]) == pytest.approx([best.x, 1 - best.x], abs=0.005)
+    assert fit_kinds(llr) == pytest.approx([best.x, 1 - best.x], abs=0.005)
 
 
 @pytest.mark.parametrize("width_px", [0.7, 2.0])
@@ -69,10 +69,19 @@ def test_the_offset_prior_is_deconvolved_from_noisy_posteriors(width_px):
     seen_px = mean_px + rng.normal(0, np.hypot(width_px, 1), (4000, 2)) @ [1, 1j]  # each is measured to 1 px
     likelihoods = np.exp(-(np.abs(seen_px[:, None] - geometry.shifts) ** 2) / 2)
     prior = PickPrior.broad()
-    for _ in range(12):
+    for _ in range(6):
         posteriors = likelihoods * prior.probabilities(geometry.shifts)
-        marginals = Marginals(np.full(4000, 20.0), posteriors / posteriors.sum(axis=1, keepdims=True))
-        prior = refit_prior(marginals, Mixture.even(np.zeros((1, FUNCTIONS)), prior, 0.1), geometry, widths=True)
+        marginals = Marginals(np.full(4000, 20.0), posteriors / posteriors.sum(axis=1, keepdims=True), None, None)
+        prior = fit_offset_prior(marginals, prior, geometry)
     assert abs(prior.mean_px - mean_px) < 0.1
     distance_px = prior.probabilities(geometry.shifts) @ np.abs(geometry.shifts - mean_px)
     assert distance_px == pytest.approx(width_px * (np.pi / 2) ** 0.5, rel=0.12)
+
+
+@pytest.mark.parametrize("spread", [0, 0.25])
+def test_the_spread_of_the_contrast_is_told_from_the_noise(spread):
+    rng = np.random.default_rng(0)
+    energies = rng.uniform(30, 90, 4000)
+    correlations = rng.normal(1, spread, 4000) * energies + np.sqrt(energies) * rng.standard_normal(4000)
+    found = fit_contrast_spread(Marginals(np.full(4000, 20.0), None, correlations, energies))
+    assert found == pytest.approx(spread, abs=0.03)

@@ -18,7 +18,7 @@ from relion_racer.centring.matching.whitening import Whitened
 GEOMETRY, CPU = Geometry(3.0), np.zeros(1, np.float32)
 LOBES_PX = np.array([[0, 5, -3 + 4j, 2 - 5j], [1j, -5, 4 + 3j, -1j]])
 EVERYTHING = Breadth(99, 99, 999, 1)
-PRIOR = PickPrior(0.6 - 0.3j, PickPrior.broad().weights)
+PRIOR = PickPrior(0.6 - 0.3j, np.eye(8)[3] / 2 + 1 / 16)
 
 
 def drawn(reference, pose=0, shift_px=0j, height=1.0):
@@ -83,6 +83,14 @@ def test_the_step_within_a_pixel_finds_a_strong_particle(shift_px):
     assert abs(places_px[0, found.hypotheses[0] == 2 * ROTATIONS + 60, nearest] - shift_px) < 0.12  # from 0.36
     fisher = 8**2 * (((drawn(1, 0, 0.01) - drawn(1)) ** 2).sum() + ((drawn(1, 0, 0.01j) - drawn(1)) ** 2).sum()) / 2e-4
     assert found.widths_px2[0, found.weights.sum(axis=2).argmax()] == pytest.approx(2 / (12 + fisher), rel=0.1)
+
+
+def test_the_contrast_is_integrated_over_its_prior():
+    pixels, contrasts = noisy(0.9, 2), np.linspace(-0.2, 2.2, 25)
+    mixture, weights = replace(mixture_of(0.6), contrast_spread=0.3), special.softmax(-((contrasts - 1) ** 2) / 0.18)
+    logs = [special.logsumexp(brute_force(pixels, mixture, 0.6 * contrast), axis=(1, 2)) for contrast in contrasts]
+    found = Search(mixture, GEOMETRY, CPU).posterior(whitened(pixels), EVERYTHING)
+    np.testing.assert_allclose(found.log_odds, special.logsumexp(logs, axis=0, b=weights[:, None]), atol=0.05)
 
 
 def aligned_to(pixels, mixture, breadth):

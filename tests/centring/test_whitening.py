@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.whitening import Whitener, centred_spectra, measure_whitening
+from relion_racer.centring.matching.whitening import Whitener, centred_spectra, measure_whitening, shows_no_frost
 from relion_racer.windows import Windows
 
 GEOMETRY = Geometry()
@@ -42,3 +42,25 @@ def test_the_pick_is_moved_onto_the_centre_pixel():
     blob = np.exp(-((rows - 0.4) ** 2 + (columns + 0.25) ** 2) / 8)
     spectra, _ = centred_spectra(Windows(np.float32([blob]), np.array([[0.4, -0.25]]), None, None))
     np.testing.assert_allclose(np.fft.irfft2(spectra[0]), np.exp(-(rows**2 + columns**2) / 8), atol=1e-3)
+
+
+def with_frost(windows, rows, radius_px, height):
+    distances_px = np.hypot(*np.indices((SIDE, SIDE)) - 12)
+    windows.pixels[rows] += height * np.sqrt(np.maximum(1 - (distances_px / radius_px) ** 2, 0))
+    return windows
+
+
+@pytest.mark.parametrize(("radius_px", "height"), [(10, 10), (2.5, 25)])
+def test_windows_with_a_ball_or_a_speck_of_frost_are_found_even_if_they_are_half(radius_px, height):
+    windows = with_frost(coloured(400, np.ones((1, *FREQUENCIES.shape))), slice(200), radius_px, height)
+    is_clean = shows_no_frost(windows, GEOMETRY)
+    assert is_clean[:200].mean() < 0.05
+    assert is_clean[200:].mean() > 0.95
+
+
+def test_frost_lowers_the_weight_of_its_own_frequencies_only():
+    windows = coloured(200, np.ones((1, *FREQUENCIES.shape)))
+    whiten = Whitener(measure_whitening(windows, 1, GEOMETRY), GEOMETRY)
+    weights = whiten(with_frost(windows, slice(100), 10, 20)).ctf2_weights
+    assert weights[:100, 1:3].mean() < 0.1
+    assert min(weights[:100, 12:].mean(), weights[100:].mean()) > 0.95

@@ -11,7 +11,7 @@ from support.jobs import attempt, centre
 from support.projects import Project, edit_mrc
 
 from relion_racer.centring.learning import schedule
-from relion_racer.engine import training
+from relion_racer.engine import sampling, training
 from relion_racer.images.mrc import ImageFile
 from relion_racer.job import centring
 
@@ -19,10 +19,11 @@ from relion_racer.job import centring
 @pytest.fixture
 def project(monkeypatch):
     """Finished, with a model that counts as resting on enough particles, and on three of the four micrographs."""
-    for module, name in ((training, "ENOUGH_PARTICLES"), (training, "SURVEY_WINDOWS"), (training, "USUAL_WINDOWS")):
+    for module, name in ((training, "ENOUGH_PARTICLES"), (training, "USUAL_WINDOWS"), (schedule, "USUAL_WINDOWS")):
         monkeypatch.setattr(module, name, 300)
-    for name in ("USUAL_WINDOWS", "MOST_WINDOWS"):
-        monkeypatch.setattr(schedule, name, 300)
+    monkeypatch.setattr(training, "SURVEY_WINDOWS", 300)
+    monkeypatch.setattr(sampling, "SAMPLED_IMAGES", 3)
+    monkeypatch.setattr(sampling.choose_sample, "__defaults__", (3, 100))
     project = Project().add_molecules(4).write()
     centre(method="profile")
     return project
@@ -73,8 +74,9 @@ def test_a_changed_parameter_redoes_everything(project, options):
 
 
 @pytest.mark.parametrize("change", ["pick", "defocus", "image"])
-@pytest.mark.parametrize(("number", "was_sampled"), [(0, True), (3, False)])
-def test_a_change_redoes_what_depends_on_it(project, reads, change, number, was_sampled):
+@pytest.mark.parametrize(("rank", "was_sampled"), [(0, True), (3, False)])
+def test_a_change_redoes_what_depends_on_it(project, reads, change, rank, was_sampled):
+    number = np.argsort([row["rlnDefocusU"] for row in project.micrographs])[rank]
     name = f"Micrographs/m0{number}.mrc"
     if change == "image":
         edit_mrc(name, lambda pixels: np.roll(pixels, 2, axis=0))
@@ -125,7 +127,7 @@ def test_the_state_has_a_version_and_no_pickle(project):
     for path in Path("Job/racer_state").glob("*.npz"):
         assert zipfile.is_zipfile(path)
         with np.load(path, allow_pickle=False) as saved:
-            assert dict(saved)["version"] == 2
+            assert dict(saved)["version"] == 3
 
 
 def test_a_failed_run_keeps_its_finished_micrographs(monkeypatch):

@@ -10,12 +10,9 @@ from relion_racer.centring.learning import schedule
 
 
 def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_aside(monkeypatch):
-    model_of_profile = schedule.model_of_profile
-
-    def untrusted(rounds):
-        return replace(model_of_profile(rounds), shrinkages=np.zeros(1), errors_px2=np.full(1, 9.0))
-
-    monkeypatch.setattr(schedule, "model_of_profile", untrusted)
+    calibrated = schedule.calibrated
+    changes = {"shrinkages": np.zeros(1), "errors_px2": np.full(1, 9.0)}
+    monkeypatch.setattr(schedule, "calibrated", lambda em: replace(calibrated(em), **changes))
     project = Project().add_blobs().add_blobs().write()
     job = centre(method="profile", max_uncertainty=1)
     assert job.centres.shape == (len(project.particles), 2)

@@ -22,14 +22,23 @@ ON_THE_PATH = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{
 PICKS = {"in_parts": None, "in_coords": "Pick/coords_suffix_pick.star", "in_mics": "micrographs.star"}
 
 
+DEFAULTS = {"o": "Job/", "in_parts": "particles.star", "diameter": DIAMETER, "method": "scm", "cpu": "yes"}
+"""The quick method serves tests of the job's mechanics. Those of its results use the fixture `default_method`."""
+
+
 def arguments(**options):
-    """By default, the quick method on particles.star. None leaves an option out."""
-    options = {"o": "Job/", "in_parts": "particles.star", "diameter": DIAMETER, "method": "scm", "cpu": "yes"} | options
+    """None leaves an option out."""
+    options = DEFAULTS | options
     return [word for name, value in options.items() if value is not None for word in (f"--{name}", str(value))]
 
 
 def markers(directory="Job"):
     return sorted(path.name.removeprefix("RELION_JOB_EXIT_") for path in Path(directory).glob("RELION_JOB_*"))
+
+
+def written(directory):
+    path = Path(directory, "particles.star")
+    return path.read_bytes() if os.path.isfile(path) else None
 
 
 @dataclass
@@ -38,6 +47,8 @@ class Job:
     log: str
     errors: str
     directory: Path
+    earlier: bytes | None = None
+    """The particles that an earlier run left there."""
 
     def succeeded(self):
         assert (self.code, self.errors, markers(self.directory)) == (0, "", ["SUCCESS"])
@@ -49,7 +60,7 @@ class Job:
         assert self.errors.count("\n") == 1
         assert "internal error" not in self.errors
         assert markers(self.directory) == ["FAILURE"]
-        assert not (self.directory / "particles.star").exists()
+        assert written(self.directory) == self.earlier
         for phrase in phrases:
             assert phrase in self.errors
 
@@ -75,12 +86,12 @@ class Job:
 
 
 def attempt(*words, **options):
-    log, errors = io.StringIO(), io.StringIO()
+    log, errors, earlier = io.StringIO(), io.StringIO(), written(options.get("o") or "Job")
     with contextlib.redirect_stdout(log), contextlib.redirect_stderr(errors):
         ending = run_guarded([*arguments(**options), *words], Launch())
         if ending.message:
             complain(ending.message)
-    return Job(ending.code, log.getvalue(), errors.getvalue(), Path(options.get("o", "Job")))
+    return Job(ending.code, log.getvalue(), errors.getvalue(), Path(options.get("o", "Job")), earlier)
 
 
 def centre(*words, **options):

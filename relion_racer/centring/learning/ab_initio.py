@@ -1,106 +1,103 @@
-"""Annealed ab initio reconstruction by stochastic EM: from a random volume to one of low resolution.
+"""Annealed ab initio reconstruction: from a profile and a few random lumps to a volume, and then its refinement.
 
-The LLR may creep along for many iterations before the views fall into place. Small steps with a short memory get
-there sooner, and so does the right temperature: a high SNR clings to a wrong volume, and a low one keeps it round.
+The likelihood may creep along for many iterations before the views fall into place. Small steps with a short memory
+get there sooner, and so does the right temperature: a high SNR clings to a wrong volume, and a low one keeps it round.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.centring.learning.class_centres import as_one_point, mean_picks
+from relion_racer.centring.learning.averages import common_profile
+from relion_racer.centring.learning.centres import as_one_point
 from relion_racer.centring.learning.em import EM, Iteration
 from relion_racer.centring.learning.projection import projector
-from relion_racer.centring.learning.sample import FOLDS, Sample
-from relion_racer.centring.learning.shifts import fit_priors
+from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
 from relion_racer.centring.learning.sizing.extent import rough_centres
-from relion_racer.centring.learning.specimens import MUCH_ICE
 from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.geometry import USUAL_OFFSET_RANGE_PX
+from relion_racer.centring.matching.geometry import BAND_LIMIT
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.poses import ROTATIONS
+from relion_racer.centring.matching.search import HIGH_SNR_LLR, NARROW, WIDE, Breadth
 
-HIGH_SNR_LLR = 25.0
-"""Particles with this much LLR need few iterations, few windows and no more than a narrow search."""
-WINDOWS = (512, 4096)
-"""In a iteration, for the highest SNR and for the lowest."""
-_VIEWS, _BAND_LIMIT = 24, 0.28
-_CHOICE_LLR = np.log(2 * _VIEWS * ROTATIONS)
+VIEWS = 48
+"""On a hemisphere, about 20° apart. More gain nothing at this resolution, and the search needs only half."""
+USUAL_WINDOWS = 5 * FEW_WINDOWS
+"""About 50 to a view, which is enough at a high SNR."""
+_ITERATIONS = 12  # by then the views of a strong signal have fallen into place, and a weak one gets twice as many
+_BAND_LIMIT = 0.28  # cycles per pixel, a little beyond what the coarse search reads
 _COLDEST = 0.6
-"""The noise is never taken for less than this share of what it is."""
+"""The spectrum counts the particles as noise, so the true noise may be as little as this share of it."""
 _FIRST_LLR = 5.0
-"""The temperature holds the LLR to this at first, and to one more each iteration."""
-_SEED_ENERGY = 6.0
-_LEASH_PX = 0.7
-_USUAL_ICE, _NO_ICE = 0.1, 1e-5
-_PLAIN_LLR = 5.0
+"""The temperature holds the mean LLR to this at first, and to one more in each iteration. The lumps are as strong."""
+_FIRST_ICE_PRIOR = 0.1  # a usual picker's share of junk
 
 
-def starting_point(profile: EM) -> Mixture:
-    """The profile; or, if that has settled on one view and takes another for ice, the mean of all with no ice."""
-    start, sample = profile.mixture, profile.sample
-    if (
-        sample.geometry.offset_range_px <= USUAL_OFFSET_RANGE_PX
-    ):  # a profile sees too little of a shift to narrow its prior
-        start = replace(start, prior=replace(start.prior, weights=PickPrior.broad().weights))
-    if start.ice_prior > MUCH_ICE and profile.llr.mean() > _PLAIN_LLR:
-        mean = Mixture.even(sample.mean_profile(), start.prior, _NO_ICE)
-        kinds = profile.mixture, replace(profile.mixture, references=mean.references / 2)
-        if fit_priors([sample.log_ratios(kind, WINDOWS[0]) for kind in kinds])[1] > MUCH_ICE:
-            return mean
-    return start.with_ice_prior(max(_USUAL_ICE, start.ice_prior))
+class Initial(NamedTuple):
+    """A volume of low resolution."""
 
-
-class AbInitio:
-    """One attempt, which starts from a profile."""
-
-    def __init__(self, sample: Sample, profile: Mixture, rng: np.random.Generator) -> None:
-        volume = Volume.random(projector(_VIEWS, _BAND_LIMIT), _SEED_ENERGY, rng, largest_degree=3)
-        mixture = Mixture.even(profile.references + volume.references(), profile.prior, profile.ice_prior)
-        self.em = EM(sample, replace(mixture, noise_inflation=_COLDEST), rng, volume)
-        self.llr = HIGH_SNR_LLR / 2
-        """The mean LLR for a particle, as it would be at the coldest."""
-        self._number = 0
+    em: EM
+    shortfall: float
+    """The factor by which its SNR falls short of high."""
 
     @property
-    def need(self) -> float:
-        """How much lower than high the SNR is."""
-        return HIGH_SNR_LLR / self.llr
+    def breadth(self) -> Breadth:
+        """Of the search that these particles need."""
+        return NARROW if self.shortfall <= 1 else WIDE
 
-    @property
-    def windows(self) -> int:
-        """Those of the next iteration."""
-        return int(np.clip(1.25 * WINDOWS[0] * self.need, *WINDOWS))
 
-    def run_until(self, number: int) -> AbInitio:
-        """Run the iterations up to this one."""
-        em = self.em
-        while self._number < number:
-            is_scarce, self._number = em.sample.size < min(self.windows, 2 * WINDOWS[0]), self._number + 1
-            em.e_step(Iteration(self.windows, annealing=True, memory=FOLDS - 1 if is_scarce else 1))
-            if self._number % 2 == 0:
-                keep_centred(em)
-            llr, temperature = max(1.0, float(em.llr.mean())), em.mixture.noise_inflation
-            self.llr = (llr + _CHOICE_LLR) * temperature / _COLDEST - _CHOICE_LLR
-            temperature *= (llr / (_FIRST_LLR + self._number)) ** 0.4
-            em.mixture = replace(em.mixture, noise_inflation=max(_COLDEST, temperature))
-        return self
+def fit_profile(sample: Sample) -> EM:
+    """One round reference, from the rotational average at the picks."""
+    first = Mixture.even(sample.mean_profile(), PickPrior.broad(), _FIRST_ICE_PRIOR)
+    em = EM(sample, first, np.random.default_rng(0)).iterate(Iteration(FEW_WINDOWS, annealing=True))
+    em.iterate(Iteration(2 * FEW_WINDOWS, WIDE)).m_step()
+    return em
 
-    def settle(self) -> EM:
-        """The result, with the LLR of one more iteration at the noise's own temperature."""
-        em = self.em
-        em.mixture = replace(em.mixture.with_ice_prior(max(_USUAL_ICE, em.mixture.ice_prior)), noise_inflation=1.0)
-        em.e_step(Iteration(max(self.windows, 2 * WINDOWS[0]), annealing=True))
-        em.m_step(annealing=True)
-        return em
+
+def fit_volume(sample: Sample) -> Initial:
+    """With no reference. Its last iteration gives the held-out likelihood of every window."""
+    profile, views = fit_profile(sample), projector(VIEWS // 2, _BAND_LIMIT)
+    volume = Volume.random(views, _FIRST_LLR, profile.rng, largest_degree=3)
+    # A round reference sees too little of a shift to narrow the prior.
+    prior = replace(PickPrior.broad(), mean_px=profile.mixture.prior.mean_px)
+    ice_prior = max(_FIRST_ICE_PRIOR, profile.mixture.ice_prior)
+    mixture = Mixture.even(profile.mixture.references + volume.references(), prior, ice_prior)
+    em, shortfall = EM(sample, replace(mixture, noise_inflation=_COLDEST), profile.rng, volume), 2.0
+    choice_llr = np.log(VIEWS * ROTATIONS)  # what a match pays for its pose, at any temperature
+    for number in range(1, 2 * _ITERATIONS + 1):
+        if number > _ITERATIONS and shortfall <= 1:
+            break
+        windows = int(np.clip(USUAL_WINDOWS / FOLDS * shortfall, FEW_WINDOWS, USUAL_WINDOWS))
+        is_scarce = sample.size < min(windows, 2 * FEW_WINDOWS)
+        em.iterate(Iteration(windows, annealing=True, memory=FOLDS - 1 if is_scarce else 1))
+        if number % 2 == 0:
+            keep_centred(em)
+        llr, temperature = max(1.0, float(em.llr.mean())), em.mixture.noise_inflation
+        shortfall = HIGH_SNR_LLR / max(1.0, (llr + choice_llr) * temperature / _COLDEST - choice_llr)
+        temperature *= (llr / (_FIRST_LLR + number)) ** 0.4  # a damped step
+        em.mixture = replace(em.mixture, noise_inflation=max(_COLDEST, temperature))
+    em.mixture = replace(em.mixture, noise_inflation=1.0)
+    em.iterate(Iteration(2 * FEW_WINDOWS)).iterate(Iteration(sample.size)).m_step()
+    return Initial(em, shortfall)
+
+
+def refine(initial: Initial) -> EM:
+    """With all the views and all the detail, on ever more windows. The last iteration is left to the caller."""
+    old, sums = initial.em, initial.em.sums
+    assert old.volume is not None
+    round_part = common_profile(sums.white - sums.ctf2_weights * old.volume.references(), sums.ctf2_weights)
+    volume = old.volume.seen_by(projector(VIEWS, BAND_LIMIT))
+    mixture = Mixture.even(volume.references() + round_part, old.mixture.prior, old.mixture.ice_prior)
+    em = EM(old.sample, replace(mixture, contrast_spread=old.mixture.contrast_spread), old.rng, volume)
+    for share in (1,) if initial.shortfall <= 1 else (0.25, 0.5, 1):
+        keep_centred(em.iterate(Iteration(max(USUAL_WINDOWS, int(share * em.sample.size)), initial.breadth)))
+    return em
 
 
 def keep_centred(em: EM) -> None:
-    """Keep the volume from drifting out of its ball: on the mean pick, unless junk has lured that from the mass."""
+    """Move the volume onto its rough centre of mass, so that the whole of it stays within the mask."""
     assert em.volume is not None
-    axes = em.volume.views.axes
-    picked_px, mass_px = (as_one_point(*x, axes) for x in (mean_picks(em.sums), rough_centres(em.mixture)))
-    gap_px = np.sqrt(em.mixture.class_priors @ np.abs(picked_px - mass_px) ** 2)
-    em.recentre(mass_px + (picked_px - mass_px) * _LEASH_PX / max(gap_px, _LEASH_PX))
+    em.recentre(as_one_point(*rough_centres(em.mixture), em.volume.views.axes))

@@ -11,10 +11,11 @@ from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant,
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.search import Posterior, patches_at, presence
-from relion_racer.centring.matching.steerable import as_complex, basis, ring_interpolation
+from relion_racer.centring.matching.steerable import as_complex, as_real, basis, ring_interpolation
 from relion_racer.centring.matching.whitening import Whitened
 
 DRAWS = 2
+"""From each posterior. More would hardly lower the noise of the sums."""
 CHANCES = 4
 """The random numbers that one draw takes."""
 
@@ -48,6 +49,10 @@ class Marginals(NamedTuple):
     log_odds: HostArray
     offsets: HostArray
     """(n, candidate shifts): the posterior, given that it shows a particle."""
+    correlations: HostArray
+    """With the reference of one draw, in units of the noise."""
+    energies: HostArray
+    """Of that reference."""
 
 
 def align(
@@ -71,16 +76,23 @@ def align(
     layout, shifts_px = mixture.poses, geometry.shifts[cells.ravel()]
     classes, pose = np.divmod(hypotheses.ravel(), len(layout.rotations))
     white, *unwhitened = (layout.undo(as_complex(part), pose) for part in parts)
+    weights = (ctf2_weights @ ring_interpolation(geometry)).repeat(DRAWS, axis=0)
+    references, variance = mixture.references[classes], mixture.contrast_spread**2
+    correlations = np.einsum("nf,nf->n", as_real(white), as_real(references)) / mixture.noise_inflation
+    energies = np.einsum("nf,nf->n", weights, np.abs(references) ** 2) / mixture.noise_inflation
+    contrasts = ((1 + variance * correlations) / (1 + variance * energies)).astype(np.float32)[:, None]
+    # The sums take the first two moments of the contrast's posterior (model.md, eq. 6).
+    squares = contrasts**2 + (variance / (1 + variance * energies)).astype(np.float32)[:, None]
     aligned = Aligned(
         classes,
         layout.mirrored[pose],
         presence(log_odds).repeat(DRAWS) / DRAWS,
-        white,
-        unwhitened[0] if unwhitened else white[:, :0],
-        (ctf2_weights @ ring_interpolation(geometry)).repeat(DRAWS, axis=0),
+        contrasts * white,
+        contrasts * unwhitened[0] if unwhitened else white[:, :0],
+        squares * weights,
         layout.undo_vectors(mixture.prior.mean_px - shifts_px, pose),
     )
-    return aligned, Marginals(log_odds, marginals)
+    return aligned, Marginals(log_odds, marginals, correlations[::DRAWS], energies[::DRAWS])
 
 
 def _draw(posterior: Posterior, chances: Array, geometry: Geometry, mixture: Mixture) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Class averages: aligned windows summed, and turned into references."""
+"""Class averages: aligned windows summed, and turned into references (model.md, eqs. 6 to 8)."""
 
 from __future__ import annotations
 
@@ -64,9 +64,8 @@ def common_profile(white: HostArray, ctf2_weights: HostArray) -> HostArray:
 def own_power(sums: Sums, shared: HostArray) -> HostArray:
     """(functions,): the power that the classes have beyond the `shared` references and beyond their noise."""
     excess = np.abs(sums.white - sums.ctf2_weights * shared) ** 2 - basis().parts * sums.ctf2_weights
-    power: HostArray = np.maximum(
-        excess.sum(axis=0) / ((sums.ctf2_weights**2).sum(axis=0) + 1e-6) @ neighbourhood(), 1e-6
-    )
+    mean_excess = excess.sum(axis=0) / ((sums.ctf2_weights**2).sum(axis=0) + 1e-6)
+    power: HostArray = np.maximum(mean_excess @ neighbourhood(), 1e-6)
     return power
 
 

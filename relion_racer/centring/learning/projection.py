@@ -16,7 +16,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
 from relion_racer.centring.matching.steerable import as_real, basis
 
-_RADIAL_SAMPLES = 40
+_RADIAL_SAMPLES = 40  # seven to the shortest wave
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The windows that are learned from: shuffled, dealt into folds, and whitened once for all the iterations."""
+"""The windows that are trained on: dealt into folds, shuffled, and whitened once for all the iterations."""
 
 from __future__ import annotations
 
@@ -9,24 +9,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, namespace, to_host
+from relion_racer.arrays import Array, HostArray, beside, constant, namespace, to_host
+from relion_racer.centring.learning.picker import share_on_peaks
 from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.search import NARROW, Breadth, Search
 from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.whitening import Whitened, Whitener, Whitening
+from relion_racer.centring.matching.whitening import Whitened, Whitener, Whitening, measure_whitening
 from relion_racer.windows import Windows
 
 FOLDS = 4
-_BLOB_PX = DIAMETER_PX / 4
-_FAINT = Breadth(64, 4, 1, 1)  # a faint profile fits a little at most shifts, and has no detail
+"""Each is dealt runs of neighbouring windows. Overlapping ones in different folds would not be held out."""
+FEW_WINDOWS = 512
+"""Enough for a spectrum, and for one step of the search from a random volume."""
 
 MapFunction = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """Like `map`: the results come in order, however they are computed."""
 
 
 class DeviceContext(NamedTuple):
-    """Where windows are matched."""
+    """Where the E-step runs."""
 
     like: Array
     batch_windows: int
@@ -43,25 +45,32 @@ class Batch(NamedTuple):
 
 
 class Sample:
-    """Host windows, brought to the device of a context. Any first few of each fold are a fair sample."""
+    """The host windows with these `numbers`, brought to a device. Any first few of each fold are a fair sample."""
 
-    def __init__(self, windows: Windows, whitening: Whitening, geometry: Geometry, context: DeviceContext) -> None:
-        self.size, self.whitening, self.geometry, self.context = windows.size, whitening, geometry, context
-        self._whitener, order = Whitener(whitening, geometry), np.random.default_rng(0).permutation(windows.size)
+    def __init__(
+        self, windows: Windows, numbers: HostArray, noise: Whitening | int, geometry: Geometry, context: DeviceContext
+    ) -> None:
+        """`noise` is measured here if it is only the sign of the contrast."""
+        self.size, self.geometry, self.context, self._windows = len(numbers), geometry, context, windows
+        few = windows.take(numbers[:: -(-self.size // FEW_WINDOWS)])
+        self.whitening = noise if isinstance(noise, Whitening) else measure_whitening(few, noise, geometry)
+        self.on_peaks, self._whitener = share_on_peaks(few, geometry), Whitener(self.whitening, geometry)
+        order = np.random.default_rng(0).permutation(self.size)
+        folds = [numbers[order[order * FOLDS**2 // self.size % FOLDS == fold]] for fold in range(FOLDS)]
+        self.numbers = np.concatenate(folds)
+        """In the order in which an iteration meets them."""
 
         def prepare(rows: HostArray) -> tuple[Windows, Whitened]:
             piece = windows.take(rows).beside(context.like)
             return piece, self._whitener(piece)
 
-        self._folds = [
-            list(context.map(prepare, np.split(rows, range(context.batch_windows, len(rows), context.batch_windows))))
-            for rows in (order[fold::FOLDS] for fold in range(FOLDS))
-        ]
+        size = context.batch_windows
+        self._folds = [list(context.map(prepare, np.split(x, range(size, len(x), size)))) for x in folds]
 
     def batches(self, fold: int, count: int, breadth: Breadth = NARROW, *, density: bool = False) -> list[Batch]:
         """A fold's part of the first `count` windows. A broader search gets smaller batches."""
-        most = max(1, self.context.batch_windows * NARROW.coarse_cells // breadth.coarse_cells)
-        batches, done, wanted = [], 0, -(-count // FOLDS)
+        most = max(1, self.context.batch_windows * NARROW.cells // breadth.cells)
+        batches, done, wanted = [], 0, self.size if count >= self.size else -(-count // FOLDS)
         for windows, whitened in self._folds[fold]:
             length = min(windows.size, wanted - done)
             for first, last in pairwise(np.linspace(0, length, 1 + -(-length // most)).astype(int).tolist()):
@@ -77,24 +86,32 @@ class Sample:
         total = to_host(sum(whitened.pixels.sum(axis=0) for fold in self._folds for _, whitened in fold))
         return np.where(basis().orders == 0, basis().analyse(total[None] / self.size).real, 0j)
 
-    def masses(self, count: int) -> HostArray:
-        """How strongly each of the first `count` windows shows some mass around its pick, whatever its shape."""
+    def masses(self) -> HostArray:
+        """How strongly each window shows some mass around its pick, whatever its shape; in the order of `llr`."""
         distances_px = np.hypot(*np.indices((self.geometry.side_px,) * 2) - self.geometry.side_px // 2)
-        blob = beside(self.context.like, np.exp(-((distances_px / _BLOB_PX) ** 2) / 2).ravel())
-        windows = [batch.whitened.pixels for fold in range(FOLDS) for batch in self.batches(fold, count)]
+        blob = beside(self.context.like, np.exp(-8 * (distances_px / DIAMETER_PX) ** 2).ravel())
+        windows = [whitened.pixels for fold in self._folds for _, whitened in fold]
         return to_host(namespace(blob).concatenate([pixels.reshape(len(pixels), -1) @ blob for pixels in windows]))
 
-    def log_ratios(self, mixture: Mixture, count: int, breadth: Breadth = _FAINT) -> HostArray:
-        """The log likelihood of each of the first `count` windows under a mixture, over that under empty ice."""
+    def llr(self, mixture: Mixture, count: int, breadth: Breadth = NARROW) -> HostArray:
+        """The log likelihood of each of the first `count` windows as a particle of this mixture, over that as ice."""
         search = Search(mixture, self.geometry, self.context.like)
         batches = [batch for fold in range(FOLDS) for batch in self.batches(fold, count)]
         odds = list(self.context.map(lambda batch: search.posterior(batch.whitened, breadth).log_odds, batches))
-        return mixture.log_ratios(to_host(namespace(odds[0]).concatenate(odds)))
+        return mixture.llr(to_host(namespace(odds[0]).concatenate(odds)))
 
-    def part(self, chosen: HostArray) -> Sample:
-        """Of a sample on the host: the windows that are chosen, in the order in which the iterations meet them."""
-        windows = Windows.joined([piece for fold in self._folds for piece, _ in fold])
-        return Sample(windows.take(np.flatnonzero(chosen)), self.whitening, self.geometry, self.context)
+    def mean_shifts_px(self, mixture: Mixture, fold: int) -> HostArray:
+        """The posterior mean of the complex shift, for a few windows of one fold."""
+        search = Search(mixture, self.geometry, self.context.like)
+        shifts_px = constant(self.context.like, self.geometry.shifts)
+        posteriors = (search.posterior(batch.whitened, NARROW) for batch in self.batches(fold, FEW_WINDOWS))
+        means_px = [(x.weights.sum(axis=1) * shifts_px[x.cells]).sum(axis=1) + x.rest @ shifts_px for x in posteriors]
+        return to_host(namespace(shifts_px).concatenate(means_px))
+
+    def part(self, chosen: HostArray | slice, context: DeviceContext | None = None) -> Sample:
+        """The windows that are chosen among `numbers`, here or on another device."""
+        numbers = np.sort(self.numbers[chosen])
+        return Sample(self._windows, numbers, self.whitening, self.geometry, context or self.context)
 
     def _density(self, windows: Windows, rows: slice) -> Array:
         pixels, offsets_px, ctfs, ctf_numbers = windows

@@ -1,239 +1,175 @@
-"""Learn a model from windows: first a radial profile, then a volume and its views. Effort goes where it is needed."""
+"""Train a model on windows: find the size, refine the volume, and choose among the models (model.md, section 4)."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from relion_racer.centring.learning.ab_initio import AbInitio, keep_centred, starting_point
-from relion_racer.centring.learning.averages import common_profile
+from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS, Initial, fit_profile, fit_volume, refine
+from relion_racer.centring.learning.calibration import calibrated, map_of, way_back
 from relion_racer.centring.learning.em import EM, Iteration
-from relion_racer.centring.learning.projection import projector
-from relion_racer.centring.learning.sample import DeviceContext, Sample
-from relion_racer.centring.learning.shifts import median_shift_px
-from relion_racer.centring.learning.shrinkage import FEW_UNFITTED, follows_a_lobe, model_of_profile, model_of_views
+from relion_racer.centring.learning.priors import offset_range_px, stands_out
+from relion_racer.centring.learning.sample import FEW_WINDOWS, DeviceContext, Sample
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
-from relion_racer.centring.learning.specimens import (
-    Specimen,
-    may_be_mixed,
-    model_of_specimens,
-    overlooks_particles,
-    tell_apart,
-)
-from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, USUAL_OFFSET_RANGE_PX, Geometry
-from relion_racer.centring.matching.model import Mixture, Model, PickPrior
-from relion_racer.centring.matching.search import NARROW, WIDE
-from relion_racer.centring.matching.whitening import Whitening, measure_whitening
+from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
+from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX, Geometry
+from relion_racer.centring.matching.model import Model, joined
+from relion_racer.centring.matching.search import SURE_LLR, WIDE
+from relion_racer.centring.matching.whitening import shows_no_frost
+from relion_racer.initial_model import InitialModel
 from relion_racer.windows import Windows
 
 LearnedMethod = Literal["auto", "classes", "profile"]
 
-USUAL_WINDOWS = 2560
 MOST_WINDOWS = 16384
-_SPECTRUM_WINDOWS = 512
-_PROFILE_WINDOWS = 1024
-_TELLING_ITERATIONS, _HIGH_SNR_ITERATIONS, _ITERATIONS = 6, 12, 24
-_RETRIED_WINDOWS = 1536
-_VIEWS = 48
-_RANGE_OVER_MEDIAN = 2.3  # holds 97% of Gaussian errors
-_WIDEST_OFFSET_RANGE_PX = 0.7 * DIAMETER_PX
-_FITTING = 0.05
-_CORE_LLR, _ROOM_AROUND_A_CORE = 1.8, 0.4
-"""With less LLR, the first volume shows only the particle's core, and the grid must leave room for the rest."""
-_LOW_SNR_LLR, _LOW_SNR_TOTAL_LLR = 1.0, 1000.0
-_PARTING_LLR = 5.0
-"""Fainter particles need the whole sample for one volume."""
-_SURE = 3.0  # standard errors
-_CLEARLY_BETTER = 1.2
-_SEED = 0
+"""However faint the particles are. It keeps the memory under a gigabyte."""
+_SIZE_STEP, _SIZES = 1.35, 6
+"""A volume serves sizes within about a sixth of its own. The steps lead from one lobe to 4.5 times as much."""
+_SEARCH_RANGE_PX = 0.49 * DIAMETER_PX  # a pick may lie anywhere on its particle
+_WIDEST_RANGE_PX = 0.7 * DIAMETER_PX  # a farther pick is nearer to a neighbour
+_ROOM_AT_LOW_SNR = 1.1  # faint references show only the particle's core
+_LOBE_PX2 = 4.0  # a profile errs by about this much, and so improves only picks that err more
+_BLOB_PICKS = 0.3  # the share on peaks: among crowded particles, other picks reach 0.2
+_NOISE_PEAK_LLR = 3.0
+"""A blob picker finds peaks of about 2.5 σ in ice, and z²/2 is their LLR."""
 
 
 class Trained(NamedTuple):
-    """The model that was trained on the sample."""
+    """A model, and the grid that it works on."""
 
     model: Model
-    diameter_px: float
+    angpix: float
+    diameter_angst: float
     wanted_windows: int
     """How many would have helped."""
-    is_low_snr: bool
-    """The references show only the particle's dense core."""
+    maps: tuple[InitialModel, ...]
+    """One for each volume."""
 
 
-class WindowSupply(Protocol):
-    """Cuts windows, spread over the data set."""
-
-    def __call__(self, count: int, side_px: int) -> Windows:
-        """At most `count` of them."""
-
-    def zoom(self, factor: float) -> None:
-        """From now on, make their pixels this many times as large."""
+def is_better(em: EM, rival: EM) -> bool:
+    """Whether the paired difference of two models' held-out LLRs stands out from its standard error (eq. 10)."""
+    _, own, others = np.intersect1d(em.sample.numbers, rival.sample.numbers, return_indices=True)
+    return stands_out(em.llr[own] - rival.llr[others])
 
 
 @dataclass
-class Learner:
-    """Learns on the supply's grid, or on one that fits the particle better."""
+class Trainer:
+    """Trains on what `supply(count, angpix, side_px)` cuts. A count must give the same picks on every grid."""
 
-    supply: WindowSupply
+    supply: Callable[[int, float, int], Windows]
     contrast: int
     cpu: DeviceContext
     """For all iterations but the last. They magnify rounding errors, so the result would depend on the device."""
     on_a_gpu: Callable[[Callable[[DeviceContext], EM]], EM | None] = lambda _: None
     """Tries the last and largest iteration there."""
-    fixed_offset_range_px: float | None = None
-    may_zoom: bool = True
-    only: Sample | None = None
-    """If given, no other windows are asked for."""
+    max_shift_angst: float | None = None
 
-    def learn(self, method: LearnedMethod) -> Trained | None:
-        """None if no reference explains single windows better than ice does."""
-        profile = self._learn_profile()
+    def train(self, method: LearnedMethod, angpix: float, *, keep_size: bool) -> Trained | None:
+        """Starting on this grid. None if nothing shows that the picks hold particles."""
+        wanted = USUAL_WINDOWS
         if method == "profile":
-            return self._profile_alone(profile)
-        attempt, wanted = self._ab_initio(profile)
-        initial = attempt.settle()
-        if self.may_zoom and _is_better(initial, profile) and not _is_low_snr(initial):
-            profile, initial = self._on_a_fitting_grid(profile, initial, wanted)
-        views = self._refine(initial, profile.mixture, wanted, is_high_snr=attempt.need <= 1)
-        llr = float(views.llr.mean())
-        if llr > _PARTING_LLR and may_be_mixed(views) and (pair := tell_apart(initial, llr, self._one_of_two)):
-            return _trained(views, model_of_specimens(pair), wanted)
-        # The profile's last iteration is spared where it can neither win nor have a weight.
-        if views.faint_prior > FEW_UNFITTED or not _is_better(views, profile, _CLEARLY_BETTER**4):
-            _finish(profile)
-        # A round particle fits every view alike. One profile then finds it more precisely, and sooner.
-        if _is_better(views, profile):
-            return _trained(views, model_of_views(views, profile.mixture), wanted)
-        if method == "classes":
-            return _trained(views, model_of_views(views, profile.mixture, is_round=not _is_low_snr(profile)), wanted)
-        return _trained(profile, model_of_profile(profile), wanted)
+            chosen = [self._profile_alone(angpix)]
+        else:
+            initial, angpix, factor = self._find_size(angpix, keep_size)
+            wanted = int(np.clip(2 * FEW_WINDOWS * initial.shortfall**2, USUAL_WINDOWS, MOST_WINDOWS))
+            angpix, initial = angpix * factor, self._regridded(initial, wanted, angpix * factor, factor)
+            views = self._last_iteration(refine(initial), initial)
+            chosen = two_specimens(initial.em, views) or [views]
+            if len(chosen) == 1 and (profile := self._rival_profile(views)):
+                chosen = chosen if method == "classes" and _shows_particles(profile) else [profile]
+        if not _shows_particles(chosen[0]):
+            return None
+        models = [calibrated(em) for em in chosen]
+        maps = tuple(map_of(em, x) for em, x in zip(chosen, models, strict=True) if em.volume)
+        model = joined(models, [em.sample.size for em in chosen])
+        return Trained(model, angpix, diameter_px(model.mixture) * angpix, wanted, maps)
 
-    def _profile_alone(self, profile: EM) -> Trained | None:
-        """No views are learned, unless it takes them to tell good picks from picks on one lobe of the particle."""
-        _finish(profile)
-        if not follows_a_lobe(profile):
-            return _trained(profile, model_of_profile(profile), USUAL_WINDOWS)
-        views, wanted = self._views_on_this_grid(profile)
-        knows_better = _is_better(views, profile) and not _is_low_snr(views)
-        return _trained(profile, model_of_profile(profile, views.cautious_prior if knows_better else None), wanted)
+    def _sample(self, count: int, angpix: float, range_px: float) -> Sample:
+        geometry = Geometry(min(self.max_shift_angst / angpix, DIAMETER_PX) if self.max_shift_angst else range_px)
+        windows = self.supply(count, angpix, geometry.side_px)
+        return Sample(windows, np.flatnonzero(shows_no_frost(windows, geometry)), self.contrast, geometry, self.cpu)
 
-    def _one_of_two(self, part: Sample) -> Specimen:
-        alone = Learner(
-            self.supply, self.contrast, self.cpu, fixed_offset_range_px=part.geometry.offset_range_px, only=part
-        )
-        profile = alone._learn_profile()
-        return Specimen(alone._views_on_this_grid(profile)[0], profile.mixture)
+    def measure_diameter_angst(self, angpix: float) -> float:
+        """By the search for the size alone, starting on this grid."""
+        initial, angpix, _ = self._find_size(angpix, keep_size=False)
+        return diameter_px(initial.em.mixture) * angpix
 
-    def _views_on_this_grid(self, profile: EM) -> tuple[EM, int]:
-        attempt, wanted = self._ab_initio(profile)
-        return self._refine(attempt.settle(), profile.mixture, wanted, is_high_snr=attempt.need <= 1), wanted
+    def _find_size(self, angpix: float, keep_size: bool) -> tuple[Initial, float, float]:
+        """The volume of a size that no step improves on, its pixel size, and the factor that fits it best.
 
-    def _sample(
-        self, count: int, geometry: Geometry, context: DeviceContext, whitening: Whitening | None = None
-    ) -> Sample:
-        if self.only:
-            return self.only
-        windows = self.supply(count, geometry.side_px)
-        some = windows.take(slice(0, None, -(-windows.size // _SPECTRUM_WINDOWS)))
-        return Sample(windows, whitening or measure_whitening(some, self.contrast, geometry), geometry, context)
+        Each size starts afresh. A volume that was grown from one lobe would stay centred on that lobe.
+        """
+        best = fit_volume(self._sample(USUAL_WINDOWS, angpix, _SEARCH_RANGE_PX))
+        extent = _extent(best.em)
+        step = _SIZE_STEP if extent * _SIZE_STEP > 1 else 1 / _SIZE_STEP
+        for _ in range(0 if keep_size else _SIZES - 1):
+            is_whole = extent < 1 and best.shortfall <= 1 and best.em.sample.on_peaks < _BLOB_PICKS
+            if is_whole if step > 1 else extent > step:
+                break
+            rival = fit_volume(self._sample(USUAL_WINDOWS, step * angpix, _SEARCH_RANGE_PX))
+            rival_extent = _extent(rival.em)
+            if not is_better(rival.em, best.em):
+                if extent > 1 and not is_better(best.em, rival.em):  # the mask cut the particle's ends
+                    extent = max(extent, step * rival_extent)
+                break
+            best, angpix, extent = rival, step * angpix, rival_extent
+        room = np.interp(best.shortfall, [1.5, 3], [1, _ROOM_AT_LOW_SNR])
+        return best, angpix, 1.0 if keep_size else max(float(room * extent), _SIZE_STEP**-0.5)
 
-    def _learn_profile(self) -> EM:
-        """Start from the rotational average at the picks, and widen the offset range until it holds the shifts."""
-        geometry = Geometry(self.fixed_offset_range_px or USUAL_OFFSET_RANGE_PX)
-        while True:
-            sample = self._sample(USUAL_WINDOWS, geometry, self.cpu)
-            first = Mixture.even(sample.mean_profile(), PickPrior.broad(), 0.1)
-            em = EM(sample, first, np.random.default_rng(_SEED))
-            em.e_step(Iteration(_PROFILE_WINDOWS // 2, annealing=True))
-            for _ in range(2):
-                em.e_step(Iteration(_PROFILE_WINDOWS, WIDE))
-            em.m_step()
-            needed_px = _RANGE_OVER_MEDIAN * median_shift_px(em.mixture.prior, geometry)
-            if (
-                self.fixed_offset_range_px
-                or needed_px <= geometry.offset_range_px
-                or geometry.offset_range_px >= _WIDEST_OFFSET_RANGE_PX
-            ):
-                return em
-            geometry = Geometry(min(1.4 * needed_px, _WIDEST_OFFSET_RANGE_PX))  # a short offset range hid the longest
+    def _regridded(self, initial: Initial, count: int, angpix: float, factor: float) -> Initial:
+        """On a grid whose pixel is `factor` times as large, with an offset range that holds the picks."""
+        old = initial.em
+        em = EM(self._sample(count, angpix, _range_px(old, factor)), zoomed(old.mixture, factor), old.rng, old.volume)
+        em.iterate(Iteration(2 * FEW_WINDOWS, annealing=True))
+        for _ in range(3):  # the volume follows in a few steps each time
+            em.m_step(annealing=True)
+        return initial._replace(em=em)
 
-    def _on_a_fitting_grid(self, profile: EM, initial: EM, wanted: int) -> tuple[EM, EM]:
-        """A wide grid is coarse and takes in neighbours, and a tight one cuts the particle's ends."""
-        factor, geometry = diameter_px(initial.mixture) / DIAMETER_PX, profile.sample.geometry
-        factor *= 1 + _ROOM_AROUND_A_CORE / (1 + (initial.llr.mean() / _CORE_LLR) ** 6)
-        if abs(np.log(factor)) < _FITTING:
-            return profile, initial
-        self.supply.zoom(factor)
-        if self.fixed_offset_range_px or geometry.offset_range_px > USUAL_OFFSET_RANGE_PX:
-            geometry = Geometry(
-                min(
-                    geometry.offset_range_px / factor,
-                    DIAMETER_PX if self.fixed_offset_range_px else _WIDEST_OFFSET_RANGE_PX,
-                )
-            )
-        sample = self._sample(wanted, geometry, self.cpu)
-        profile, initial = (EM(sample, zoomed(x.mixture, factor), x.rng, x.volume) for x in (profile, initial))
-        for em, is_annealing in ((profile, False), (initial, True)):
-            em.e_step(Iteration(_PROFILE_WINDOWS, annealing=is_annealing))
-            for _ in range(3):  # the volume follows in a few steps each time
-                em.m_step(annealing=is_annealing)
-        return profile, initial
+    def _last_iteration(self, em: EM, initial: Initial) -> EM:
+        def run(sample: Sample) -> EM:
+            last = replace(em, sample=sample, folds=list(em.folds), rng=np.random.default_rng(0))
+            return replace(last.iterate(Iteration(sample.size, initial.breadth, is_last=True)), sample=em.sample)
 
-    def _refine(self, initial: EM, profile: Mixture, wanted: int, *, is_high_snr: bool) -> EM:
-        """With twice the views and all the detail, on ever more windows."""
-        assert initial.volume is not None
-        volume, sums, old = initial.volume.seen_by(projector(_VIEWS, BAND_LIMIT)), initial.sums, initial.sample
-        round_part = common_profile(sums.white - sums.ctf2_weights * initial.volume.references(), sums.ctf2_weights)
-        mixture = Mixture.even(volume.references() + round_part, initial.mixture.prior, initial.mixture.ice_prior)
-        faint = None if is_high_snr else replace(profile, references=profile.references / 2)
-        breadth, em = NARROW if is_high_snr else WIDE, EM(old, mixture, initial.rng, volume)
-        for share in (1,) if is_high_snr else (0.25, 0.5, 1):
-            em.e_step(Iteration(max(USUAL_WINDOWS, int(share * old.size)), breadth), faint)
-            keep_centred(em)
+        return self.on_a_gpu(lambda gpu: run(em.sample.part(slice(None), gpu))) or run(em.sample)
 
-        def last_iteration(sample: Sample) -> EM:
-            last = replace(em, sample=sample, folds=list(em.folds), rng=np.random.default_rng(_SEED))
-            last.e_step(Iteration(sample.size, breadth, is_last=True), faint)
-            return last
+    def _profile_alone(self, angpix: float) -> EM:
+        range_px = _range_px(fit_profile(self._sample(USUAL_WINDOWS, angpix, _SEARCH_RANGE_PX)))
+        profile = _finished(fit_profile(self._sample(USUAL_WINDOWS, angpix, range_px)))
+        # If its shifts lead to a lobe, only a volume can tell good picks from poor ones.
+        if way_back(profile) > 1 / 4:
+            views = fit_volume(profile.sample).em
+            if views.llr.mean() > SURE_LLR / 2 and views.mixture.prior.typical_variance_px2 > _LOBE_PX2:
+                profile.mixture, profile.facing = replace(profile.mixture, prior=views.mixture.prior), []
+        return profile
 
-        on_a_gpu = self.on_a_gpu(lambda gpu: last_iteration(self._sample(wanted, old.geometry, gpu, old.whitening)))
-        return on_a_gpu or last_iteration(old)
-
-    def _ab_initio(self, profile: EM) -> tuple[AbInitio, int]:
-        """The best attempt at a volume, and how many windows particles this faint would use."""
-        start, sample = starting_point(profile), profile.sample
-        best = AbInitio(sample, start, profile.rng).run_until(_TELLING_ITERATIONS)
-        wanted = int(np.clip(best.need**2 * _PROFILE_WINDOWS, USUAL_WINDOWS, MOST_WINDOWS))
-        if wanted > USUAL_WINDOWS:
-            best.em.sample = sample = self._sample(wanted, sample.geometry, self.cpu, sample.whitening)
-        if best.run_until(_HIGH_SNR_ITERATIONS).need > 1:
-            best.run_until(_ITERATIONS)
-            # One attempt in five stays stuck. A second is cheap while the iterations are small.
-            if best.windows <= _RETRIED_WINDOWS <= sample.size:
-                second = AbInitio(sample, start, profile.rng).run_until(_ITERATIONS)
-                best = max(best, second, key=lambda attempt: attempt.llr)
-        return best, wanted
+    @staticmethod
+    def _rival_profile(views: EM) -> EM | None:
+        """The profile, unless the volume predicts left-out windows better."""
+        profile = fit_profile(views.sample)
+        if views.llr.mean() > 2 * profile.llr.mean():  # its last iteration could not close such a gap
+            return None
+        _finished(profile)
+        return None if is_better(views, profile) or overlooks_particles(profile) else profile
 
 
-def _finish(profile: EM) -> None:
-    profile.e_step(Iteration(USUAL_WINDOWS, WIDE, is_last=True))
-    profile.m_step()
+def _extent(em: EM) -> float:
+    """The particle's diameter over the grid's. What the references overlook may fill the grid."""
+    return max(diameter_px(em.mixture) / DIAMETER_PX, float(overlooks_particles(em)))
 
 
-def _trained(em: EM, model: Model, wanted: int) -> Trained | None:
-    llr, error = em.llr.mean(), em.llr.std() / np.sqrt(len(em.llr))
-    return Trained(model, diameter_px(model.mixture), wanted, _is_low_snr(em)) if llr > _SURE * error else None
+def _finished(profile: EM) -> EM:
+    return profile.iterate(Iteration(2 * FEW_WINDOWS, WIDE)).iterate(Iteration(profile.sample.size, WIDE, is_last=True))
 
 
-def _is_low_snr(em: EM) -> bool:
-    is_partial = em.mixture.symmetric and em.mixture.noise_inflation > _CLEARLY_BETTER  # the particle is not round
-    return is_partial or bool(em.llr.mean() < max(_LOW_SNR_LLR, _LOW_SNR_TOTAL_LLR / em.sample.size))
+def _range_px(em: EM, factor: float = 1.0) -> float:
+    needed_px = offset_range_px(em.mixture.prior, em.sample.geometry) / factor
+    return float(np.clip(needed_px, USUAL_OFFSET_RANGE_PX, _WIDEST_RANGE_PX))
 
 
-def _is_better(views: EM, profile: EM, factor: float = _CLEARLY_BETTER) -> bool:
-    if views.llr.mean() > factor * profile.llr.mean():
-        return True
-    # A high-SNR, round specimen rules the LLR, even where its profile overlooks another.
-    return not (_is_low_snr(profile) or _is_low_snr(views)) and overlooks_particles(profile)
+def _shows_particles(em: EM) -> bool:
+    """Ice must explain the windows worse. For a blob picker's picks, so must the blobs that it finds in ice."""
+    is_a_mere_blob = em.volume is None and em.sample.on_peaks > _BLOB_PICKS
+    return stands_out(em.llr - _NOISE_PEAK_LLR * is_a_mere_blob)

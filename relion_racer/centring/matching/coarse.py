@@ -19,7 +19,7 @@ from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
 from relion_racer.centring.matching.whitening import Whitened
 
-COMPONENTS = 45
+COMPONENTS = 45  # with the three further rows, a multiple of the processor's vector length
 
 
 class CoarseOdds(NamedTuple):

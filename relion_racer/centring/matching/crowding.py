@@ -9,7 +9,7 @@ from relion_racer.arrays import HostArray
 
 _CONTACT, _SOFTNESS = 0.55, 0.12
 """In diameters: two particles that are not round may lie this near, give or take the second."""
-_FEWEST_OVERLAPS = 0.02
+_FEWEST_OVERLAPS = 0.02  # of the pairs, so that no overlap is ruled out
 _CERTAIN = 0.02  # of the diameter
 
 

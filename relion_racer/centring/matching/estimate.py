@@ -1,29 +1,37 @@
-"""From a model and windows to shifts, each with its expected error."""
+"""From a model and windows to shifts, each with its expected error (model.md, section 7)."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
 from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
-from relion_racer.centring.matching.model import Model
-from relion_racer.centring.matching.search import FOR_HIGH_SNR, NARROW, WIDE, Breadth, Posterior, Search, presence
+from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Model
+from relion_racer.centring.matching.search import (
+    NARROW,
+    NARROWEST,
+    SURE_LLR,
+    WIDE,
+    WIDEST,
+    Breadth,
+    Posterior,
+    Search,
+    presence,
+)
 from relion_racer.centring.matching.whitening import Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
-INFLATION_LLR = 18.0
+_MISMATCH_LLR = 18.0
 """The LLR, beyond that of a sure match, at which the gaps between the references count as much as the noise."""
-SURE_LLR = 10.0
-"""A match this strong would not be overturned by one that the narrow search missed."""
-DOUBTFUL_PX = 0.9
+_DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
+_BENEFIT_OF_DOUBT_LLR = 2.0
+"""Moving junk costs little, and leaving a particle costs much. So a pick stays only if it is seven to one junk."""
 _NEIGHBOUR_PX, _OVERLAP_PX = 0.7 * DIAMETER_PX, 0.5 * DIAMETER_PX
 """Another particle may lie as near as the first. Within the second, a reference would match the same one again."""
-_MEDIAN_STEPS = 3
-_PIXEL_VARIANCE_2D_PX2 = 2 / 12  # over both axes
+_MEDIAN_STEPS = 3  # the mean distance is then within 2% of its least
 
 
 class Estimates(NamedTuple):
@@ -34,7 +42,7 @@ class Estimates(NamedTuple):
     uncertainties_px: HostArray
     """The expected distance from the true centre."""
     classes: HostArray
-    """Counted from 1; 0 stands for empty ice."""
+    """Counted from 1; 0 stands for junk."""
     at_limit: HostArray
 
 
@@ -48,21 +56,15 @@ class Estimator:
         self._search = Search(mixture, model.geometry, like, subpixel=True)
         self._shrinkages, self._errors_px2 = beside(like, np.stack([model.shrinkages, model.errors_px2]))
         self._prior = beside(like, mixture.prior.probabilities(shifts_px))
-        # A particle that fits no view is matched anywhere, so a match is the more suspect the rarer its shift.
-        self._misled = np.float32(model.unplaced_share / (1 - model.unplaced_share) / len(shifts_px)) / self._prior
         self._mean_px = np.complex64(mixture.prior.mean_px)
         self._shrunk_px = beside(like, mixture.class_priors @ model.shrinkages * (shifts_px - self._mean_px))
         # A match wins half the reference's energy, and pays for the choice of a view, a pose and a shift.
         energy = mixture.class_priors @ (np.abs(mixture.references) ** 2).sum(axis=1) / mixture.noise_inflation
         usual_llr = energy / 2 - np.log(len(mixture.references) * len(mixture.poses.rotations))
         self._is_faint = usual_llr < SURE_LLR / 2
-        narrow, wide = FOR_HIGH_SNR if usual_llr > 2 * SURE_LLR else (NARROW, WIDE)
-        self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in (narrow, wide))
-        self._second_opinion = None
-        if model.profile is not None:
-            alone = replace(model, mixture=model.profile, shrinkages=np.ones(1), errors_px2=np.zeros(1), profile=None)
-            self._second_opinion = Estimator(alone, like)
-        self._usual_error_px2 = np.float32(mixture.class_priors @ model.errors_px2 + _PIXEL_VARIANCE_2D_PX2)
+        narrow = NARROWEST if usual_llr > 2 * SURE_LLR else NARROW
+        self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in (narrow, WIDEST))
+        self._usual_error_px2 = np.float32(mixture.class_priors @ model.errors_px2 + 2 * PIXEL_VARIANCE_PX2)
 
     def __call__(self, windows: Windows) -> Estimates:
         """Search host windows."""
@@ -71,33 +73,34 @@ class Estimator:
         if not self._is_faint:
             self._weigh_neighbours(whitened, found)
         shifts_px, uncertainties_px, classes, at_limit, _ = found
-        if self._second_opinion is not None:
-            second = self._second_opinion._search_as_needed(whitened)
-            shifts_px += self._model.profile_weight * (second[0] - shifts_px)
-            uncertainties_px += self._model.profile_weight * (second[1] - uncertainties_px)
         shifts_px = within(as_rows_and_columns(shifts_px), self._model.geometry.offset_range_px)
         return Estimates(shifts_px, uncertainties_px, classes, at_limit)
 
     def _search_as_needed(self, whitened: Whitened) -> list[HostArray]:
         """Search narrowly, and then widely where that leaves doubt. Faint particles always do."""
-        xp, count = namespace(whitened.pixels), len(whitened.pixels)
-
-        def widely(rows: HostArray) -> list[HostArray]:
-            places, size = (
-                beside(self._like, rows),
-                max(16, count * NARROW.coarse_cells // self._wide.coarse_cells),
-            )
-            batches = (Whitened(*(x[places[n : n + size]] for x in whitened)) for n in range(0, len(rows), size))
-            columns = zip(*(self._estimate(batch, self._wide) for batch in batches), strict=True)
-            return all_to_host(*map(xp.concatenate, columns))
-
         if self._is_faint:
-            return widely(np.arange(count))
+            return self._search_again(whitened, np.arange(len(whitened.pixels)), self._wide)
         found = all_to_host(*self._estimate(whitened, self._narrow))
-        doubtful = np.flatnonzero((found[1] > DOUBTFUL_PX) | (found[4] < SURE_LLR))
-        for column, better in zip(found, widely(doubtful) if doubtful.size else (), strict=False):
-            column[doubtful] = better
+        doubtful = np.flatnonzero((found[1] > _DOUBTFUL_PX) | (found[4] < SURE_LLR))
+        if doubtful.size:
+            for column, better in zip(found, self._search_again(whitened, doubtful, self._wide), strict=True):
+                column[doubtful] = better
         return found
+
+    def _search_again(
+        self, whitened: Whitened, rows: HostArray, breadth: Breadth, taken_px: HostArray | None = None
+    ) -> list[HostArray]:
+        """Search some rows, away from the particles at the shifts `taken_px`, in batches of the same memory."""
+        places, barred, columns = beside(self._like, rows), None, []
+        if taken_px is not None:
+            barred = (
+                abs(constant(places, self._model.geometry.shifts) - beside(places, taken_px)[:, None]) < _OVERLAP_PX
+            )
+        size = max(16, len(whitened.pixels) * NARROW.coarse_cells // breadth.coarse_cells)
+        for batch in (slice(first, first + size) for first in range(0, len(rows), size)):
+            windows = Whitened(*(field[places[batch]] for field in whitened))
+            columns.append(self._estimate(windows, breadth, None if barred is None else barred[batch]))
+        return all_to_host(*map(namespace(places).concatenate, zip(*columns, strict=True)))
 
     def _weigh_neighbours(self, whitened: Whitened, found: list[HostArray]) -> None:
         """A long offset range may hold two particles. The nearer is meant, however strong the other is."""
@@ -105,9 +108,7 @@ class Estimator:
         rows = np.flatnonzero((np.abs(found[0]) + geometry.offset_range_px > _NEIGHBOUR_PX) & (found[2] > 0))
         if not rows.size:
             return
-        places, first_px = (beside(self._like, x) for x in (rows, found[0][rows]))
-        barred = abs(constant(places, geometry.shifts) - first_px[:, None]) < _OVERLAP_PX
-        second = all_to_host(*self._estimate(Whitened(*(x[places] for x in whitened)), NARROW, barred))
+        second = self._search_again(whitened, rows, WIDE, found[0][rows])
         gaps_px, priors = np.abs(second[0] - found[0][rows]), prior.probabilities(geometry.shifts)
         first_odds, odds = (
             priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (found[0][rows], second[0])
@@ -121,7 +122,7 @@ class Estimator:
     def _estimate(self, windows: Whitened, breadth: Breadth, barred: Array = None) -> tuple[Array, ...]:
         """The columns of `Estimates`. The shift is the posterior's geometric median, which has the least mean error."""
         xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth, barred)
-        present, weights = presence(posterior.log_odds), _tempered(posterior)
+        present, weights = presence(posterior.log_odds + _BENEFIT_OF_DOUBT_LLR), _tempered(posterior)
         classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
         seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
@@ -132,16 +133,14 @@ class Estimator:
         masses = weights.sum(axis=1)
         centres_px = (weights * shrinkages[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
         merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
-        misled = (masses * self._misled[posterior.cells]).sum(axis=1) + posterior.rest @ self._misled
-        placed = 1 / (1 + misled[:, None])
-        if_present = xp.concatenate([placed * masses, placed * posterior.rest + (1 - placed) * self._prior], axis=1)
+        if_present = xp.concatenate([masses, posterior.rest], axis=1)
         unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
         centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._shrunk_px, unmatched.shape)], axis=1)
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
         median_px, distances_px = _geometric_median(centres_px, masses, blurs_px2)
         # Ice has no centre to miss, so the share of junk among the picks must not add to a particle's error.
-        is_particle = present > 0.5
+        is_particle = posterior.log_odds > 0
         uncertainties_px = (xp.where(is_particle[:, None], if_present, masses) * distances_px).sum(axis=1)
 
         best = gather_each(classes, weights.sum(axis=2).argmax(axis=1)[:, None])[:, 0]
@@ -153,7 +152,7 @@ class Estimator:
 def _tempered(posterior: Posterior) -> Array:
     """The stronger the signal, the more a reference's error outweighs the noise. So the runners-up keep a weight."""
     xp, found = namespace(posterior.weights), posterior.weights.sum(axis=2)
-    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds - SURE_LLR, 0) / INFLATION_LLR))[:, None]
+    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds - SURE_LLR, 0) / _MISMATCH_LLR))[:, None]
     wanted *= (found.sum(axis=1) / wanted.sum(axis=1))[:, None]
     return posterior.weights * (wanted / found)[:, :, None]
 

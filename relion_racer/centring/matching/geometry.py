@@ -10,15 +10,15 @@ from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
 
-DIAMETER_PX = 24
-MASK_RADIUS_PX = 0.54 * DIAMETER_PX
+DIAMETER_PX = 24  # finer pixels add little signal, and cost with their square
+MASK_RADIUS_PX = 0.54 * DIAMETER_PX  # a pixel beyond the particle
 BAND_LIMIT = 0.45
 """Cycles per pixel that references hold."""
 COARSE_BAND_LIMIT = 0.24
 """Cycles per pixel in the coarse search, which reads every second pixel."""
 PATCH_PX = 2 * int(MASK_RADIUS_PX) + 1
 """The side of the square that holds a reference."""
-USUAL_OFFSET_RANGE_PX = 0.3 * DIAMETER_PX
+USUAL_OFFSET_RANGE_PX = 0.3 * DIAMETER_PX  # three deviations of a usual picker's error
 
 
 def disc_points(radius_px: float) -> HostArray:
@@ -115,6 +115,19 @@ class Geometry:
         member = np.round(self.frequencies.ravel() * self.side_px)[:, None] == np.arange(self.side_px // 2)
         average: HostArray = (member / member.sum(axis=0)).astype(np.float32)
         return average
+
+    @cached_property
+    def ring_pooling(self) -> HostArray:
+        """(rings, rings) matrix that averages over about half an octave, since one ring holds too few samples."""
+        rings = np.arange(self.side_px // 2)
+        weights = rings[:, None] * np.exp(-(((rings[:, None] - rings) / (1 + rings / 5)) ** 2) / 2)
+        pooling: HostArray = (weights / weights.sum(axis=0)).astype(np.float32)
+        return pooling
+
+    @cached_property
+    def ring_spread(self) -> HostArray:
+        """(rings, half spectrum): `over_spectrum` as a matrix."""
+        return np.array([self.over_spectrum(ring).ravel() for ring in np.eye(self.side_px // 2)], np.float32)
 
     def over_spectrum(self, ring_values: HostArray) -> HostArray:
         """Values on rings, interpolated over the half spectrum."""

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.matching.poses import Poses, poses
-from relion_racer.centring.matching.steerable import as_real
+from relion_racer.centring.matching.steerable import as_real, basis
 from relion_racer.centring.matching.whitening import Whitening
 
 PRIOR_WIDTHS_PX = 0.35 * 1.6 ** np.arange(8)
 """Pick errors are a mixture of Gaussians of these widths, because real pickers have long tails."""
-_CELL_VARIANCE_PX2 = 1 / 12
-_ALIKE = 0.8  # a correlation
+PIXEL_VARIANCE_PX2 = 1 / 12
+"""Of a position within a pixel, along one axis."""
+ALIKE = 0.8
+"""The correlation from which two references count as one. Neighbouring views, 20° apart, mostly have less."""
 
 
 @dataclass(frozen=True)
@@ -28,17 +31,26 @@ class PickPrior:
 
     @staticmethod
     def broad() -> PickPrior:
-        """What is assumed before anything is learned."""
-        return PickPrior(0j, np.array([0.02, 0.03, 0.1, 0.3, 0.42, 0.1, 0.02, 0.01]))
+        """What is assumed before anything is learned: a width of about a sixth of the diameter."""
+        return PickPrior(0j, np.array([0.01, 0.01, 0.02, 0.06, 0.25, 0.45, 0.15, 0.05]))
+
+    @staticmethod
+    def flat() -> PickPrior:
+        """For a pick that tells nothing but that it lies on its particle: a width of a quarter of the diameter."""
+        return PickPrior(0j, np.eye(len(PRIOR_WIDTHS_PX))[np.abs(PRIOR_WIDTHS_PX - DIAMETER_PX / 4).argmin()])
+
+    def toward(self, other: PickPrior, share: float) -> PickPrior:
+        """With this share of the other's widths."""
+        return PickPrior(self.mean_px, self.weights + share * (other.weights - self.weights))
 
     @property
     def typical_variance_px2(self) -> float:
         """Over both axes. It is a geometric mean, which the tails hardly sway."""
-        return 2 * float(np.exp(self.weights @ np.log(PRIOR_WIDTHS_PX**2 + _CELL_VARIANCE_PX2)))
+        return 2 * float(np.exp(self.weights @ np.log(PRIOR_WIDTHS_PX**2 + PIXEL_VARIANCE_PX2)))
 
     def components(self, shifts_px: HostArray) -> HostArray:
         """(widths, shifts): each Gaussian's probabilities, given that the shift is one of these whole pixels."""
-        variances_px2 = PRIOR_WIDTHS_PX[:, None] ** 2 + _CELL_VARIANCE_PX2
+        variances_px2 = PRIOR_WIDTHS_PX[:, None] ** 2 + PIXEL_VARIANCE_PX2
         densities = np.exp(-(np.abs(shifts_px - self.mean_px) ** 2) / (2 * variances_px2)) + 1e-30
         probabilities: HostArray = densities / densities.sum(axis=1, keepdims=True)
         return probabilities
@@ -51,7 +63,7 @@ class PickPrior:
 
 @dataclass(frozen=True)
 class Mixture:
-    """A window is empty ice, or one reference in one pose at one shift, plus white noise."""
+    """A window is empty ice, or one reference in one pose at one shift and contrast, plus white noise (eq. 1)."""
 
     references: HostArray
     """(k, functions) coefficients of the whitened references."""
@@ -61,6 +73,9 @@ class Mixture:
     symmetric: bool
     noise_inflation: float = 1.0
     """The variance that a matched reference leaves, over that of the noise. What it fails to show is noise too."""
+
+    contrast_spread: float = 0.0
+    """The standard deviation of the particles' contrast, whose mean is 1."""
 
     @staticmethod
     def even(references: HostArray, prior: PickPrior, ice_prior: float) -> Mixture:
@@ -72,7 +87,12 @@ class Mixture:
         """The same references in the same proportions."""
         return replace(self, priors=self.priors / self.priors.sum() * (1 - ice_prior))
 
-    def log_ratios(self, log_odds: HostArray) -> HostArray:
+    def of_classes(self, keep: HostArray) -> Mixture:
+        """With the other classes emptied. They stay, so that the numbers of these do."""
+        priors = self.priors * np.where(keep, 1, 1e-30)[:, None]
+        return replace(self, priors=priors, references=self.references * keep[:, None]).with_ice_prior(self.ice_prior)
+
+    def llr(self, log_odds: HostArray) -> HostArray:
         """Windows' log odds for a particle, less what the share of empty ice contributes."""
         return log_odds + np.float32(np.log(self.ice_prior / (1 - self.ice_prior)))
 
@@ -92,12 +112,17 @@ class Mixture:
         class_priors: HostArray = self.priors.sum(axis=1) / self.priors.sum()
         return class_priors
 
+    @property
+    def round_part(self) -> HostArray:
+        """(functions,): the mean of all the references in all their poses."""
+        return np.where(basis().orders == 0, self.class_priors @ self.references, 0).real.astype(np.complex64)
+
     @cached_property
     def lookalikes(self) -> int:
         """How many posed references resemble a typical one, itself included."""
         plain, posed = as_real(self.references), as_real(self.poses.apply(self.references))
         norms = np.outer(np.linalg.norm(plain, axis=1), np.linalg.norm(posed, axis=1))
-        return round(float(self.class_priors @ (plain @ posed.T >= _ALIKE * norms).sum(axis=1)))
+        return round(float(self.class_priors @ (plain @ posed.T >= ALIKE * norms).sum(axis=1)))
 
 
 @dataclass(frozen=True)
@@ -113,9 +138,25 @@ class Model:
     """(k,): the mean squared error that is then left, beyond what the noise causes."""
     averages: HostArray
     """(k, side, side): the centred class averages, protein positive."""
-    profile: Mixture | None = None
-    """A second opinion, for specimens of which many particles fit no view well."""
-    profile_weight: float = 0.0
-    """Its weight in each shift."""
-    unplaced_share: float = 0.0
-    """Of the particles: they fit no view, and no second opinion places them, so their match says nothing."""
+
+
+def joined(models: Sequence[Model], sizes: Sequence[int]) -> Model:
+    """The views of all these models, which rest on so many windows each. Each stays centred on its own mass."""
+    shares, mixtures = np.divide(sizes, sum(sizes)), [model.mixture for model in models]
+    mixture = replace(
+        mixtures[0],
+        references=np.concatenate([x.references for x in mixtures]),
+        priors=np.concatenate([share * x.priors for share, x in zip(shares, mixtures, strict=True)]),
+        prior=PickPrior(
+            complex(shares @ [x.prior.mean_px for x in mixtures]), shares @ [x.prior.weights for x in mixtures]
+        ),
+        noise_inflation=float(shares @ [x.noise_inflation for x in mixtures]),
+        contrast_spread=float(shares @ [x.contrast_spread for x in mixtures]),
+    )
+    return replace(
+        models[0],
+        mixture=mixture,
+        shrinkages=np.concatenate([model.shrinkages for model in models]),
+        errors_px2=np.concatenate([model.errors_px2 for model in models]),
+        averages=np.concatenate([model.averages for model in models]),
+    )

@@ -10,7 +10,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.steerable import basis
 
-ROTATIONS = 48
+ROTATIONS = 48  # half a step moves the rim by under a pixel
 GROUP_SIZE = 3
 """Neighbouring rotations that the coarse search tries as one."""
 

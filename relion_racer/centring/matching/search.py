@@ -1,4 +1,4 @@
-"""The posterior over references, poses and shifts.
+"""The posterior over references, poses and shifts (model.md, eqs. 3 and 4).
 
 Trying every hypothesis at every shift in full would cost a hundred times what is needed. So the likeliest are weighed
 in full, and all the others keep their coarse odds. A high-SNR particle is decided by the first, and a faint one, which
@@ -25,14 +25,17 @@ from relion_racer.arrays import (
 )
 from relion_racer.centring.matching.coarse import CoarseOdds, CoarseSearch
 from relion_racer.centring.matching.geometry import PATCH_PX, Geometry, flat_indices
-from relion_racer.centring.matching.model import Mixture
+from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Mixture
 from relion_racer.centring.matching.poses import ROTATIONS
 from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
 from relion_racer.centring.matching.whitening import Whitened
 
-_CELL_PRECISION = 12.0  # one over the variance of a position within a pixel
+SURE_LLR = 10.0
+"""A match this strong would not be overturned by one that the narrow search missed."""
+HIGH_SNR_LLR = 25.0
+"""Particles with this mean LLR need the fewest iterations and windows, and no more than a narrow search."""
 _MOST_LOOKALIKES = 24  # the memory of a batch grows with them
-_BARRED_LLR = np.float32(-1000)
+_BARRED_LLR = np.float32(-1000)  # no match is so strong
 _LOG_FLOOR = np.float32(-40)  # denormal numbers are slow
 
 
@@ -50,10 +53,12 @@ class Breadth(NamedTuple):
         return self._replace(groups=groups, refined_hypotheses=self.refined_hypotheses * groups // self.groups)
 
 
-NARROW = Breadth(10, 8, 8, 8)
-WIDE = Breadth(32, 32, 40, 16)
-FOR_HIGH_SNR = Breadth(5, 6, 8, 5), Breadth(22, 10, 10, 8)
-"""In place of those two, for particles whose best match stands far above the rest."""
+NARROWEST = Breadth(5, 6, 8, 5)
+"""For centring particles whose best match stands far above the rest."""
+NARROW, WIDE = Breadth(10, 8, 8, 8), Breadth(32, 32, 40, 16)
+"""For training, at a high and a low SNR."""
+WIDEST = WIDE._replace(coarse_cells=96)
+"""For centring what leaves doubt. Frost, or the blob that a picker chose, may fill a narrower search's cells."""
 
 
 class Posterior(NamedTuple):
@@ -98,6 +103,7 @@ class Search:
         priors = mixture.priors.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.priors
         repeats = len(self._poses.rotations) // priors.shape[1]
         priors = priors.repeat(repeats) / repeats
+        self._contrast_variance = np.float32(mixture.contrast_spread**2)
         self._coarse = CoarseSearch(mixture, priors, geometry, like)
         self._log_priors = beside(like, np.log(priors / mixture.ice_prior))
 
@@ -138,9 +144,15 @@ class Search:
         patches = patches_at(windows.pixels, cells, self._geometry).transpose(0, 2, 1)
         energies = gather_each(windows.ctf2_weights @ self._ring_energy, hypotheses // len(self._poses.rotations))
         scores = self._references.take(hypotheses, axis=0) @ patches
+        # The contrast is integrated out (model.md, eq. 3). `scores` are the correlations c, and `energies` are E / 2.
+        excess, widening = scores - 2 * energies[:, :, None], 1 + 2 * self._contrast_variance * energies
+        contrasts = 1 + excess * (self._contrast_variance / widening)[:, :, None]
+        scores += excess * (contrasts - 1) / 2
         scores += gather_each(self._log_prior + hidden, cells)[:, None, :]
-        scores += (self._log_priors[hypotheses] - energies)[:, :, None]
-        between = () if self._gradients is None else self._refine(windows, hypotheses, patches, scores, breadth)
+        scores += (self._log_priors[hypotheses] - energies - xp.log(widening) / 2)[:, :, None]
+        between: tuple[Array, ...] = ()
+        if self._gradients is not None:
+            between = self._refine(windows, hypotheses, patches, scores, contrasts, breadth)
 
         log_rest = coarse.log_scales + xp.log(rest.sum(axis=1) + 1e-30)
         peaks = xp.maximum(scores.max(axis=(1, 2)), log_rest)
@@ -158,21 +170,23 @@ class Search:
         return placed @ self._spread
 
     def _refine(
-        self, windows: Whitened, hypotheses: Array, patches: Array, scores: Array, breadth: Breadth
+        self, windows: Whitened, hypotheses: Array, patches: Array, scores: Array, contrasts: Array, breadth: Breadth
     ) -> tuple[Array, Array]:
         """For the best hypotheses, one Newton step from each cell, which is a Gaussian prior. Updates `scores`."""
         xp, rows = namespace(scores), row_numbers(scores)
         curvatures = gather_each(windows.ctf2_weights @ self._ring_curvature, hypotheses // len(self._poses.rotations))
         best = highest(scores.max(axis=2), breadth.refined_hypotheses)
-        precisions = _CELL_PRECISION + gather_each(curvatures, best)[:, :, None]
+        contrasts = xp.maximum(gather_each(contrasts, best), 0)
+        precisions = 1 / PIXEL_VARIANCE_PX2 + gather_each(curvatures, best)[:, :, None] * contrasts**2
         gradients = self._gradients.take(gather_each(hypotheses, best), axis=0)  # type: ignore[union-attr]
         slopes = (gradients.reshape(len(rows), -1, patches.shape[1]) @ patches).reshape(*best.shape, 2, -1)
+        slopes *= contrasts[:, :, None]
         down, across = (xp.clip(-slopes[:, :, axis] / precisions, -1, 1) for axis in (0, 1))
         rises = -down * slopes[:, :, 0] - across * slopes[:, :, 1] - precisions / 2 * (down * down + across * across)
-        scores[rows, best] += rises - xp.log(precisions / _CELL_PRECISION)
+        scores[rows, best] += rises - xp.log(precisions * PIXEL_VARIANCE_PX2)
         steps_px = xp.zeros(scores.shape, np.complex64)
         steps_px[rows, best] = across + np.complex64(1j) * down
-        return steps_px, 2 / (_CELL_PRECISION + curvatures)
+        return steps_px, 2 / (1 / PIXEL_VARIANCE_PX2 + curvatures)
 
 
 def render_poses(references: HostArray, symmetric: bool, like: Array) -> Array:

@@ -13,11 +13,15 @@ from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.paper.rings import distances_px
 from relion_racer.windows import Windows
 
-_TINY = 1e-30
+_TINY = 1e-20
 _SPECTRUM_FLOOR = 0.05
 """Of the mean power. Denoised or upsampled images have nearly empty rings, which must stay weak."""
-_CTF_FLOOR = 1e-3
-_SOFTENING = 0.3
+_CTF_FLOOR = 1e-3  # of its square, so that a zero which all images share is not divided by
+_FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
+_FEWEST_CLEAN = 16  # fewer could not fill the folds
+_EXCESS = 1.5
+"""Times the usual. Chance and the particle's view keep a window's thickness, and the power of its rings, below this."""
+SOFTENING = 0.3
 """Where the CTF is weaker than this, class averages undo it only in part."""
 
 
@@ -68,44 +72,90 @@ def centred_spectra(windows: Windows) -> tuple[Array, Array]:
     return spectra, visible
 
 
+def phase_flipped(windows: Windows) -> tuple[HostArray, HostArray]:
+    """Host windows centred on their picks, phase-flipped and of unit deviation; and what is visible."""
+    spectra, visible = centred_spectra(windows)
+    spectra *= np.sign(windows.ctfs)[windows.ctf_numbers]
+    images = irfft2(spectra, visible.shape[1:]) * visible
+    return images / (images.std(axis=(1, 2), keepdims=True) + 1e-20), visible
+
+
 def _on_rings(values: Array, geometry: Geometry) -> Array:
     return values.reshape(len(values), -1) @ constant(values, geometry.ring_average)
 
 
-def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Whitening:
-    """The mean spectrum of host windows. Each counts equally, so that carbon or dirt in a few does not rule it."""
+def _level_weights(power: HostArray, geometry: Geometry) -> HostArray:
+    """(rings,) weights that give a window's noise level. They favour the fine rings, where frost has little power."""
+    weights = geometry.band_weights * geometry.ring_frequencies**3 * np.where(power > _SPECTRUM_FLOOR, 1, 1e-9)
+    normalised: HostArray = weights / weights.sum()
+    return normalised
+
+
+def _ring_powers(windows: Windows, geometry: Geometry) -> HostArray:
+    """(n, rings) of host windows, each over its own noise level."""
     powers = _on_rings(np.abs(centred_spectra(windows)[0]) ** 2, geometry).astype(np.float64)
-    power = (powers / (powers @ geometry.band_weights + _TINY)[:, None]).mean(axis=0)
-    power[0] = power[1]  # the mean was removed
+    powers[:, 0] = powers[:, 1]  # the mean was removed
+    powers /= (powers @ geometry.band_weights + _TINY)[:, None]
+    usual = np.maximum(np.median(powers, axis=0), _SPECTRUM_FLOOR)
+    scaled: HostArray = powers / (powers @ (_level_weights(usual, geometry) / usual) + _TINY)[:, None]
+    return scaled
+
+
+def shows_no_frost(windows: Windows, geometry: Geometry) -> HostArray:
+    """Which host windows have no place that is far thicker than usual, as a speck or a ball of frost or carbon is."""
+    spectra, is_clean = centred_spectra(windows)[0], np.ones(windows.size, bool)
+    levels = np.sqrt(_on_rings(np.abs(spectra) ** 2, geometry) @ (geometry.band_weights * geometry.ring_frequencies**3))
+    for width_px in _FROST_WIDTHS_PX:
+        low_pass = np.exp(-2 * (np.pi * width_px * geometry.frequencies) ** 2).astype(np.float32)
+        smooth = irfft2(spectra * low_pass, windows.pixels.shape[1:]) / (levels + _TINY)[:, None, None]
+        thickness = np.ptp(smooth, axis=(1, 2))
+        usual = np.quantile(thickness, 0.25)
+        for _ in range(3):  # most windows may hold frost, so the median is taken among the thinnest, and then again
+            usual = np.median(thickness[thickness <= _EXCESS * usual])
+        is_clean &= thickness <= _EXCESS * usual
+    # Among many picks on bare ice it is the particles that are thick. The clean ones then show nothing.
+    at_picks = smooth[is_clean, geometry.side_px // 2, geometry.side_px // 2]
+    has_particles = len(at_picks) > _FEWEST_CLEAN and abs(at_picks.mean()) > 4 * at_picks.std() / len(at_picks) ** 0.5
+    return is_clean if has_particles else np.ones_like(is_clean)
+
+
+def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Whitening:
+    """The mean spectrum of host windows, each of which counts equally."""
+    power = _ring_powers(windows, geometry).mean(axis=0)
     ctf_power = _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers].mean(axis=0)
     return Whitening(np.maximum(power, _SPECTRUM_FLOOR), ctf_power + _CTF_FLOOR, contrast)
 
 
 class Whitener:
-    """Weights each window by its CTF, and scales it to unit noise."""
+    """Weights each window by its CTF over its own noise (model.md, eq. 2)."""
 
     def __init__(self, noise: Whitening, geometry: Geometry) -> None:
-        self._geometry, self._ctf_power = geometry, noise.ctf_power
-        self._level = (geometry.ring_average @ (geometry.band_weights / noise.power)).astype(np.float32)
+        self._geometry, self._noise, self._level = geometry, noise, _level_weights(noise.power, geometry)
         self._white = noise.contrast * geometry.over_spectrum(1 / np.sqrt(noise.power * noise.ctf_power))
         ctf = np.sqrt(noise.ctf_power)
-        self._density = noise.contrast * geometry.over_spectrum(1 / (ctf * (ctf + _SOFTENING)))
+        self._density = noise.contrast * geometry.over_spectrum(1 / (ctf * (ctf + SOFTENING)))
 
     def __call__(self, windows: Windows) -> Whitened:
         """The windows for the search."""
-        pixels, visible = self._filtered(windows, self._white)
-        ctf2_weights = _on_rings(windows.ctfs**2, self._geometry) / constant(pixels, self._ctf_power)
-        return Whitened(pixels, ctf2_weights[windows.ctf_numbers], (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1))
+        pixels, visible, excess = self._filtered(windows, self._white)
+        ctf2_weights = _on_rings(windows.ctfs**2, self._geometry) / constant(pixels, self._noise.ctf_power)
+        hidden = (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1)
+        return Whitened(pixels, ctf2_weights[windows.ctf_numbers] / excess, hidden)
 
     def density(self, windows: Windows) -> Array:
         """The windows unwhitened, so that their average undoes the CTF."""
         return self._filtered(windows, self._density)[0]
 
-    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array]:
-        xp, (spectra, visible) = namespace(windows.pixels), centred_spectra(windows)
-        levels = (xp.abs(spectra) ** 2).reshape(len(spectra), -1) @ constant(spectra, self._level)
-        spectra *= (windows.ctfs * constant(spectra, factor))[windows.ctf_numbers]
+    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array, Array]:
+        xp, (spectra, visible), geometry = namespace(windows.pixels), centred_spectra(windows), self._geometry
+        powers = _on_rings(xp.abs(spectra) ** 2, geometry) / constant(spectra, self._noise.power)
+        levels = (powers @ constant(spectra, self._level))[:, None] + _TINY
+        # Frost fills a part of the window, where its power is about twice the window's mean.
+        excess = 1 + 2 * xp.maximum(powers @ constant(spectra, geometry.ring_pooling) / levels - _EXCESS, 0)
+        scales = xp.sqrt(visible.sum(axis=(1, 2))[:, None] / levels) / excess
+        weights = (scales @ constant(spectra, geometry.ring_spread)).reshape(spectra.shape)
+        weights *= (windows.ctfs * constant(spectra, factor))[windows.ctf_numbers]
+        spectra *= weights
         pixels = irfft2(spectra, visible.shape[1:])
         pixels *= visible
-        pixels *= xp.sqrt(visible.sum(axis=(1, 2)) / (levels + 1e-20))[:, None, None]
-        return pixels, visible
+        return pixels, visible, excess

@@ -17,7 +17,7 @@ from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.files import atomically
 from relion_racer.thumbnail import Thumbnail
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Content = TypeVar("Content")
 Arrays = Mapping[str, Any]
@@ -62,6 +62,7 @@ def mixture_arrays(mixture: Mixture, prefix: str = "") -> Arrays:
         "prior_weights": mixture.prior.weights,
         "misfit": mixture.noise_inflation,
     }
+    arrays |= {"contrast_spread": mixture.contrast_spread}
     return {prefix + name: value for name, value in arrays.items()}
 
 
@@ -69,7 +70,14 @@ def read_mixture(saved: Arrays, prefix: str = "") -> Mixture:
     """From the arrays whose names begin so."""
     own = {name.removeprefix(prefix): value for name, value in saved.items() if name.startswith(prefix)}
     prior = PickPrior(complex(own["prior_mean_px"]), own["prior_weights"])
-    return Mixture(own["templates"], own["shares"], prior, bool(own["symmetric"]), float(own["misfit"]))
+    return Mixture(
+        own["templates"],
+        own["shares"],
+        prior,
+        bool(own["symmetric"]),
+        float(own["misfit"]),
+        float(own.get("contrast_spread", 0)),
+    )
 
 
 def read_records(saved: Arrays) -> dict[str, HostArray]:
@@ -78,7 +86,8 @@ def read_records(saved: Arrays) -> dict[str, HostArray]:
 
 
 def read_thumbnails(saved: Arrays) -> dict[str, Thumbnail]:
-    """The report's pictures, by their images' digests."""
+    """The report's pictures, by their images' digests. Before version 3 they showed no junk."""
     return {
-        key: Thumbnail(*(saved[f"{key} {name}"] for name in Thumbnail._fields)) for key in saved["digests"].tolist()
+        key: Thumbnail(*(saved[f"{key} {name}"] for name in Thumbnail._fields if f"{key} {name}" in saved))
+        for key in saved["digests"].tolist()
     }

@@ -24,10 +24,14 @@ from relion_racer.engine.saved.archives import (
     read_records,
     read_thumbnails,
 )
+from relion_racer.engine.saved.state_v2 import with_version_2
 from relion_racer.engine.settings import Settings
 from relion_racer.images.agreement import Likeness
 from relion_racer.images.picked import PickedImage
+from relion_racer.initial_model import InitialModel
 from relion_racer.thumbnail import Thumbnail
+
+Pair = tuple[PickedImage, PickedImage]
 
 _SCALARS = (
     *("finding", "picks", "contrast", "seen_contrast", "is_final"),
@@ -49,17 +53,34 @@ class SavedState:
             key += f" {fit.finding} {fit.picks} {fit.contrast} {fit.grid_angst:.6f} {fit.digests!a}"
         return key
 
-    def remembered_likeness(self, images: Sequence[PickedImage], compare: Callable[[], Likeness]) -> Likeness:
-        """How a stack compares with its micrographs; `compare` is called only if that is not yet known."""
+    def remembered_likenesses(
+        self, name: str, pairs: Sequence[Pair], compare: Callable[[PickedImage, PickedImage], Likeness]
+    ) -> list[Likeness]:
+        """How each pair of images compares; `compare` is called only if that is not yet known."""
+        if not pairs:
+            return []
+        images = [image for pair in pairs for image in pair]
         key = ascii([image.digest for image in images])
         old_key = state_v1.key(self._settings, state_v1.digests(self._settings, images))
-        readers: dict[int, tuple[str, Callable[[Arrays], Likeness | None]]] = {
-            2: (key, lambda saved: saved["likeness"].item()),
-            1: (old_key, lambda saved: "same" if saved["matches"] else None),  # it could not tell a mirrored stack
+        readers: dict[int, tuple[str, Callable[[Arrays], list[Likeness] | None]]] = {
+            3: (key, lambda saved: saved["likenesses"].tolist()),
+            2: (key, lambda saved: [saved["likeness"].item()] * len(pairs)),  # the worst stood for all
+            1: (
+                old_key,
+                lambda saved: ["same"] * len(pairs) if saved["matches"] else None,
+            ),  # it could not tell why not
         }
-        if (likeness := self._archives.load("match", readers)) is None:
-            self._archives.save("match", key, {"likeness": (likeness := compare())})
-        return likeness
+        if (found := self._archives.load(name, readers)) is None:
+            found = [compare(*pair) for pair in pairs]
+            self._archives.save(name, key, {"likenesses": np.array(found)})
+        return found
+
+    def remembered_scale(self, images: Sequence[PickedImage], search: Callable[[], float]) -> float:
+        """The factor that the coordinates on these images lack; `search` is called only if that is not yet known."""
+        key = ascii([image.digest for image in images])
+        if (scale := self._archives.load("scale", {3: (key, lambda saved: float(saved["scale"]))})) is None:
+            self._archives.save("scale", key, {"scale": (scale := search())})
+        return scale
 
     def save_fit(self, fit: Fit) -> Fit:
         """Keep the model, and return it as a continued job will read it: a scalar's type decides NumPy's rounding."""
@@ -68,10 +89,10 @@ class SavedState:
         if (model := fit.model) is not None:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
             arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.shrinkages}
-            arrays |= {"reach_px": model.geometry.offset_range_px, "profile_say": model.profile_weight}
-            arrays |= {"unplaced_share": model.unplaced_share}
+            arrays |= {"reach_px": model.geometry.offset_range_px}
             arrays |= mixture_arrays(model.mixture)
-            arrays |= mixture_arrays(model.profile, "profile_") if model.profile else {}
+        for number, model_map in enumerate(fit.maps):
+            arrays |= {f"map {number} {name}": value for name, value in model_map._asdict().items()}
         self._archives.save("model", self._key(), arrays)
         return self._read_fit({name: np.asarray(value) for name, value in arrays.items()})
 
@@ -82,7 +103,11 @@ class SavedState:
             self._earlier = state_v1.read_version_1(self._archives, saved, self._settings, images)
             return self._earlier.fit
 
-        readers = {2: (self._key(), self._read_fit), 1: (state_v1.key(self._settings, None), from_version_1)}
+        readers = {
+            3: (self._key(), self._read_fit),
+            2: (self._key(), lambda saved: with_version_2(self._read_fit(saved), saved)),
+            1: (state_v1.key(self._settings, None), from_version_1),
+        }
         fit = self._archives.load("model", readers)
         return fit if fit is not None and fit.serves(images) else None
 
@@ -96,14 +121,16 @@ class SavedState:
                 saved["trusts"],
                 saved["errors_px2"],
                 saved["averages"],
-                read_mixture(saved, "profile_") if "profile_templates" in saved else None,
-                float(saved["profile_say"]),
-                float(saved["unplaced_share"]),
             )
         signal_test = SignalTest(*saved["gauge"].tolist()) if saved["gauge"].size else None
         scalars = {name: saved[name].item() for name in _SCALARS}
         return Fit(
-            self._settings, digests=tuple(saved["digests"].tolist()), model=model, signal_test=signal_test, **scalars
+            self._settings,
+            digests=tuple(saved["digests"].tolist()),
+            model=model,
+            maps=_read_maps(saved),
+            signal_test=signal_test,
+            **scalars,
         )
 
     def save_records(self, fit: Fit, records: Mapping[str, HostArray]) -> None:
@@ -116,7 +143,7 @@ class SavedState:
     def load_records(self, fit: Fit) -> dict[str, HostArray]:
         """The records that this fit gave."""
         earlier = self._earlier.records if self._earlier and self._earlier.fit is fit else {}
-        return earlier or self._archives.load("results", {2: (self._key(fit), read_records)}) or {}
+        return earlier or self._archives.load("results", dict.fromkeys((2, 3), (self._key(fit), read_records))) or {}
 
     def save_thumbnails(self, fit: Fit, thumbnails: Mapping[str, Thumbnail]) -> None:
         """Keep the report's pictures, so that their images need not be read again."""
@@ -126,4 +153,12 @@ class SavedState:
     def load_thumbnails(self, fit: Fit) -> dict[str, Thumbnail]:
         """The pictures made with this fit, by their images' digests."""
         earlier = self._earlier.thumbnails if self._earlier and self._earlier.fit is fit else {}
-        return earlier or self._archives.load("glimpses", {2: (self._key(fit), read_thumbnails)}) or {}
+        return (
+            earlier or self._archives.load("glimpses", dict.fromkeys((2, 3), (self._key(fit), read_thumbnails))) or {}
+        )
+
+
+def _read_maps(saved: Arrays) -> tuple[InitialModel, ...]:
+    count = sum(name.endswith(" density") for name in saved)
+    maps = ([saved[f"map {number} {name}"] for name in InitialModel._fields] for number in range(count))
+    return tuple(InitialModel(*(field if field.ndim else field.item() for field in fields)) for fields in maps)

@@ -6,6 +6,7 @@ Its keys are spelled out here. Its digests of images also held the working pixel
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def read_version_1(archives: Archives, saved: Arrays, settings: Settings, images
         settings, finding, picks, contrast, seen_contrast, rests_on, is_final, diameter_angst, 0, diameter_angst, model
     )
     return Version1(
-        fit,
+        replace(fit, reads_premultiplied_ctf=False),
         {today[old]: found for old, found in records.items() if old in today},
         {today[old]: found for old, found in thumbnails.items() if old in today},
     )

@@ -11,22 +11,24 @@ from relion_racer.centring.matching.geometry import MASK_RADIUS_PX, PATCH_PX
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.steerable import as_real, basis
 
-_SMOOTHING_PX = 0.8
+SMOOTHING_PX = 0.8
+"""Takes the noise out of a reference or an average, and keeps its outline."""
 _FARTHEST = 0.98
 """Of the pixels of a ring, over all views: only the few that hold the ends of the longest axis count."""
-_EDGE_LEVEL = 0.25
+_EDGE_LEVEL = 0.25  # of the peak: lower levels run into the noise
 _EDGE_SHARE = 0.87
 """A molecule thins out toward its ends, so the edge lies at this share of the radius: from 0.8 to 0.95, by shape."""
 
 
 def _smooth_pixels(references: HostArray) -> HostArray:
-    pixels: HostArray = as_real(references * basis().blur(_SMOOTHING_PX)) @ basis().images
+    pixels: HostArray = as_real(references * basis().blur(SMOOTHING_PX)) @ basis().images
     return pixels
 
 
 def diameter_px(mixture: Mixture) -> float:
     """The longest diameter: from the ring at which even the densest pixels have faded."""
     pixels, rings = _smooth_pixels(mixture.references), np.abs(basis().points).round()
+    pixels /= pixels.max(axis=1, keepdims=True) + 1e-20  # a faint view may be the longest
     weights = np.broadcast_to(mixture.class_priors[:, None], pixels.shape)
     levels = np.array(
         [

@@ -18,8 +18,8 @@ from relion_racer.windows import Windows
 _WEAKEST = 0.5
 """Of the usual excess: thick ice or a low defocus may leave a healthy image this little."""
 _SURE = 2.5  # standard errors
-_FEWEST_PICKS = 8
-_LARGEST_RADIUS_PX = 11.0
+_FEWEST_PICKS = 8  # for a standard error
+_LARGEST_RADIUS_PX = 11.0  # its ring then stays clear of the neighbours
 
 
 class SignalTest(NamedTuple):
@@ -32,8 +32,10 @@ class SignalTest(NamedTuple):
     def of(images: Sequence[Windows], radius_px: float, contrast: int) -> SignalTest | None:
         """From the windows of each image. The better images set the standard, however many show nothing."""
         radius_px = min(radius_px, _LARGEST_RADIUS_PX, (images[0].pixels.shape[-1] / 2 - 1) / 1.5)
-        means = [_mean_excess(windows, radius_px) for windows in images if windows.size >= _FEWEST_PICKS]
-        usual = np.quantile([contrast * mean - error for mean, error in means], 0.75) if means else 0.0
+        found = np.reshape([_mean_excess(x, radius_px) for x in images if x.size >= _FEWEST_PICKS], (-1, 2))
+        means, errors = (found[contrast * found[:, 0] > 0] * [contrast, 1]).T
+        # If the images' means are either 0 or m, their second moment over their first is m.
+        usual = (means**2 - errors**2).sum() / (means.sum() + 1e-20)
         return SignalTest(radius_px, float(contrast * usual)) if usual > 0 else None
 
     def finds_nothing(self, windows: Windows) -> bool:

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from relion_racer.arrays import HostArray, irfft2
-from relion_racer.centring.matching.whitening import centred_spectra
+from relion_racer.arrays import HostArray
+from relion_racer.centring.matching.whitening import phase_flipped
 from relion_racer.centring.paper.rings import distances_px
 from relion_racer.windows import Windows
 
 SIDE_PX = 80
 """The side of the windows that are surveyed."""
-_RADII_PX = 2.5 * 1.2 ** np.arange(14)
+_RADII_PX = 2.5 * 1.2 ** np.arange(14)  # up to the largest whose ring fits the window
 _AROUND = np.sqrt(2)  # a ring of the disc's own area
-_CHANCE_LIMIT = 1e-3
+_CHANCE_LIMIT = 1e-3  # of seeing particles in noise
 _EDGE_LEVEL = 0.1  # of the way from the fringe to the peak
 _EDGE_SHARE = 0.85
 """The edge of the mean particle, over its longest radius: a ball has 1, and a particle twice as long as wide 0.75."""
@@ -43,14 +43,6 @@ class Survey(NamedTuple):
     """To within about a fifth, unless the picks are far off."""
     disc_px: float = 0.0
     """The radius of the disc that stands out most."""
-
-
-def phase_flipped(windows: Windows) -> tuple[HostArray, HostArray]:
-    """Host windows centred on their picks, phase-flipped and of unit deviation; and what is visible."""
-    spectra, visible = centred_spectra(windows)
-    spectra *= np.sign(windows.ctfs)[windows.ctf_numbers]
-    images = irfft2(spectra, visible.shape[1:]) * visible
-    return images / (images.std(axis=(1, 2), keepdims=True) + 1e-20), visible
 
 
 def disc_probes(side_px: int, radii_px: HostArray) -> HostArray:
@@ -87,9 +79,8 @@ def survey(parts: list[Rings]) -> Survey:
     contrast = int(np.sign(t[best]))
     profile = contrast * np.sum([part.sums for part in parts], axis=0) / (np.sum([p.counts for p in parts], axis=0) + 1)
     profile[0] = profile[1]  # a single pixel
-    return Survey(
-        contrast, 2 * _edge_px(profile[: SIDE_PX // 2], _RADII_PX[best]) / _EDGE_SHARE, float(_RADII_PX[best])
-    )
+    disc_px = float(_RADII_PX[best])
+    return Survey(contrast, 2 * _edge_px(profile[: SIDE_PX // 2], disc_px) / _EDGE_SHARE, disc_px)
 
 
 def _edge_px(profile: HostArray, disc_px: float) -> float:

@@ -1,0 +1,85 @@
+"""From the last iteration to a model: its centre, the shrinkage of its shifts, and the error that is left."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from relion_racer.centring.learning.averages import Sums
+from relion_racer.centring.learning.centres import above_solvent, density_averages, mass_centres, volume_centre
+from relion_racer.centring.learning.em import EM
+from relion_racer.centring.learning.sample import FOLDS
+from relion_racer.centring.maps.quality import initial_model
+from relion_racer.centring.matching.model import Model
+from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.matching.whitening import SOFTENING
+from relion_racer.initial_model import InitialModel
+
+_SHAPE_LLR = 3.5
+"""A volume with this mean LLR has learned half of the shape. A round blob alone reaches about 3."""
+_CAUTION, _WAY_BACK_BIAS = 1.6, 0.05
+"""The way back comes out short, as the particle's far side falls outside the mask; and is this long with no shape."""
+
+
+def calibrated(em: EM) -> Model:
+    """The model, with its references centred on their mass (model.md, sections 6 and 7)."""
+    errors_px2, is_a_view = np.zeros(1), np.ones(1, bool)
+    if em.volume is not None:
+        offsets_px, errors_px2, is_a_view = volume_centre(em.sums, em.volume.views.axes)
+        em.recentre(offsets_px)
+    errors_px2 = errors_px2 + _disagreement_px2(em)
+    for _ in range(2):  # the volume follows in a few steps each time
+        em.m_step()
+    # A particle may be one of those that fit no reference. So the expected image is rounder, and less certain.
+    mixture, sums, unfitted = em.mixture.of_classes(is_a_view), em.sums, em.unfitted_share
+    rounder = mixture.references + np.float32(unfitted) * (mixture.round_part - mixture.references) * is_a_view[:, None]
+    mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + unfitted))
+
+    spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
+    shrinkages = _shrinkage(em) / (1 + errors_px2 / spread_px2)
+    # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
+    picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
+    hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()))
+    errors_px2 = shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * spread_px2 + hidden_px2
+    averages, is_empty = density_averages(sums, smoothing_px=0.4), sums.counts.sum(axis=1) < 0.25
+    averages[is_empty] = basis().render(em.mixture.references[is_empty], averages.shape[-1])
+    return Model(em.sample.geometry, em.sample.whitening, mixture, shrinkages, errors_px2, averages)
+
+
+def map_of(em: EM, model: Model) -> InitialModel:
+    """Of a volume that was calibrated. The averages undo a weak CTF only in part, and the map can bear more."""
+    assert em.volume is not None
+    ctf = np.interp(basis().frequencies, model.geometry.ring_frequencies, np.sqrt(model.whitening.ctf_power))
+    sums = em.sums._replace(density=em.sums.density * (ctf + SOFTENING) / (ctf + SOFTENING / 3))
+    averages, counts = above_solvent(density_averages(sums, 0)), sums.counts.sum(axis=1)
+    counts *= model.mixture.references.any(axis=1)
+    return initial_model(averages, counts, em.volume.views.axes, model.mixture, float(em.llr.mean()))
+
+
+def _disagreement_px2(em: EM) -> float:
+    """The error that the references' noise causes, as measured between models from disjoint folds (eq. 14)."""
+    found_px = []
+    for fold in em.folds[:2]:
+        (one := replace(em)).m_step([fold])
+        found_px.append(em.sample.mean_shifts_px(one.mixture, fold=2))
+    variance_px2 = 4 / np.pi * np.abs(found_px[0] - found_px[1]).mean() ** 2  # from the mean, which outliers sway less
+    return float(variance_px2 / 2 / FOLDS)
+
+
+def way_back(em: EM) -> float:
+    """How far the mass lies from the centres back toward the picks, as a share of the shifts; 0 if unmeasured."""
+    if not em.facing:
+        return 0.0
+    facing = Sums.total(em.facing)
+    return float(mass_centres(facing)[0][0].real / (facing.picks_px[0].real / (facing.counts.sum() + 1e-9) + 1e-6))
+
+
+def _shrinkage(em: EM) -> float:
+    """The share of a shift that is real (eq. 13).
+
+    A reference that has not learned the particle's shape settles on its densest part, which passes for a shift. The
+    rest of the particle then lies back toward the pick, and the windows' average, facing their picks, shows how far.
+    """
+    unlearned = 1.0 if em.volume is None else 1 / (1 + (max(0, em.llr.mean()) / _SHAPE_LLR) ** 4)
+    return float(np.clip(1 - _CAUTION * unlearned * (way_back(em) - _WAY_BACK_BIAS), 0, 1))

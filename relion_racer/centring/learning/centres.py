@@ -1,0 +1,102 @@
+"""Where the centre of mass lies (model.md, section 6). The sCM is applied here, to averages."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.arrays import HostArray, irfft2, rfft2
+from relion_racer.centring.learning.averages import Sums
+from relion_racer.centring.learning.priors import SIGNIFICANT
+from relion_racer.centring.learning.sizing.extent import SMOOTHING_PX
+from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, envelope, reconstruct
+from relion_racer.centring.matching.geometry import DIAMETER_PX, MASK_RADIUS_PX
+from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.paper.scm import lowest_points, relative_landscape
+
+_SOLVENT_LEVEL = 0.02  # of the peak: fainter density is taken for noise
+_SHARED_ERROR = 0.2
+"""Of the views' mean squared scatter: what they have in common, and no average over them removes."""
+_MASS_FACTOR = 2.0
+"""All projections of a molecule have one mass. A class with this many times more or less holds something else."""
+_SPAN = np.arange(SIDE_PX) - SIDE_PX // 2
+_POINTS = _SPAN[None, :] + 1j * _SPAN[:, None]
+
+
+class Centre(NamedTuple):
+    """A volume's centre of mass, in each of its views."""
+
+    offsets_px: HostArray
+    errors_px2: HostArray
+    is_a_view: HostArray
+    """False for a class that holds something else than the molecule."""
+
+
+def density_averages(sums: Sums, smoothing_px: float) -> HostArray:
+    """The unwhitened averages as (k, side, side) images, protein positive."""
+    return basis().render(basis().blur(smoothing_px) * sums.density / (sums.ctf2_weights + 0.1), SIDE_PX)
+
+
+def above_solvent(images: HostArray) -> HostArray:
+    """(k, side, side) averages less their level just inside the mask's rim, and zero beyond it."""
+    depth_px = MASK_RADIUS_PX - np.abs(_POINTS)
+    levelled: HostArray = images - np.median(images[:, (depth_px > 0.8) & (depth_px < 2.5)], axis=1)[:, None, None]
+    return levelled * (depth_px > 0)
+
+
+def mass_centres(sums: Sums) -> tuple[HostArray, HostArray]:
+    """Each average's centre of mass, and its mass. The sCM finds the object, and its density gives the centre."""
+    images, radius_px = above_solvent(density_averages(sums, SMOOTHING_PX)), DIAMETER_PX // 2
+    found_px = lowest_points(relative_landscape(images, radius_px), np.abs(_POINTS) <= radius_px / 2) - SIDE_PX // 2
+    images = images * np.clip(radius_px + 1 - np.abs(_POINTS - (found_px @ [1j, 1])[:, None, None]), 0, 1)
+    mass = np.maximum(images - _SOLVENT_LEVEL * images.max(axis=(1, 2), keepdims=True), 0)
+    totals = mass.sum(axis=(1, 2)) + 1e-20
+    return (mass * _POINTS).sum(axis=(1, 2)) / totals, totals
+
+
+def as_one_point(offsets_px: HostArray, weights: HostArray, axes: HostArray) -> HostArray:
+    """The (views,) offsets of the one point of the volume that fits these best."""
+    weighted = axes.conj().T * weights
+    normal = (weighted @ axes).real + 1e-6 * weights.sum() * np.eye(3)
+    fitted: HostArray = axes @ np.linalg.solve(normal, (weighted @ offsets_px).real)
+    return fitted
+
+
+def volume_centre(sums: Sums, axes: HostArray) -> Centre:
+    """The centre of mass of the map that the views' averages give (model.md, eq. 12).
+
+    The views' own centres scatter about one point, by noise as far as the typical view has it. A view that strays
+    farther shows another conformation or specimen, and is centred on its own mass.
+    """
+    (offsets_px, masses), counts = mass_centres(sums), sums.counts.sum(axis=1) + 1e-3
+    is_a_view = np.abs(np.log(masses / _median(masses, counts))) < np.log(_MASS_FACTOR)
+    is_a_view |= counts @ ~is_a_view > counts.sum() / 4  # so many are no stray junk, but another specimen
+    weights = counts * is_a_view
+    density = reconstruct(above_solvent(density_averages(sums, SMOOTHING_PX)), weights, axes)
+    mass = density * envelope(density)
+    point_px = axes @ np.tensordot(mass, VOXELS, 3) / (mass.sum() + 1e-20)
+
+    own_px = offsets_px - as_one_point(offsets_px, weights, axes)
+    usual_px2 = _median(np.abs(own_px) ** 2, weights) / np.log(2)  # the mean of an exponential, from its median
+    noise_px2 = usual_px2 * np.maximum(1, np.average(counts, weights=counts) / counts)
+    real = np.maximum(0, 1 - SIGNIFICANT**2 * noise_px2 / (np.abs(own_px) ** 2 + 1e-12))
+    return Centre(point_px + real * own_px, _SHARED_ERROR * usual_px2 + real * noise_px2, is_a_view)
+
+
+def _median(values: HostArray, weights: HostArray) -> float:
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def moved(coefficients: HostArray, offsets_px: HostArray) -> HostArray:
+    """(k, functions) coefficients, each moved so that the point at its offset becomes the centre."""
+    frequencies = np.fft.rfftfreq(SIDE_PX) - 1j * np.fft.fftfreq(SIDE_PX)[:, None]
+    ramp = np.exp(2j * np.pi * (offsets_px[:, None, None] * frequencies).real).astype(np.complex64)
+    return basis().analyse(irfft2(rfft2(basis().render(coefficients, SIDE_PX)) * ramp, (SIDE_PX, SIDE_PX)))
+
+
+def recentred(sums: Sums, offsets_px: HostArray) -> Sums:
+    """The sums with each class moved so that the point at its offset becomes the centre."""
+    density = moved(sums.density, offsets_px) if sums.density.size else sums.density
+    picks_px = sums.picks_px - sums.counts.sum(axis=1) * offsets_px
+    return sums._replace(white=moved(sums.white, offsets_px), density=density, picks_px=picks_px)
