@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -46,6 +46,17 @@ class Picks:
 
     def __len__(self) -> int:
         return len(self.starts_angst)
+
+    @property
+    def can_be_placed(self) -> bool:
+        """Whether the files give the picks' places on their micrographs in Å."""
+        return all(known is not None for known in (self.micrographs, self.coordinates_px, self.micrograph_angpix))
+
+    def kept(self, keep: HostArray) -> Picks:
+        """The picks where `keep` is true."""
+        columns: dict[str, Any] = {name: x[keep] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        columns |= {name: x._replace(places=x.places[keep]) for name, x in vars(self).items() if isinstance(x, Names)}
+        return replace(self, **columns)
 
 
 def whole_pixels(path: str, coordinates: HostArray, scale: float | None) -> HostArray:

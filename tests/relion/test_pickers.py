@@ -50,6 +50,19 @@ def test_every_format_gives_the_centres_and_the_score(name, save):
     )
 
 
+@pytest.mark.parametrize("save", SAVED_AS)
+def test_eman2s_boxes(save):
+    text = '{\n"boxes": [\n[120.0,45.0,"manual"],\n[33,1500,"auto_gauss",2]\n],\n"quality": 5\n}\n'
+    assert read("m00_info.json", SAVED_AS[save](text)) == ([[120, 45], [33, 1500]], [])
+    assert read("m01_info.json", SAVED_AS[save]('{"quality": 5}')) == ([], [])
+
+
+def test_xmipps_manual_and_automatic_picks_are_joined_without_the_disabled():
+    text = "data_particles\nloop_\n_ycoor\n_xcoor\n2 1\n"
+    text += "data_particles_auto\nloop_\n_xcoor\n_ycoor\n_enabled\n3 4 -1\n5 6 1\n"
+    assert read("m00.pos", text)[0] == [[1, 2], [5, 6]]
+
+
 @pytest.mark.parametrize("name", ["cbox", "topaz for one", "German spreadsheet"])
 def test_a_whole_job(project, name):
     assert not centre(**import_picks(project, *FORMATS[name][:3])).warnings
@@ -72,6 +85,12 @@ def test_one_table_for_all_micrographs_from_binned_images(project, spell):
     [
         ("a.txt", "1 2\n#N/A 5\n", "line 2.*#N/A"),
         ("a.txt", "#N/A #N/A\n1 2\n", "line 1.*#N/A"),
+        ("a.spi", "1 3 10 20 5\n2 3 30 40 9\n", "SPIDER.*which columns"),
+        ("a.dat", "1 2 10 20\n2 2 30\n3 2 50 60\n", "line 2.*SPIDER"),
+        ("a.json", '{"boxes": [[1, "2"]]}', "EMAN2"),
+        ("a.json", '{"boxes": [[1, 2]', "damaged JSON"),
+        ("a.json", '{"boxes_3d": [[1, 2, 3]]}', "tomography"),
+        ("a.pos", "data_particles\nloop_\n_xcoor\n1\n", "ycoor"),
         ("a.txt", "NA NA\n1 2\n", "line 1.*NA"),
         ("a.csv", "x,y\n1,2\n#VALUE!,#VALUE!\n", "line 3"),
         ("a.csv", "x,y\n1,2\n,7\n", "line 3"),

@@ -19,6 +19,11 @@ _CBOX = [
 ]
 _CBOX_HEADING = "data_global\n\n_cbox_format_version 1.0\n\ndata_cryolo\n\nloop_\n" + "".join(f"_{x}\n" for x in _CBOX)
 
+_XMIPP_HEADING = (
+    "# XMIPP_STAR_1 *\n#\ndata_header\nloop_\n _pickingMicrographState\nAutomatic\n"
+    "data_particles_auto\nloop_\n _xcoor\n _ycoor\n _cost\n _enabled\n"
+)
+
 # The suffix, the heading, the line of one pick, and whether that has the score 0.75.
 FORMATS = {
     "cbox": (".cbox", _CBOX_HEADING, lambda x, y: f"{x - 20} {y - 15} <NA> 40.0 30.0 <NA> 9 9 0.75 <NA> <NA>", True),
@@ -32,6 +37,10 @@ FORMATS = {
     "pandas": (".csv", ",Confidence,center_y,center_x\n", lambda x, y: f"7,0.75,{y},{x}", True),
     "quoted": (".csv", '"X (px)", "Y (px)","note",,\n,,,,\n', lambda x, y: f'"{x}", "{y}","a, b",,', False),
     "titled": (".csv", "Picks of grid 3,,\n,,\nx,y,score\n", lambda x, y: f"{x},{y},0.75", True),
+    "empty scores": (".csv", "x,y,score\n", lambda x, y: f"{x},{y},", False),
+    "Xmipp": (".pos", _XMIPP_HEADING, lambda x, y: f"  {x}  {y}  0.9  1", False),
+    "SPIDER": (".spi", " ;spi/dat   01-JAN-2020\n ; /  X  Y  PEAK\n", lambda x, y: f"   7 3  {x}.0  {y}.0  0.5", False),
+    "SPIDER by WEB": (".dat", " ;dat\n", lambda x, y: f"{x + y} 4 {x + y} {x} {y} 1", False),
     "German spreadsheet": (".csv", "sep=;\nx;y;score\n", lambda x, y: f"{x:.1f};{y:.1f};0.75".replace(".", ","), True),
 }
 

@@ -40,6 +40,7 @@ def find_picks(path: str, micrographs: Micrographs, reader: PickReader) -> Found
             f"{path} leads to no pick file for any micrograph of {micrographs.path}. "
             "Give the micrographs that were picked as --in_mics."
         )
+    found.notes += reader.notes[:1]
     if reader.warnings:
         more = f" The same goes for {counted(len(reader.warnings) - 1, 'other file')}." if reader.warnings[1:] else ""
         found.warnings.append(reader.warnings[0] + more)

@@ -51,6 +51,8 @@ def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Ta
     if skipped := [x for x in comments if len(x.fields) == width and all(map(_NUMBER.fullmatch, x.fields[-2:]))]:
         warnings.append(f"{path}, line {skipped[0].number}: picks behind a # are left out ({len(skipped):,} in all).")
 
+    if SCORE in places and not all(len(x.fields) > places[SCORE] and x.fields[places[SCORE]] for x in lines):
+        del places[SCORE]  # RELION would read an empty cell as a score of 0. The column is still carried along
     taken = {place for label, place in places.items() if label != SCORE}
     columns = places | {f"racerColumn{place + 1}": place for place in range(width) if place not in taken}
     table = replace(Table.new("", {}), path=path, labels=list(columns))
