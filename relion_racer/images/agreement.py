@@ -33,6 +33,13 @@ def likeness(boxes: PickedImage, micrograph: PickedImage) -> Likeness:
     return "mirrored" if best > max(_RELATED, (1 + plain) / 2) else "different"
 
 
+def overlap_likeness(first: PickedImage, second: PickedImage) -> Likeness:
+    """Whether pairs of boxes show the same thing around their positions. Polishing leaves them related."""
+    angpix = 0.4 * min(first.file.shape) / _SIDE_PX * first.file_angpix
+    windows = (image.load(angpix).windows(np.arange(len(first)), _SIDE_PX + 1) for image in (first, second))
+    return "same" if np.median(agreement(*windows)) > _RELATED else "different"
+
+
 def agreement(first: Windows, second: Windows) -> HostArray:
     """(n,) absolute correlations of windows on the host, blind to what Extract does: binning, a plane and a factor."""
     side_px = first.pixels.shape[-1]

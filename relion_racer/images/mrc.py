@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import os
 import stat
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +41,23 @@ class ImageFile:
     angpix: float | None
     stamp: tuple[int, int]
     """Size and time of change, by which a continued job knows that the file is the same."""
+    handle: BufferedReader | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+    @contextmanager
+    def opened(self) -> Iterator[ImageFile]:
+        """The same file, held open. On a network file system each opening costs a round trip."""
+        with ExitStack() as stack:
+            try:
+                handle = stack.enter_context(open(self.path, "rb"))
+            except OSError as error:
+                raise _unreadable(self.path, error) from error
+            yield replace(self, handle=handle)
 
     def read_rows(self, first: int, count: int) -> HostArray:
         """`count` rows as float32. The rows of a stack are numbered through all its images."""
         rows = np.empty((count, self.shape[1]), self.dtype)
         try:
-            with open(self.path, "rb") as file:
+            with nullcontext(self.handle) if self.handle else open(self.path, "rb") as file:
                 file.seek(self.data_offset_bytes + first * rows[0].nbytes)
                 complete = file.readinto(rows.view(np.uint8).data) == rows.nbytes
         except OSError as error:
@@ -52,6 +65,11 @@ class ImageFile:
         if not complete:
             raise UnreadableImageError(f"{self.path} became shorter while it was read. Restore the file")
         return rows.astype(np.float32, copy=False)
+
+    def strip(self, first: int, count: int) -> ImageFile:
+        """`count` rows of a micrograph, as an image of their own."""
+        offset_bytes = self.data_offset_bytes + first * self.shape[1] * self.dtype.itemsize
+        return replace(self, shape=(count, self.shape[1]), data_offset_bytes=offset_bytes)
 
     def read_images(self, indices: HostArray) -> HostArray:
         """The images with these indices, counted from 0, as (n, ny, nx) float32."""
@@ -68,8 +86,18 @@ class ImageFile:
 
 def write_stack(path: Path, images: HostArray, angpix: float) -> None:
     """Write (n, ny, nx) images in mode 2, which every RELION reads."""
-    with atomically(path) as partial, mrcfile.new(partial, images.astype(np.float32), overwrite=True) as file:
-        file.set_image_stack()
+    _write(path, images, angpix, is_stack=True)
+
+
+def write_map(path: Path, density: HostArray, angpix: float) -> None:
+    """Write a (z, y, x) map likewise."""
+    _write(path, density, angpix, is_stack=False)
+
+
+def _write(path: Path, data: HostArray, angpix: float, *, is_stack: bool) -> None:
+    with atomically(path) as partial, mrcfile.new(partial, np.asarray(data, np.float32), overwrite=True) as file:
+        if is_stack:
+            file.set_image_stack()
         file.voxel_size = angpix
         file.header.label[0] = "relion-racer"  # in place of the time, so that equal runs give equal files
 

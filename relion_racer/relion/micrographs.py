@@ -19,7 +19,9 @@ from relion_racer.relion.table import Table
 from relion_racer.relion.unsupported import refuse_unsupported
 from relion_racer.wording import counted
 
-_EXTENSION = re.compile(r"\.(mrcs?|tiff?|png|jpe?g|star|txt|csv|tsv|c?box|coords?)$", re.IGNORECASE)
+_EXTENSION = re.compile(
+    r"(\.(mrcs?|tiff?|png|jpe?g|star|txt|csv|tsv|c?box|coords?|pos|xmd|spi)|_info\.json)$", re.IGNORECASE
+)
 _CRYOSPARC = re.compile(r"^(\d{15,}_)+|_(patch|rigid)_aligned(_doseweighted)?$")
 _SAME_DEFOCUS = 0.25  # two fits of one micrograph, even a tilted one, differ by less
 

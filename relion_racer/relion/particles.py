@@ -42,14 +42,14 @@ class ParticlesFile:
         self._tables, self._is_scaled = read_star(path), scale is not None
         refuse_unsupported(self._tables)
         self._table = table = _particles_table(path, self._tables)
-        self._optics = find_table(self._tables, "optics")
-        in_pixels = self._optics is None and _ORIGIN_ANGST.format("X") not in table
+        self.optics = find_table(self._tables, "optics")
+        in_pixels = self.optics is None and _ORIGIN_ANGST.format("X") not in table
         self._origin = _ORIGIN_PX if in_pixels else _ORIGIN_ANGST
         numbers = [pattern.format(axis) for pattern in (_COORDINATE, self._origin) for axis in "XY"]
         columns = Columns(table, self._tables, [*numbers, "rlnAngleTilt"], ["rlnMicrographName"])
         self.picks = picks = _picks(columns, scale)
         add_micrographs(picks, columns, micrographs, angpix)
-        self._groups, self._as_picks = columns.numbers.get("rlnOpticsGroup"), bool(len(picks)) and picks.stacks is None
+        self.groups, self._as_picks = columns.numbers.get("rlnOpticsGroup"), bool(len(picks)) and picks.stacks is None
         self._micrographs = micrographs if micrographs and set(micrographs.names) >= set(picked_names(picks)) else None
         try:
             picks.warnings += check_names(path, picked_names(picks)) if self._as_picks else []
@@ -84,8 +84,8 @@ class ParticlesFile:
         """The particles file and, if there is no stack, pick files."""
         return [directory / PARTICLES, *(pick_outputs(directory, picked_names(self.picks)) if self._as_picks else ())]
 
-    def write(self, directory: Path, shifts_angst: HostArray, keep: HostArray) -> None:
-        """Write the kept rows with new origins, in each unit that they had."""
+    def centred(self, shifts_angst: HostArray, keep: HostArray) -> Table:
+        """The kept rows with new origins, in each unit that they had."""
         picks, origins_angst = self.picks, -(self.picks.starts_angst + shifts_angst)
         pairs = {self._origin: origins_angst / self._origin_unit_angst()}
         if _ORIGIN_PX.format("X") in self._table and (angpix := self._pixel_angst()) is not None:
@@ -93,20 +93,28 @@ class ParticlesFile:
         if self._is_scaled and picks.coordinates_px is not None:
             pairs[_COORDINATE] = picks.coordinates_px
         changes = {name.format(axis): pair[:, "YX".index(axis)] for name, pair in pairs.items() for axis in "XY"}
-        self._write(directory / PARTICLES, self._table.subset(keep, changes))
+        return self._rows(keep, changes)
+
+    def write(self, directory: Path, shifts_angst: HostArray, keep: HostArray) -> None:
+        """Write the kept rows with new origins and, if there is no stack, as picks."""
+        self._write(directory / PARTICLES, self.centred(shifts_angst, keep))
         if self._as_picks:
-            micrographs = self._micrographs or micrographs_of(picks, self._optics, self._groups)
-            write_as_picks(directory, self._table, picks, shifts_angst, keep, micrographs)
+            micrographs = self._micrographs or micrographs_of(self.picks, self.optics, self.groups)
+            write_as_picks(directory, self._table, self.picks, shifts_angst, keep, micrographs)
 
     def write_rejected(self, path: Path, rejected: HostArray) -> None:
         """Write these rows as they came, in a particles file of their own."""
-        self._write(path, self._table.subset(rejected))
+        self._write(path, self._rows(rejected, {}))
 
-    def _write(self, path: Path, particles: Table) -> None:
-        if self._optics is None:  # RELION refuses an old file that claims a new version
+    def _rows(self, keep: HostArray, changes: dict[str, HostArray]) -> Table:
+        particles = self._table.subset(keep, changes)
+        if self.optics is None:  # RELION refuses an old file that claims a new version
             particles.heading = particles.heading[-1:]
         else:  # beside an optics table, it reads any other name as an empty table
             particles.heading = [*particles.heading[:-1], b"data_particles"]
+        return particles
+
+    def _write(self, path: Path, particles: Table) -> None:
         write_star(path, (particles if table is self._table else table for table in self._tables))
 
 

@@ -9,7 +9,7 @@ import fcntl
 import json
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -32,12 +32,17 @@ CLASSES_TABLE = "classes.star"
 REPORT = "logfile.pdf"
 VERDICT = "verdict.txt"
 NODES = "RELION_OUTPUT_NODES.star"
+VIEWS = "views.star"
+INITIAL_MODELS = ("initial_model.mrc", "initial_model_2.mrc")
+FOR_EXTRACTION, FOR_MOVING = "for_extraction.star", "boxes_of_{}_racer.star"
 STATE = "racer_state"
+_UPLOADS = "InputFiles"  # where the CCP-EM pipeliner copies an input from outside the project
 
 _MARKERS = (SUCCESS, FAILURE, ABORTED)
 _OUTPUTS = (
     *(NODES, PARTICLES, COORDINATES, COORDINATES_LIST, MICROGRAPHS),
     *(SCORES, REJECTED, SUMMARY, CLASSES, CLASSES_TABLE, VERDICT, REPORT),
+    *(VIEWS, *INITIAL_MODELS, FOR_EXTRACTION),
 )
 
 
@@ -55,20 +60,22 @@ class JobDirectory:
         home = Path(os.path.realpath(self.path))
         for name in inputs:
             places = (os.path.realpath(name), os.path.realpath(os.path.dirname(name) or "."))
-            if any(Path(place).is_relative_to(home) for place in places):
+            if any(Path(x).is_relative_to(home) and not Path(x).is_relative_to(home / _UPLOADS) for x in places):
                 raise InputInOutputError(f"--o {self.path} holds the input {name}. Choose another directory")
 
-    def refuse_to_overwrite(self, inputs: Iterable[str]) -> None:
+    def refuse_to_overwrite(self, inputs: Iterable[str], new_outputs: Iterable[Path]) -> None:
         """Stop if a file that the input names is one of the outputs."""
-        outputs = {_identity(path) for path in self._outputs()} - {None}
-        if outputs:
-            self.refuse_to_hold(name for name in inputs if _identity(name) in outputs)
+        outputs = {_identity(path) for path in (*self._outputs(), *new_outputs)} - {None}
+        for name in inputs if outputs else ():
+            if _identity(name) in outputs:
+                raise InputInOutputError(f"--o {self.path} holds the input {name}. Choose another directory")
 
     def claim(self) -> bool:
         """Take the directory and clear its markers. False if another job is running in it."""
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.path, os.O_RDONLY)
+            (self.path / STATE).mkdir(parents=True, exist_ok=True)
+            # NFS and Lustre lock a file on all nodes, but a directory on one only.
+            self._lock = os.open(self.path / STATE / "lock", os.O_RDWR | os.O_CREAT, 0o666)
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -79,7 +86,6 @@ class JobDirectory:
                 (self.path / ABORT_NOW).unlink(missing_ok=True)
             self._clear_markers()
             self.claimed = True
-            (self.path / STATE).mkdir(exist_ok=True)
             tempfile.TemporaryFile(dir=self.path).close()  # fails now, not after an hour, if nothing can be written
         except OSError as error:
             raise unwritable(self.path, error) from error
@@ -93,20 +99,23 @@ class JobDirectory:
 
     def expect(self, outputs: Iterable[Path]) -> None:
         """Record the names of outputs before they are written, so that a rerun can clear them after a crash."""
+        names = [str(path.relative_to(self.path)) for path in (*self._outputs(), *outputs)]
         with atomically(self._manifest) as partial:
-            partial.write_text(json.dumps([str(path.relative_to(self.path)) for path in outputs]))
+            partial.write_text(json.dumps(list(dict.fromkeys(names))))
 
     def _outputs(self) -> list[Path]:
         recorded: list[str] = []
         with suppress(OSError, ValueError, TypeError):
             names = [Path(name) for name in json.loads(self._manifest.read_text())]
             recorded = [str(n) for n in names if n.match("*_racer.star") and not n.anchor and ".." not in n.parts]
-        return [self.path / name for name in (*_OUTPUTS, *recorded)]
+        return [*(self.path / name for name in (*_OUTPUTS, *recorded)), *self.path.glob(FOR_MOVING.format("*"))]
 
-    def clear_outputs(self) -> None:
-        """Remove what this job, or an earlier run of it, has written. The saved state stays."""
+    def tidy(self, current: Container[Path] | None = None) -> None:
+        """Remove half-written outputs and, once the `current` ones are complete, all those of earlier passes."""
         for path in self._outputs():
-            for leftover in (path, partial_path(path)):
+            if current is not None and path in current:
+                continue
+            for leftover in (partial_path(path), *([] if current is None else [path])):
                 with suppress(OSError):
                     leftover.unlink()
             with suppress(OSError):  # and the folders of pick files, once they are empty

@@ -48,10 +48,8 @@ def _signs(table: Table) -> Iterator[tuple[str, str]]:
     weights = ("rlnCtfBfactor", "rlnCtfScalefactor") if "rlnGroupName" in table else ()
     values, names = table.read([*_TOMOGRAPHY_VALUES, *weights, "rlnAngleTiltPrior"], ["rlnGroupName"])
     yield from ((TOMOGRAPHY, x) for x, value in _TOMOGRAPHY_VALUES.items() if np.any(values.get(x) == value))
-    if "rlnAnglePsiPrior" in table and (
-        "rlnAngleRotPrior" not in table or np.all(values.get("rlnAngleTiltPrior", 0) == 90)
-    ):
-        yield FILAMENTS, "rlnAnglePsiPrior"
+    if "rlnAnglePsiPrior" in table and len(table) and np.all(values.get("rlnAngleTiltPrior", 0) == 90):
+        yield FILAMENTS, "rlnAnglePsiPrior, with a tilt prior of 90°"  # alone, it may come from 2D classes
     if "rlnGroupName" in names and any(".tomostar" in name for name in names["rlnGroupName"].values):
         yield TILTS, "rlnGroupName names a tomostar file"
     if len(table) > 2 and weights and all(label in values for label in weights):

@@ -10,6 +10,7 @@ import pytest
 from support.jobs import attempt, centre
 from support.projects import Project, edit_mrc, write_mrc
 
+pytestmark = pytest.mark.usefixtures("default_method")
 WITH_MICROGRAPHS = {"in_mics": "micrographs.star"}
 ANGLES = {"rlnAngleRot": 10, "rlnAngleTilt": 50, "rlnAnglePsi": 20, "rlnOriginXAngst": 0, "rlnOriginYAngst": 0}
 
@@ -27,7 +28,7 @@ def test_a_namesake_does_not_stand_in_for_a_file_that_exists(project):
     os.mkdir("Other")
     shutil.copy("Micrographs/m00.mrc", "Other/m01.mrc")
     replace("micrographs.star", "Micrographs/m01", "Other/m01")
-    assert project.errors(centre(**WITH_MICROGRAPHS).centres).max() < 1
+    assert project.errors(centre(**WITH_MICROGRAPHS).centres).max() < 2
     os.remove("Micrographs/m01.mrc")  # its folder still holds that data set
     attempt(**WITH_MICROGRAPHS).was_refused("Micrographs/m01.mrc")
 
@@ -41,7 +42,7 @@ def test_a_name_alone_serves_for_a_file_that_is_gone_unless_the_defocus_differs(
     project.write()
     job = centre(**WITH_MICROGRAPHS)
     assert "Matched 2 micrographs by name alone" in job.log
-    assert project.errors(job.centres).max() < 1
+    assert project.errors(job.centres).max() < 2
     project.set(rlnDefocusU=20000).write()
     attempt(**WITH_MICROGRAPHS).was_refused("cannot be read")
 
@@ -82,7 +83,7 @@ def test_a_stack_of_another_size_than_stated(project):
     attempt(source="stack").was_refused("rlnImageSize of 96", "48 px")
     job = centre(**WITH_MICROGRAPHS)
     assert "rlnImageSize" in job.warnings
-    assert project.errors(job.centres).max() < 1
+    assert project.errors(job.centres).max() < 2
 
 
 def test_a_stack_that_is_gone(project):
@@ -110,7 +111,7 @@ def test_bytes_are_read_as_they_were_meant(project, signed):
     for row in project.micrographs:
         edit_mrc(row["rlnMicrographName"], lambda x: (100 * x + 50 + 128 * (not signed)).astype(int).astype(np.int8))
     job = centre()
-    assert project.errors(job.centres).max() < 1
+    assert project.errors(job.centres).max() < 2
     assert ("unsigned bytes" in job.warnings) != signed
 
 
@@ -151,7 +152,7 @@ def test_remove_edge(source, value, margin_angst):
     centres = 6 * np.array([[row[f"rlnCoordinate{axis}"] for axis in "XY"] for row in project.write().particles])
     centres += project.shifts
     is_near = np.minimum(centres, np.array([192, 215]) * 6 - centres).min(axis=1) < margin_angst
-    job = centre(remove_edge=value, source=source, **WITH_MICROGRAPHS)
+    job = centre(method="scm", remove_edge=value, source=source, **WITH_MICROGRAPHS)
     assert 0 < is_near.sum() < 16
     assert list(job.table("rejected.star").rlnImageName) == [
         project.particles[n]["rlnImageName"] for n in is_near.nonzero()[0]

@@ -197,9 +197,10 @@ def test_a_failed_import_leaves_a_marker(project):
     as_command(env={"PYTHONPATH": "broken"}).was_refused("built for another Python", "Reinstall")
 
 
-def test_a_failure_clears_the_last_runs_outputs(project):
+def test_a_failure_keeps_the_last_runs_outputs(project):
     centre()
+    earlier = {path: path.read_bytes() for path in Path("Job").rglob("*.star")}
     write_mrc(FIRST, np.zeros((3, 200, 220), np.float32))
     attempt().was_refused("movie")
     assert markers() == ["FAILURE"]
-    assert sorted(os.listdir("Job")) == ["RELION_JOB_EXIT_FAILURE", "racer_state"]
+    assert {path: path.read_bytes() for path in Path("Job").rglob("*.star")} == earlier

@@ -6,18 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from relion_racer.arrays import HostArray
 from relion_racer.engine.saved.state import SavedState
+from relion_racer.engine.scale import coordinate_scale
 from relion_racer.engine.settings import Settings
 from relion_racer.errors import RacerError, UnreadableImageError
-from relion_racer.images.agreement import Likeness, likeness
-from relion_racer.images.picked import PickedImage
+from relion_racer.images.agreement import Likeness
 from relion_racer.job.inputs.plan import Kind, Plan, plan_work
+from relion_racer.job.inputs.sources import compare_with_micrographs, place_by_overlaps
 from relion_racer.job.options import Inputs
 from relion_racer.relion.picks import Picks
-
-_PROBES = 4
-_PROBED_PICKS = 8
 
 
 def choose_source(picks: Picks, inputs: Inputs, settings: Settings, state: SavedState) -> Plan:
@@ -39,6 +36,8 @@ def choose_source(picks: Picks, inputs: Inputs, settings: Settings, state: Saved
         picks.micrograph_angpix = plan.angpix
     if plan.kind == "stack" and picks.stack_angpix is None:
         picks.stack_angpix = plan.angpix
+    if plan.kind == "stack" and picks.can_be_placed:
+        place_by_overlaps(plan, picks, state)
     return plan
 
 
@@ -46,7 +45,7 @@ def _of_both(picks: Picks, inputs: Inputs, settings: Settings, state: SavedState
     stack, micrographs = (_attempt(kind, picks, inputs, settings) for kind in ("stack", "micrographs"))
     alike = None
     if isinstance(stack, Plan) and isinstance(micrographs, Plan):
-        alike = _compare(micrographs, stack, picks, state)
+        alike = compare_with_micrographs(stack, micrographs, picks, state)
     kind, reason = (inputs.source, "as asked") if inputs.source != "auto" else _prefer(stack, micrographs, alike, picks)
     if isinstance(plan := stack if kind == "stack" else micrographs, RacerError):
         raise plan
@@ -54,6 +53,12 @@ def _of_both(picks: Picks, inputs: Inputs, settings: Settings, state: SavedState
         fault = _cause(str(stack) if isinstance(stack, RacerError) else stack.unreadable[0][0])
         plan.warnings.append(f"{fault}. The micrographs were centred, but RELION needs new boxes: re-extract them.")
     can_extract = isinstance(micrographs, RacerError) or not micrographs.unreadable
+    if isinstance(stack, Plan):
+        plan.boxes_px = stack.boxes_px
+    if kind == "stack" and alike == "different" and isinstance(micrographs, Plan) and not picks.is_reworked:
+        plan.coordinate_scale = state.remembered_scale(
+            micrographs.images[:1], lambda: coordinate_scale(micrographs.images)
+        )
     return replace(plan, reason=reason, likeness=alike, has_micrographs=can_extract or kind == "micrographs")
 
 
@@ -89,31 +94,3 @@ def _cause(message: str) -> str:
 
 def _lost(plan: Plan) -> int:
     return sum(len(rows) for _, rows in plan.unreadable)
-
-
-def _compare(micrographs: Plan, stack: Plan, picks: Picks, state: SavedState) -> Likeness | None:
-    """Compare a few boxes of the first stack of each pixel size with the micrograph at their coordinates."""
-    owners = np.full(len(picks), -1)
-    for number, rows in enumerate(micrographs.rows):
-        owners[rows] = number
-    probes: dict[tuple[float, float], tuple[PickedImage, PickedImage]] = {}
-    for boxes, rows in zip(stack.images, stack.rows, strict=True):
-        owner = owners[rows].max()
-        if owner >= 0 and (key := (boxes.file_angpix, micrographs.images[owner].file_angpix)) not in probes:
-            chosen = np.flatnonzero(owners[rows] == owner)[:_PROBED_PICKS]
-            probes[key] = _probe(boxes.subset(chosen), micrographs.images[owner], picks, rows[chosen])
-    pairs = list(probes.values())[:_PROBES]
-
-    def worst() -> Likeness:
-        found = {likeness(*pair) for pair in pairs}
-        return "mirrored" if "mirrored" in found else "different" if "different" in found else "same"
-
-    return state.remembered_likeness([image for pair in pairs for image in pair], worst) if pairs else None
-
-
-def _probe(
-    boxes: PickedImage, micrograph: PickedImage, picks: Picks, rows: HostArray
-) -> tuple[PickedImage, PickedImage]:
-    assert picks.coordinates_px is not None
-    centred = replace(boxes, positions_px=np.zeros((len(rows), 2)), ctf=None)
-    return centred, replace(micrograph, positions_px=picks.coordinates_px[rows], ctf=None)

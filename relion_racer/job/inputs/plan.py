@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -20,6 +21,8 @@ from relion_racer.relion.picks import Picks
 from relion_racer.relion.table import Names
 
 Kind = Literal["micrographs", "stack"]
+
+_HEADERS_AT_ONCE = 16  # a network file system answers many requests in the time of one
 
 
 @dataclass
@@ -43,6 +46,19 @@ class Plan:
     """How the stack compares with the micrographs, if both are there."""
     has_micrographs: bool = False
     """Whether a stack could be cut from them again."""
+    boxes_px: HostArray = field(default_factory=lambda: np.zeros(0, int))
+    """(n,): the side of each pick's box; 0 where its stack cannot be read."""
+    is_placed: HostArray = field(default_factory=lambda: np.zeros(0, bool))
+    """(n,): whether the pick's coordinates can be believed. Those beside a stack may be placeholders, or binned."""
+    coordinate_scale: float = 1.0
+    """The factor that the coordinates beside a stack lack."""
+
+    def __post_init__(self) -> None:
+        if not len(self.is_placed):
+            self.boxes_px, self.is_placed = (
+                np.zeros(len(self.angpix), int),
+                np.full(len(self.angpix), self.kind != "stack"),
+            )
 
 
 def plan_work(kind: Kind, picks: Picks, inputs: Inputs, settings: Settings) -> Plan:
@@ -56,18 +72,13 @@ def plan_work(kind: Kind, picks: Picks, inputs: Inputs, settings: Settings) -> P
     source = picks.stack_angpix_source if is_stack else picks.micrograph_angpix_source
     plan = Plan(kind, np.full(len(picks), np.nan) if stated is None else stated, source)
     warnings: dict[str, str] = {}
-    for name, rows in _groups(names):
-        try:
-            file = open_image(name)
-            if not is_stack and file.count > 1:
-                raise UnreadableImageError(
-                    f"{name} holds {file.count} frames, so it is a movie. Give the motion-corrected micrographs"
-                )
-        except UnreadableImageError as error:
-            plan.unreadable.append((str(error), rows))
+    for file, rows in _opened(names, is_stack=is_stack):
+        if isinstance(file, str):
+            plan.unreadable.append((file, rows))
             continue
         if stated is None:
             plan.angpix[rows] = _unstated_angpix(plan, file, inputs.angpix, picks.original_angpix)
+        plan.boxes_px[rows] = file.shape[1] * is_stack
         if is_stack and picks.box_px is not None:
             check_box(file, picks.box_px[rows], inputs.path)
         warnings = dict(header_warnings(file, None if stated is None else float(stated[rows[0]]), source)) | warnings
@@ -81,9 +92,26 @@ def plan_work(kind: Kind, picks: Picks, inputs: Inputs, settings: Settings) -> P
     return plan
 
 
-def _groups(names: Names) -> Iterator[tuple[str, HostArray]]:
-    for rows in _runs(np.arange(len(names.places)), names.places):
-        yield names.values[names.places[rows[0]]], rows
+def _opened(names: Names, *, is_stack: bool) -> Iterator[tuple[ImageFile | str, HostArray]]:
+    """Each file, or what is wrong with it, with its rows."""
+
+    def attempt(name: str) -> ImageFile | str:
+        try:
+            file = open_image(name)
+        except UnreadableImageError as error:
+            return str(error)
+        is_movie = not is_stack and file.count > 1
+        return (
+            f"{name} holds {file.count} frames, so it is a movie. Give the motion-corrected micrographs"
+            if is_movie
+            else file
+        )
+
+    groups, pool = _runs(np.arange(len(names.places)), names.places), ThreadPoolExecutor(_HEADERS_AT_ONCE)
+    try:
+        yield from zip(pool.map(attempt, [names.values[names.places[rows[0]]] for rows in groups]), groups, strict=True)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _runs(rows: HostArray, *keys: HostArray) -> list[HostArray]:

@@ -11,7 +11,7 @@ from relion_racer.relion.pipeline import JobDirectory
 
 
 def read_input(inputs: Inputs, directory: JobDirectory) -> Input:
-    """Once it is sure that no input lies among the job's outputs, those of an earlier run are cleared."""
+    """No input may lie among the job's outputs."""
     micrographs = read_micrographs(inputs.in_mics) if inputs.in_mics else None
     source: Input
     if inputs.in_coords and micrographs is not None:
@@ -20,6 +20,6 @@ def read_input(inputs: Inputs, directory: JobDirectory) -> Input:
         source = ParticlesFile(inputs.path, micrographs, inputs.angpix, inputs.coord_scale)
     images = (source.picks.micrographs, source.picks.stacks)
     directory.refuse_to_hold(source.files())
-    directory.refuse_to_overwrite(name for names in images if names for name in names.values)
-    directory.clear_outputs()
+    named = [inputs.path, *source.files(), *(name for names in images if names for name in names.values)]
+    directory.refuse_to_overwrite(named, source.outputs(directory.path))
     return source

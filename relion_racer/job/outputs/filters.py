@@ -1,4 +1,4 @@
-"""Find duplicates, and set aside what the user asked to be set aside."""
+"""Flag junk and duplicates, and set aside what the user asked to be set aside."""
 
 from __future__ import annotations
 
@@ -6,25 +6,21 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.engine.fit import Fit
-from relion_racer.engine.records import Flag, flagged, moves_angst, raise_flag
+from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst, raise_flag
 from relion_racer.engine.verdict import judge
 from relion_racer.errors import RacerError, UnreadableImageError
 from relion_racer.images.mrc import open_image
+from relion_racer.job.inputs.plan import Plan
 from relion_racer.job.options import Filters
 from relion_racer.relion.picks import Picks
 
 _DUPLICATE_DISTANCE = 0.25  # of the diameter
 
 
-def can_place(picks: Picks) -> bool:
-    """Whether the picks' places on their micrographs are known in Å."""
-    return all(known is not None for known in (picks.micrographs, picks.coordinates_px, picks.micrograph_angpix))
-
-
 def check_filters(picks: Picks, filters: Filters) -> None:
     """Refuse, before any computing, a filter that lacks what it needs."""
     for name in ("remove_duplicates", "remove_edge"):
-        if getattr(filters, name) and len(picks) and not can_place(picks):
+        if getattr(filters, name) and len(picks) and not picks.can_be_placed:
             raise RacerError(
                 f"--{name} needs coordinates and the micrographs' pixel size. Give --in_mics, or set --angpix"
             )
@@ -46,13 +42,28 @@ def _centres_angst(picks: Picks, records: HostArray) -> HostArray:
     return centres
 
 
-def flag_duplicates(picks: Picks, records: HostArray, distance_angst: float) -> None:
+def flag_junk(fit: Fit, records: HostArray) -> None:
+    """Flag the picks in which the model found no particle, and those of images that show none."""
+    if fit.model is not None:
+        is_unmatched = (records["class"] == 0) & ~flagged(records, UNSEARCHED)
+        raise_flag(records, is_unmatched | flagged(records, Flag.NO_SIGNAL), Flag.JUNK)
+
+
+def placed(picks: Picks, plan: Plan, records: HostArray) -> HostArray:
+    """The picks whose coordinates were shown to fit: by their boxes, or by the particles on their micrograph."""
+    if plan.kind == "stack" or picks.micrographs is None:
+        return plan.is_placed
+    places = picks.micrographs.places
+    return np.isin(places, places[~flagged(records, UNSEARCHED)])
+
+
+def flag_duplicates(picks: Picks, plan: Plan, records: HostArray, distance_angst: float) -> None:
     """Of picks that end closer than `distance_angst`, flag all but the most certain. Symmetry copies count as one."""
-    if picks.micrographs is None or not can_place(picks) or not distance_angst:
+    if picks.micrographs is None or not picks.can_be_placed or not distance_angst:
         return
     centres = _centres_angst(picks, records)
     rows = np.arange(len(picks)) if picks.copies is None else np.unique(picks.copies, return_index=True)[1]
-    rows = rows[(~flagged(records, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))[rows]]
+    rows = rows[(placed(picks, plan, records) & ~flagged(records, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))[rows]]
     if len(rows) < 2:
         return
     from scipy.spatial import KDTree  # slow to import
@@ -71,17 +82,19 @@ def flag_duplicates(picks: Picks, records: HostArray, distance_angst: float) -> 
     raise_flag(records, rows if picks.copies is None else np.isin(picks.copies, picks.copies[rows]), Flag.DUPLICATE)
 
 
-def rejections(picks: Picks, records: HostArray, filters: Filters, fit: Fit) -> dict[str, HostArray]:
+def rejections(picks: Picks, plan: Plan, records: HostArray, filters: Filters, fit: Fit) -> dict[str, HostArray]:
     """For each filter that was asked for, the rows that it is the first to set aside."""
     tests = {}
     if filters.skip_bad:
         tests["unreadable"] = flagged(records, Flag.UNREADABLE)
     if judge(fit, records).state != "left unmoved":  # otherwise the places and the errors are not to be trusted
+        if filters.remove_junk:
+            tests["junk"] = flagged(records, Flag.JUNK)
         if filters.remove_duplicates:
             tests["duplicate"] = flagged(records, Flag.DUPLICATE)
         if filters.remove_edge:
             margin_angst = fit.diameter_angst / 2 if filters.remove_edge is True else filters.remove_edge
-            tests["at the edge"] = _room_angst(picks, records) < margin_angst
+            tests["at the edge"] = (_room_angst(picks, records) < margin_angst) & placed(picks, plan, records)
         if filters.max_uncertainty_angst:
             tests["too uncertain"] = records["uncertainty_angst"] > filters.max_uncertainty_angst
     taken = np.zeros(len(records), bool)

@@ -11,7 +11,7 @@ from relion_racer.engine.training import agree
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.wording import counted, some_of
 
-_MANY = 0.15
+_MANY, _MOST = 0.15, 0.5
 _BODY_RADIUS = 0.4  # of the diameter: a particle seldom lies with its longest axis toward the box's edge
 _MIX_UPS = {
     "mirrored": "mirrored in Y, as after an export from cryoSPARC. Import the coordinates again with Y inverted",
@@ -33,15 +33,15 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
         yield f"Nothing was moved. There is no signal at the picks, but there is at the picks {mix_up}."
     elif fit.finding == "binned":
         yield (
-            "Nothing was moved. The picks all lie in one corner, as if they came from binned micrographs. "
-            f"Set --coord_scale to the picker's binning, which seems to be {fit.coordinate_scale:g}."
+            "Nothing was moved. The picks' scale does not fit the micrographs, as when they come from binned images "
+            f"or are in Å. Set --coord_scale to the picker's binning, which seems to be {fit.coordinate_scale:g}."
         )
     elif fit.finding == "no signal":
         yield (
             "There is no signal at the picks, or too little to centre them, so nothing was moved. "
             "Check that the picks belong to these images, at this binning (--coord_scale)."
         )
-    elif fit.method == "none" and not settings.diameter_angst and len(outcome.records):
+    elif fit.method == "none" and not outcome.lies_outside and not settings.diameter_angst and len(outcome.records):
         yield "There are too few particles to measure or centre, so nothing was moved. Continue the job with more."
     fell_short = verdict.state != "centred" and verdict.before_angst > 0 and verdict.was_needed
     if fell_short and settings.method == "profile":
@@ -51,6 +51,11 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
         yield (
             f"Little gain: the particles are too faint to be centred well. What would help is {more}micrographs at a "
             "higher defocus, or cleaner picks. Keep a wide offset search in 2D classification."
+        )
+    if verdict.junk_share > _MOST and verdict.state != "left unmoved":
+        yield (
+            f"{verdict.junk_share:.0%} of the picks show no particle that the job has learned, and the verdict holds "
+            "only for the rest. Check in the report that the classes are your molecule, and that the junk is junk."
         )
     if fit.seen_contrast not in (0, fit.contrast):
         yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
@@ -88,12 +93,22 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
         )
     if count := outcome.count(Flag.BLANK):
         yield f"Left {counted(count, 'pick')} unmoved whose images are constant. Remove those images."
+    if plan.coordinate_scale != 1:
+        yield (
+            "The coordinates do not fit the micrographs, so only the stack was used. Set --coord_scale to "
+            f"{plan.coordinate_scale:g}, which seems to be the factor that they lack."
+        )
+    if outcome.unfiltered:
+        yield (
+            f"--remove_duplicates and --remove_edge passed over {counted(outcome.unfiltered, 'particle')}, since their "
+            "coordinates could not be shown to fit. Check the coordinates and their scale, and give --in_mics."
+        )
     if plan.likeness == "mirrored":
         fit = (
             "only the stack. Do not re-extract" if plan.kind == "stack" else "only the micrographs. Use --source stack"
         )
         yield (
-            "The stack is mirrored against its micrographs, as after an export from cryoSPARC, "
+            "The stack, or a part of it, is mirrored against its micrographs, as after an export from cryoSPARC, "
             f"so the new origins fit {fit}."
         )
     if plan.kind == "stack" and outcome.fit.method != "none" and (share := _share_cut(outcome)) > _MANY:
