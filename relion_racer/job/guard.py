@@ -46,7 +46,6 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
             if launch.problem:
                 raise RacerError(launch.problem)
             _run(parse_options(arguments), directory, launch, watch)
-            watch.disarm()
             directory.mark(SUCCESS)
             return Ending(0)
         except (Exception, Stopped) as error:
@@ -63,7 +62,7 @@ def _run(options: Options, directory: JobDirectory, launch: Launch, watch: Watch
                 renderer.start()
         from relion_racer.job.run import run  # here, so that a failed import is a failure like any other
 
-        run(options, directory, launch, renderer, watch.check)
+        run(options, directory, launch, renderer, watch)
 
 
 def _named_files(arguments: Sequence[str]) -> list[str]:
@@ -76,7 +75,7 @@ def _end_badly(directory: JobDirectory, error: BaseException) -> Ending:
     aborted = isinstance(error, Stopped) and (error.by_user or directory.pipeliner_aborted())
     holds_input = isinstance(error, InputInOutputError)
     if directory.claimed and not holds_input:
-        directory.clear_outputs()
+        directory.tidy()
     if not (holds_input and directory.has_marker()):  # that is another job's directory, and its marker
         with suppress(RacerError):
             directory.mark(ABORTED if aborted else FAILURE)

@@ -1,5 +1,6 @@
 """What clusters do to jobs. Each case finds the right marker, and a rerun gives the undisturbed result."""
 
+import fcntl
 import os
 import resource
 import signal
@@ -18,7 +19,7 @@ RESULTS = ("particles.star", "scores.star", "classes.mrcs", "summary.star")
 
 @pytest.fixture
 def undisturbed():
-    Project().add_molecules(4).write().write_picks()
+    Project().add_molecules(2).write().write_picks()
     centre(o="Clean", method="auto")
 
 
@@ -50,18 +51,43 @@ def test_a_request_to_stop(undisturbed, way, phase):
     assert_a_rerun_is_clean()
 
 
-@pytest.mark.parametrize(("phase", "delay_s"), [*((phase, 0) for phase in PHASES), ("100%", 0.1), ("100%", 0.4)])
-def test_kill_9(undisturbed, phase, delay_s):
-    centre()  # leaves a success marker and outputs that must not survive
-    process = start(method="auto")
+def outputs():
+    files = (path for path in Path("Job").rglob("[!.]*.*") if "racer_state" not in path.parts)
+    return {path: path.read_bytes() for path in files}
+
+
+@pytest.mark.parametrize(("phase", "delay_s"), [*((phase, 0) for phase in PHASES[1:]), ("100%", 0.1), ("100%", 0.3)])
+def test_kill_9_leaves_the_last_pass_whole(undisturbed, phase, delay_s):
+    centre(method="scm")
+    earlier, process = outputs(), start(method="auto")
     wait_for(process, phase)
     time.sleep(delay_s)
     process.kill()
     finish(process)
-    assert markers() == []
-    for name in RESULTS if phase != PHASES[0] else ():
-        assert not Path("Job", name).exists() or Path("Job", name).read_bytes() == Path("Clean", name).read_bytes()
+    assert (markers(), outputs()) == ([], earlier)
     assert_a_rerun_is_clean()
+
+
+@pytest.mark.parametrize("phase", ["Centring", "100%"])
+def test_an_aborted_pass_leaves_the_last_one_whole(phase):
+    project = Project().add_molecules(2).write_picks()
+    centre(method="auto", **PICKS)
+    earlier = outputs()
+    project.add_molecules(1).write_picks()
+    process = start(method="auto", **PICKS)
+    wait_for(process, phase)
+    Path("Job/RELION_JOB_ABORT_NOW").touch()
+    assert (finish(process).code, markers(), outputs()) == (2, ["ABORTED"], earlier)
+    assert len(earlier) > 8
+    assert not list(Path("Job").rglob(".*partial"))
+
+
+def test_the_lock_is_on_a_file_since_cluster_file_systems_cannot_lock_a_directory():
+    Project().add_blobs().write()
+    os.makedirs("Job/racer_state")
+    with open("Job/racer_state/lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "another job is running" in attempt().errors
 
 
 @pytest.mark.parametrize("limit_bytes", [100, 20_000, 60_000])
