@@ -26,6 +26,7 @@ from relion_racer.execution.launch import Launch
 from relion_racer.execution.team import Team
 from relion_racer.images.memory import ImagesInMemory
 from relion_racer.images.picked import STACK_PART_IMAGES, PickedImage
+from relion_racer.images.volumes import regridded
 from relion_racer.job.guard import run_guarded
 
 
@@ -43,6 +44,8 @@ class Centres:
     """The method used. With "none", the images were too few or showed no signal, and all shifts are zero."""
     diameter_px: float = 0.0
     """The particle's longest diameter as measured, or 0 if it could not be."""
+    volume: HostArray | None = None
+    """The learned (z, y, x) map in the images' box and pixels, or None if there is none that should be used."""
 
 
 def scm_landscape(images: ArrayLike, radius_px: int, *, rings: Rings = "exact") -> HostArray:
@@ -122,7 +125,10 @@ def centre_stack(
     for warning in team.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
     shifts_px, uncertainties_px, classes = (records[x].copy() for x in ("shift_angst", "uncertainty_angst", "class"))
-    return Centres(shifts_px, None if method == "scm" else uncertainties_px, classes, fit.method, fit.measured_angst)
+    volume = regridded(fit.maps[0].density, 1 / fit.angpix, side_px) if fit.resolution_angst else None
+    return Centres(
+        shifts_px, None if method == "scm" else uncertainties_px, classes, fit.method, fit.measured_angst, volume
+    )
 
 
 def run_job(directory: str | os.PathLike[str], **options: object) -> Path:

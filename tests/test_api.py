@@ -28,8 +28,11 @@ def test_centre_stack(method, used):
     images = mrcfile.read("Extract/m0.mrcs")
     centres = centre_stack(images, 30, method=method, threads=2)
     assert project.ratio(6 * centres.shifts_px[:, ::-1]) < 0.2
+    error_px = project.errors(6 * centres.shifts_px[:, ::-1]).mean() / 6
     assert centres.method in ([used] if used else ["classes", "profile"])
-    assert centres.uncertainties_px is None if method == "scm" else 0.05 < centres.uncertainties_px.mean() < 1
+    assert (
+        centres.uncertainties_px is None if method == "scm" else 0.5 < centres.uncertainties_px.mean() / error_px < 2.5
+    )
     np.testing.assert_array_equal(images, mrcfile.read("Extract/m0.mrcs"))
 
 

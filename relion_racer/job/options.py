@@ -44,6 +44,7 @@ class Filters(NamedTuple):
     remove_edge: float | bool = False
     max_uncertainty_angst: float | None = None
     skip_bad: bool = False
+    remove_junk: bool = False
 
 
 class Devices(NamedTuple):
@@ -168,6 +169,7 @@ OPTIONS = (
     Option("coord_scale", "coord_scale", _factor, "N", "Scale of the picks", "multiply picks from binned images by N"),
     _filter("remove_duplicates", "Remove duplicates", "set aside picks that end this close; yes is 0.25 diameters"),
     _filter("remove_edge", "Remove edge picks", "set aside picks that end this near the edge; yes is a radius"),
+    _yes_or_no("remove_junk", "Remove junk", "set aside picks that show ice, frost or carbon, and no particle"),
     _distance("max_uncertainty", "Largest uncertainty", "set aside particles less certain than this"),
     _yes_or_no("skip_bad", "Skip bad images", "set aside the particles of unreadable images"),
     Option("j", "threads", _threads, "N", "Threads", "CPU threads; default 1"),
@@ -239,6 +241,10 @@ def _conflicts(options: Options) -> list[tuple[object, str]]:
         (
             settings.method == "scm" and filters.max_uncertainty_angst,
             "--max_uncertainty needs uncertainties, which --method scm does not give. Use another method",
+        ),
+        (
+            settings.method == "scm" and filters.remove_junk,
+            "--remove_junk needs a model of the particles, which --method scm does not learn. Use another method",
         ),
         (
             (settings.max_shift_angst or 0) > (settings.diameter_angst or math.inf),

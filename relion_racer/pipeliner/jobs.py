@@ -14,7 +14,7 @@ from relion_racer import __version__
 from relion_racer.errors import RacerError
 from relion_racer.job.options import parse_options
 from relion_racer.pipeliner.options import PARAMETERS, as_arguments, input_field, parameter_field
-from relion_racer.pipeliner.results import results_page
+from relion_racer.pipeliner.results import results_page, usable_maps
 from relion_racer.relion import pipeline as files
 
 _PICKS = {
@@ -88,9 +88,11 @@ class _Centre(PipelinerJob):
             self.add_output_node(name, node_type, ["relion", "racer"])
 
     def create_post_run_output_nodes(self) -> None:
-        """Those that depend on the data: the classes, what was set aside, and picks for particles with no stack."""
+        """Those that depend on the data: the classes, usable maps, what was set aside, and the next job's input."""
         rejected_type = self.OUTPUTS.get(files.PARTICLES, nodes.NODE_PROCESSDATA)
         optional = {files.CLASSES: nodes.NODE_IMAGE2DSTACK, files.REJECTED: rejected_type, **_PICKS}
+        optional[files.FOR_EXTRACTION] = nodes.NODE_PARTICLEGROUPMETADATA
+        optional |= dict.fromkeys(usable_maps(Path(self.output_dir)), nodes.NODE_DENSITYMAP)
         known = {Path(node.name).name for node in self.output_nodes}
         for name, node_type in optional.items():
             if name not in known and Path(self.output_dir, name).exists():

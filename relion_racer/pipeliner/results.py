@@ -1,14 +1,17 @@
-"""The results page: the verdict, the class averages and the shifts."""
+"""The results page: the verdict, the class averages, the maps, their views and the shifts."""
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 from typing import Any
 
+import mrcfile
 import numpy as np
 from pipeliner.display_tools import create_results_display_object, mini_montage_from_stack
 
-from relion_racer.relion.pipeline import CLASSES, REPORT, SCORES, VERDICT
+from relion_racer.images.mrc import write_stack
+from relion_racer.relion.pipeline import CLASSES, INITIAL_MODELS, NODES, REPORT, SCORES, STATE, VERDICT, VIEWS
 from relion_racer.relion.star import read_star
 
 _BINS = 40
@@ -21,6 +24,11 @@ def results_page(directory: Path) -> list[Any]:
     page = [create_results_display_object("text", title="Verdict", display_data=text, flag=flag)]
     if (classes := directory / CLASSES).exists():
         page.append(mini_montage_from_stack(str(classes), str(directory), -1, 12, title="The centred class averages"))
+    for name in INITIAL_MODELS:
+        if (path := directory / name).exists():
+            page.append(_map_sides(path, "" if name in usable_maps(directory) else ", which should not be used"))
+    if (views := directory / VIEWS).exists():
+        page.append(_views(views))
     if (lengths_angst := _shift_lengths_angst(directory / SCORES)).any():
         counts, edges = np.histogram(lengths_angst, _BINS)  # a million values would not fit in the page
         bins = {"bin_counts": counts.tolist(), "bin_centres": ((edges[1:] + edges[:-1]) / 2).tolist()}
@@ -29,6 +37,32 @@ def results_page(directory: Path) -> list[Any]:
     if (report := directory / REPORT).exists():
         page.append(create_results_display_object("pdffile", title="The report", file_path=str(report)))
     return page
+
+
+def usable_maps(directory: Path) -> list[str]:
+    """The names of the maps that the job registered as nodes."""
+    tables = read_star(str(directory / NODES)) if (directory / NODES).exists() else []
+    paths = [
+        path for x in tables for names in x.read(names=["rlnPipeLineNodeName"])[1].values() for path in names.values
+    ]
+    return [name for name in INITIAL_MODELS if name in {Path(path).name for path in paths}]
+
+
+def _map_sides(path: Path, caveat: str) -> Any:
+    density, sides = mrcfile.read(path), path.parent / STATE / f"{path.stem}_sides.mrcs"
+    write_stack(sides, np.array([density.sum(axis=axis) for axis in (2, 1, 0)]), 1.0)
+    return mini_montage_from_stack(str(sides), str(path.parent), -1, 3, title=f"{path.name} from three sides{caveat}")
+
+
+def _views(path: Path) -> Any:
+    rot_deg, tilt_deg, shares = (
+        read_star(str(path))[0].read(["rlnAngleRot", "rlnAngleTilt", "rlnClassDistribution"])[0].values()
+    )
+    dots: dict[str, Any] = {"type": "scatter", "mode": "markers", "x": rot_deg.tolist(), "y": tilt_deg.tolist()}
+    dots["marker"] = {"size": (80 * np.sqrt(shares)).tolist()}
+    layout = {"xaxis": {"title": {"text": "Rot (°)"}}, "yaxis": {"title": {"text": "Tilt (°)"}}}
+    figure, source = json.dumps({"data": [dots], "layout": layout}), [str(path)]
+    return create_results_display_object("plotlyfigure", title="The views", plotlyfig=figure, associated_data=source)
 
 
 def _shift_lengths_angst(path: Path) -> Any:

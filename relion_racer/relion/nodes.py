@@ -10,6 +10,7 @@ from relion_racer.relion.pipeline import (
     CLASSES_TABLE,
     COORDINATES,
     COORDINATES_LIST,
+    INITIAL_MODELS,
     MICROGRAPHS,
     NODES,
     PARTICLES,
@@ -25,6 +26,7 @@ _TYPES = {
     COORDINATES_LIST: _PICKS,
     MICROGRAPHS: (1, "MicrographsData.star.relion", "MicrographGroupMetadata.star.relion"),
     CLASSES_TABLE: (5, "Images2DData.star.relion.classaverages", "Image2DGroupMetadata.star.relion.classaverages"),
+    **dict.fromkeys(INITIAL_MODELS, (6, "DensityMap.mrc.relion.initialmodel", "DensityMap.mrc.relion.initialmodel")),
     REPORT: (13, "LogFile.pdf.relion", "LogFile.pdf.relion"),
 }
 """The type in RELION 3.1, and the labels in 4.0 and 5.0."""
@@ -43,10 +45,9 @@ def relion_version(directory: Path) -> int:
 
 
 def write_nodes(directory: Path, outputs: Sequence[Path]) -> None:
-    """Register the nodes among these outputs, the classes and the report, with the labels of the RELION in use."""
+    """Register the nodes among these outputs, with the labels of the RELION in use."""
     version = relion_version(directory)
-    paths = [*outputs, *(path for name in (CLASSES_TABLE, REPORT) if (path := directory / name).exists())]
-    names = [path.name for path in paths if path.parent == directory and path.name in _TYPES]
+    names = [path.name for path in outputs if path.parent == directory and path.name in _TYPES]
     if version == 3 and COORDINATES_LIST in names:  # its Extract cannot read the list
         names.remove(COORDINATES_LIST)
     columns: dict[str, Sequence[object]] = {

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from relion_racer.arrays import HostArray
+from relion_racer.initial_model import InitialModel
 from relion_racer.thumbnail import Thumbnail
 
 
@@ -28,8 +29,11 @@ class Contents:
     """(micrographs, 3): the mean shift, and the mean length of the shifts."""
     averages: HostArray | None
     class_shares: HostArray
-    """(1 + classes,): empty ice first."""
+    """(1 + classes,): junk first."""
     thumbnails: Sequence[Thumbnail]
+    maps: Sequence[InitialModel]
+    views: Sequence[HostArray]
+    """For each map, (views, 3): rot and tilt in degrees, and the share of the particles."""
 
     @property
     def moved(self) -> bool:

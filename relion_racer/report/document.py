@@ -48,7 +48,7 @@ def draw_report(contents: Contents) -> bytes:
     fonts = {"pdf.fonttype": 3 if ord(max("".join(contents.parameters.values()), default=" ")) < 256 else 42}
     with style.context(["default", _STYLE, fonts]):
         document = _Document()
-        for draw in (_verdict, _averages, _spreads, _examples):
+        for draw in (_verdict, _averages, _maps, _spreads, _examples, _junk):
             draw(document, contents)
         with PdfPages(file, metadata={"CreationDate": None}) as pdf:
             for page in document.pages:
@@ -90,6 +90,19 @@ def _averages(document: _Document, contents: Contents) -> None:
         panels.classes(document.section(title, explanation, height_in)[0], contents.averages, contents.class_shares[1:])
 
 
+def _maps(document: _Document, contents: Contents) -> None:
+    for number, (model, views) in enumerate(zip(contents.maps, contents.views, strict=True), 1):
+        worth = f"good to about {model.resolution_px * contents.angpix:.0f} Å. Its hand is arbitrary"
+        explanation = (
+            f"Projections of the map, which {f'should not be used: {model.fault}' if model.fault else f'is {worth}'}. "
+            "Each dot is a view or its opposite, with an area that shows its share of the particles."
+        )
+        title = "The 3D map and its views" + (f", specimen {number}" if len(contents.maps) > 1 else "")
+        sides, angles = document.section(title, explanation, 1.3, (0.58, 0.42), ticks=True)
+        panels.map_sides(sides, model.density)
+        panels.views(angles, views)
+
+
 def _spreads(document: _Document, contents: Contents) -> None:
     if not contents.moved or not len(contents.shifts_angst):
         return
@@ -128,3 +141,15 @@ def _examples(document: _Document, contents: Contents) -> None:
         explanation = "These are the hardest cases: junk and neighbours show up here first. Protein is white."
         axes = document.section("The largest moves", explanation, -(-len(order) // 6) * TEXT_WIDTH_IN / 5.4)[0]
         panels.gallery(axes, windows[order], shifts_px[order], contents.angpix, diameter_px)
+
+
+def _junk(document: _Document, contents: Contents) -> None:
+    rows = [
+        thumbnail.junk[: _GALLERY // 2 if len(contents.thumbnails) > 1 else None] for thumbnail in contents.thumbnails
+    ]
+    if windows := [window for row in rows for window in row][:_GALLERY]:
+        explanation = (
+            "Some of the picks that --remove_junk sets aside. If the circles hold your particles, do not use it."
+        )
+        axes = document.section("Picks flagged as junk", explanation, -(-len(windows) // 6) * TEXT_WIDTH_IN / 5.4)[0]
+        panels.junk(axes, np.array(windows), contents.diameter_angst / contents.angpix)

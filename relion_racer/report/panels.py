@@ -112,13 +112,44 @@ def micrograph(axes: Axes, overview: HostArray, arrows_px: HostArray, diameter_p
     _arrows(axes, arrows_px[:, 0], arrows_px[:, 1])
 
 
-def gallery(axes: Axes, windows: HostArray, shifts_px: HostArray, angpix: float, diameter_px: float) -> None:
-    """Single particles around their picks, smoothed so that the eye finds them."""
+def _particles(axes: Axes, windows: HostArray, captions: Sequence[str]) -> HostArray:
+    """Single windows, smoothed so that the eye finds a particle. Returns their centres."""
     span = np.arange(windows.shape[-1])
     blur = np.exp(-((span[:, None] - span) ** 2) / 2)
     smooth = blur @ windows @ blur
-    captions = [f"{length_px * angpix:.0f} Å" for length_px in np.hypot(*shifts_px.T)]
     picks_px = tiles(axes, smooth / (smooth.std(axis=(1, 2), keepdims=True) + 1e-20), captions, 6, (-2.5, 3.5))
     axes.set_autoscale_on(False)
+    return picks_px
+
+
+def gallery(axes: Axes, windows: HostArray, shifts_px: HostArray, angpix: float, diameter_px: float) -> None:
+    """Single particles around their picks, with their moves."""
+    picks_px = _particles(axes, windows, [f"{length_px * angpix:.0f} Å" for length_px in np.hypot(*shifts_px.T)])
     _circles(axes, picks_px + shifts_px, diameter_px, CENTRE_COLOUR)
     _arrows(axes, picks_px, shifts_px)
+
+
+def junk(axes: Axes, windows: HostArray, diameter_px: float) -> None:
+    """Windows in which no particle was found."""
+    _circles(axes, _particles(axes, windows, [""] * len(windows)), diameter_px, PICK_COLOUR)
+
+
+def map_sides(axes: Axes, density: HostArray) -> None:
+    """A map's projections along its three axes."""
+    images = np.array([density.sum(axis=axis) for axis in (2, 1, 0)])
+    tiles(axes, images, [f"Along {axis}" for axis in "XYZ"], 3, (images.min(), images.max() + 1e-9))
+
+
+def views(axes: Axes, distribution: HostArray) -> None:
+    """The particles' directions, as RELION's rot and tilt."""
+    rot_deg, tilt_deg, shares = distribution.T
+    both = np.append(rot_deg, rot_deg % 360 - 180), np.append(tilt_deg, 180 - tilt_deg)
+    axes.scatter(*both, s=np.tile(shares / (shares.sum() + 1e-20), 2) * 900, color=DATA_COLOUR, linewidths=0, alpha=0.8)
+    axes.set(
+        xlabel="Rot (°)",
+        ylabel="Tilt (°)",
+        xlim=(-190, 190),
+        ylim=(-5, 185),
+        xticks=[-180, 0, 180],
+        yticks=[0, 90, 180],
+    )

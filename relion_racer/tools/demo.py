@@ -13,7 +13,7 @@ from relion_racer.api import run_job
 from relion_racer.errors import RacerError
 from relion_racer.job.log import say
 from relion_racer.relion.particles import ParticlesFile
-from relion_racer.relion.pipeline import PARTICLES, REPORT
+from relion_racer.relion.pipeline import INITIAL_MODELS, PARTICLES, REPORT
 from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
 from relion_racer.simulation.project import write_project
 from relion_racer.simulation.specimens import lopsided
@@ -51,5 +51,5 @@ def main(arguments: Sequence[str]) -> int:
     say(
         f"Mean distance from the true centres: {before:.1f} Å before, {after:.1f} Å after (ratio {after / before:.2f})."
     )
-    say(f"The report is {project / _JOB / REPORT}.")
+    say(f"The report is {project / _JOB / REPORT}, and the learned map {project / _JOB / INITIAL_MODELS[0]}.")
     return 0

@@ -81,15 +81,15 @@ def test_validation_points_at_the_field(values, culprit):
 
 
 def test_particles_with_nodes_a_results_page_and_continue(pipeline):
-    project = Project().add_molecules(2).extract(72).write()
+    project = Project().add_molecules(8, noise=0.6).extract(72).write()
     finish(pipeline, pipeline.run_job(new_job("racer.centre.particles", in_parts="particles.star", nr_threads=2)))
     expected = {"particles.star": "ParticleGroupMetadata", "logfile.pdf": "LogFile", "classes.mrcs": "Image2DStack"}
-    assert expected.items() <= nodes(pipeline).items()
+    assert (expected | {"initial_model.mrc": "DensityMap"}).items() <= nodes(pipeline).items()
     origins = starfile.read(JOB + "particles.star")["particles"][["rlnOriginXAngst", "rlnOriginYAngst"]]
     assert project.ratio(-origins.to_numpy()) < 0.3
     page = pipeline.get_job(JOB).create_results_display()
-    assert [part.dobj_type for part in page] == ["text", "montage", "plotlyhistogram", "pdffile"]
-    assert re.match(r"Centred 200 particles by classes: about \d+ Å off before", page[0].display_data)
+    assert " ".join(part.dobj_type for part in page) == "text montage montage plotlyfigure plotlyhistogram pdffile"
+    assert re.match(r"Centred 800 particles by classes: about \d+ Å off before", page[0].display_data)
     finish(pipeline, pipeline.continue_job(JOB))
     assert "Continuing with the saved model" in Path(JOB, "run.out").read_text()
 

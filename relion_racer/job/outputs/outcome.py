@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Literal
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -18,6 +19,8 @@ from relion_racer.job.outputs.filters import rejections
 from relion_racer.relion.picks import Picks
 
 _BOX_DIAMETERS = 1.5
+_LARGEST_BOX_PX, _RESCALED_BOX_PX = 192, 128
+"""A larger box is rescaled: the first classifications need no finer pixels, and its map would be huge."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Outcome:
     fit: Fit
     filters: Filters
     records: HostArray
+    writes_picks: bool
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -48,10 +52,33 @@ class Outcome:
             return 0
         return 2 * int(next_fast_len(round(_BOX_DIAMETERS * self.fit.size_angst / np.nanmin(angpix) / 2), real=True))
 
+    @property
+    def rescaled_box_px(self) -> int:
+        """The box after Extract has rescaled it, if it should."""
+        return self.box_px if self.box_px <= _LARGEST_BOX_PX else _RESCALED_BOX_PX
+
+    @property
+    def is_reworked(self) -> bool:
+        """Whether the stack holds something else than its micrographs do."""
+        return self.plan.likeness in ("mirrored", "different") or (
+            self.picks.is_reworked and self.plan.likeness is None
+        )
+
+    @property
+    def next_step(self) -> Literal["extract", "re-extract", "move boxes", "run again"] | None:
+        """How the user gets centred boxes."""
+        if self.writes_picks:
+            return "extract"
+        if self.picks.stacks is None:
+            return None
+        if self.plan.likeness == "mirrored" and self.plan.kind == "micrographs":
+            return "run again"
+        return "move boxes" if self.is_reworked or not self.plan.has_micrographs else "re-extract"
+
     @cached_property
     def rejections(self) -> dict[str, HostArray]:
         """The rows that each filter set aside."""
-        return rejections(self.picks, self.records, self.filters, self.fit)
+        return rejections(self.picks, self.plan, self.records, self.filters, self.fit)
 
     @cached_property
     def rejected(self) -> HostArray:
@@ -72,6 +99,18 @@ class Outcome:
     def mean_uncertainty_angst(self) -> float:
         """Over the picks that were searched."""
         return float(self.searched["uncertainty_angst"].sum(dtype=float)) / max(1, len(self.searched))
+
+    @property
+    def lies_outside(self) -> bool:
+        """Whether most picks lie outside their images."""
+        return 2 * self.count(Flag.OUTSIDE) > len(self.records)
+
+    @property
+    def unfiltered(self) -> int:
+        """The readable picks that a filter by place had to pass over, and that no other warning names."""
+        if not (self.filters.remove_duplicates or self.filters.remove_edge):
+            return 0
+        return int((~self.plan.is_placed & ~flagged(self.records, UNSEARCHED)).sum())
 
     def count(self, flag: Flag) -> int:
         """The picks with this flag."""

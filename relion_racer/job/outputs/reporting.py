@@ -11,13 +11,14 @@ import numpy as np
 
 from relion_racer import __version__
 from relion_racer.arrays import HostArray
-from relion_racer.engine.records import moves_angst
+from relion_racer.engine.records import Flag, flagged, moves_angst
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.thumbnails import take_thumbnail
 from relion_racer.execution.team import Team
 from relion_racer.files import atomically
 from relion_racer.job import narration
 from relion_racer.job.outputs import summary
+from relion_racer.job.outputs.maps import view_distributions
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.pipeline import REPORT
 from relion_racer.report.contents import Contents
@@ -64,13 +65,15 @@ def start_report(
 
 
 def _thumbnails(outcome: Outcome, state: SavedState, team: Team) -> list[Thumbnail]:
-    """Pictures of the few images with the largest moves."""
+    """Pictures of a few images: those with the largest moves, and the one with the most junk."""
     plan, fit = outcome.plan, outcome.fit
     moves = moves_angst(outcome.records)
     chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_THUMBNAILS]
-    saved = state.load_thumbnails(fit)
+    saved, is_junk = state.load_thumbnails(fit), flagged(outcome.records, Flag.JUNK)
+    if is_junk.any() and not any(is_junk[plan.rows[index]].any() for index in chosen):
+        chosen = np.append(chosen, np.argmax([is_junk[rows].sum() for rows in plan.rows]))
     new = [index for index in chosen if plan.images[index].digest not in saved]
-    items = [(plan.images[i], outcome.records["shift_angst"][plan.rows[i]]) for i in new]
+    items = [(plan.images[i], outcome.records[plan.rows[i]]) for i in new]
     taken = team.map(partial(take_thumbnail, fit.angpix, fit.contrast), items)
     saved |= {image.digest: found for (image, _), found in zip(items, taken, strict=True) if found}
     thumbnails = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
@@ -108,6 +111,8 @@ def _contents(
         averages=None if model is None else model.averages,
         class_shares=classes / max(1, classes.sum()),
         thumbnails=thumbnails,
+        maps=fit.maps,
+        views=view_distributions(outcome),
     )
 
 

@@ -6,12 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from relion_racer.engine.records import Flag, moves_angst
-from relion_racer.job.outputs.filters import can_place, duplicate_distance_angst
+from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
+from relion_racer.job.outputs.filters import duplicate_distance_angst
+from relion_racer.job.outputs.maps import about_maps
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.pipeline import REJECTED
 from relion_racer.wording import counted
 
+_MANY = 0.15  # of the picks: more than a usual picker's junk
+_MISFITTING = "the coordinates do not fit the images"
 _WHY_UNMOVED = {
     "too few": "there are too few to learn from",
     "no signal": "no signal was found at the picks",
@@ -20,25 +23,29 @@ _WHY_UNMOVED = {
 
 
 def headline(outcome: Outcome) -> str:
-    """One sentence on how it went."""
-    verdict, method, particles = outcome.verdict, outcome.fit.method, counted(len(outcome.searched), "particle")
-    errors = f"about {_length(verdict.before_angst)} off before, about {_length(verdict.after_angst)} after"
-    if not len(outcome.records):
+    """How it went, and for how many particles."""
+    verdict, method, total = outcome.verdict, outcome.fit.method, len(outcome.records)
+    if not total:
         return "There are no particles yet, so the output is empty."
     if verdict.state == "left unmoved":
-        reason = _WHY_UNMOVED.get(outcome.fit.finding, "the coordinates do not fit the images")
+        reason = _WHY_UNMOVED.get(outcome.fit.finding, _MISFITTING)
         if outcome.fit.finding == "particles" and not len(outcome.searched):
             reason = "none of them could be searched"
-        return f"Left {counted(len(outcome.records), 'particle')} unmoved: {reason}."
+        return f"Left {counted(total, 'particle')} unmoved: {_MISFITTING if outcome.lies_outside else reason}."
+    particles, others = counted(len(outcome.searched), "particle"), ""
+    if (left := int(flagged(outcome.records, UNSEARCHED | Flag.JUNK).sum())) > _MANY * total:
+        particles = f"{total - left:,} of {counted(total, 'particle')}"
+        others = f" The other {left:,} show no particle or could not be searched, and were left unmoved or nearly so."
     if verdict.state == "unjudged":
-        return f"Moved {particles} by {method}, which cannot tell whether that helped."
+        return f"Moved {particles} by {method}, which cannot tell whether that helped.{others}"
+    errors = f"about {_length(verdict.before_angst)} off before, about {_length(verdict.after_angst)} after.{others}"
     if verdict.state == "centred":
-        return f"Centred {particles} by {method}: {errors}."
-    return f"Little gain for {particles}{'' if verdict.was_needed else ', whose picks were good already'}: {errors}."
+        return f"Centred {particles} by {method}: {errors}"
+    return f"Little gain for {particles}{'' if verdict.was_needed else ', whose picks were good already'}: {errors}"
 
 
 def _length(length_angst: float) -> str:
-    return f"{length_angst:.{int(length_angst < 3)}f} Å"
+    return f"{length_angst:.{int(length_angst < 10)}f} Å"
 
 
 def notes(outcome: Outcome) -> Iterator[str]:
@@ -49,11 +56,14 @@ def notes(outcome: Outcome) -> Iterator[str]:
         longest_angst = np.percentile(moves_angst(outcome.searched), 90)
         yield f"The mean shift is {outcome.mean_move_angst:.1f} Å, and nine in ten are under {longest_angst:.1f} Å."
     if fit.model is not None and is_centred:
-        yield f"{outcome.verdict.ice_share:.1%} of the picks look like empty ice, and were hardly moved."
+        remedy = "" if filters.remove_junk else " The report shows some, and --remove_junk would set them aside."
+        share = outcome.count(Flag.JUNK) / len(outcome.records)
+        yield f"{share:.1%} of the picks look like ice, frost or carbon, and are flagged as junk.{remedy * (share > 0)}"
+        yield from about_maps(outcome)
     if fit.method == "scm":
         yield "The method scm suits large, dense particles such as ribosomes. It makes the picks of most others worse."
     yield from outcome.picks.notes
-    if len(outcome.records) and not can_place(outcome.picks):
+    if len(outcome.records) and not outcome.picks.can_be_placed:
         yield "Duplicates were not counted, since that needs coordinates and the micrographs' pixel size (--in_mics)."
     elif outcome.count(Flag.DUPLICATE) and not filters.remove_duplicates and is_centred:
         yield (

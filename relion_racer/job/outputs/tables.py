@@ -17,15 +17,13 @@ from relion_racer.images.mrc import write_stack
 from relion_racer.images.resample import lanczos_block, resample_columns, resample_rows
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.picks import Input
-from relion_racer.relion.pipeline import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT, JobDirectory
+from relion_racer.relion.pipeline import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
 
-def write_tables(job: JobDirectory, source: Input, outcome: Outcome) -> list[Path]:
-    """Everything but the report, the nodes file and the marker. Returns the particles' or picks' files."""
-    directory = job.path
-    job.expect(outputs := source.outputs(directory))
+def write_tables(directory: Path, source: Input, outcome: Outcome) -> None:
+    """The particles or picks, their scores, the classes and the summary."""
     write_star(directory / SCORES, [_scores(outcome)])
     if outcome.fit.model is not None:
         _write_classes(directory, outcome.fit.model.averages, outcome)
@@ -33,7 +31,6 @@ def write_tables(job: JobDirectory, source: Input, outcome: Outcome) -> list[Pat
         source.write_rejected(directory / REJECTED, outcome.rejected)
     source.write(directory, outcome.records["shift_angst"], ~outcome.rejected)
     write_star(directory / SUMMARY, _summary(outcome))
-    return outputs
 
 
 def write_verdict(directory: Path, lines: Sequence[str]) -> None:
@@ -84,6 +81,7 @@ def _summary(outcome: Outcome) -> list[Table]:
         "centred": 0 if outcome.verdict.state == "left unmoved" else len(outcome.searched),
         "learned": 0 if model is None else outcome.fit.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
+        "junk": outcome.count(Flag.JUNK),
         "rejected": rejected,
         "final": len(outcome.searched) if outcome.fit.is_final else 0,
     }
@@ -92,4 +90,5 @@ def _summary(outcome: Outcome) -> list[Table]:
     }
     before_angst = outcome.verdict.before_angst or outcome.fit.unknown_angst
     blocks["picks"] = {"rlnOverallAccuracyTranslationsAngst": [before_angst]}
+    blocks["model"] = {"rlnCurrentResolution": [outcome.fit.resolution_angst]}
     return [Table.new(name, columns, is_loop=False) for name, columns in blocks.items()]

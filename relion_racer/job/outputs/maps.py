@@ -1,0 +1,69 @@
+"""The learned 3D maps and the distribution of the views: their files, and what the log says about them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.maps.quality import PREFERRED_SHARE
+from relion_racer.images.mrc import write_map
+from relion_racer.images.volumes import regridded
+from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.relion.pipeline import INITIAL_MODELS, VIEWS
+from relion_racer.relion.star import write_star
+from relion_racer.relion.table import Table
+
+
+def write_maps(directory: Path, outcome: Outcome) -> list[Path]:
+    """Each specimen's map, in the box that the next job gives the particles. Returns those that may be used."""
+    fit, usable = outcome.fit, []
+    for name, model in zip(INITIAL_MODELS, fit.maps, strict=False):
+        side_px, angpix = _next_box(outcome) or (len(model.density), fit.angpix)
+        write_map(directory / name, regridded(model.density, angpix / fit.angpix, side_px), angpix)
+        usable += [] if model.fault else [directory / name]
+    if fit.maps:
+        rot_deg, tilt_deg, shares = np.concatenate(view_distributions(outcome)).T
+        columns = {"rlnClassNumber": np.arange(1, len(shares) + 1), "rlnAngleRot": rot_deg, "rlnAngleTilt": tilt_deg}
+        write_star(directory / VIEWS, [Table.of_arrays("views", columns | {"rlnClassDistribution": shares})])
+    return usable
+
+
+def _next_box(outcome: Outcome) -> tuple[int, float] | None:
+    picks, plan = outcome.picks, outcome.plan
+    if outcome.next_step != "move boxes" and outcome.box_px and picks.micrograph_angpix is not None:
+        side_angst = outcome.box_px * float(np.nanmin(picks.micrograph_angpix))
+        return outcome.rescaled_box_px, side_angst / outcome.rescaled_box_px
+    if picks.stack_angpix is None or not plan.boxes_px.any():
+        return None
+    row = plan.boxes_px.argmax()  # RELION takes the first optics group, if their boxes differ
+    return int(plan.boxes_px[row]), float(picks.stack_angpix[row])
+
+
+def view_distributions(outcome: Outcome) -> list[HostArray]:
+    """For each map, (views, 3): rot and tilt in degrees, and the share of all the particles."""
+    angles_deg = [model.angles_deg for model in outcome.fit.maps]
+    if not angles_deg:
+        return []
+    counts = np.bincount(outcome.searched["class"], minlength=1 + sum(map(len, angles_deg)))[1:]
+    shares = np.split(counts / max(1, counts.sum()), len(angles_deg))
+    return [np.column_stack(pair) for pair in zip(angles_deg, shares, strict=True)]
+
+
+def about_maps(outcome: Outcome) -> Iterator[str]:
+    """Notes. Neither a poor map nor a preferred view is a fault of the centring."""
+    for name, model in zip(INITIAL_MODELS, outcome.fit.maps, strict=False):
+        if model.fault:
+            yield f"{name} should not be used as a reference: {model.fault}. The centres do not depend on that."
+        else:
+            yield (
+                f"{name} is a first 3D map, to about {model.resolution_px * outcome.fit.angpix:.0f} Å. Its hand is "
+                "arbitrary, and it is not on an absolute greyscale."
+            )
+        if model.commonest_share > PREFERRED_SHARE:
+            yield (
+                f"Preferred orientation: {model.commonest_share:.0%} of the particles lie in the commonest views. "
+                "Views that look alike count as one, so a very symmetric molecule shows this too."
+            )
