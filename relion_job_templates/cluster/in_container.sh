@@ -48,7 +48,12 @@ IFS=, read -ra binds <<<"${RACER_BIND:-}"
 case $engine in
 *docker | *podman)
     options=(run --rm --network none --workdir "$PWD")
-    [[ $engine == *podman ]] && options+=(--userns keep-id) || options+=(--user "$(id -u):$(id -g)")
+    if [[ $engine == *podman ]]; then
+        options+=(--userns keep-id --group-add keep-groups)
+    else
+        options+=(--user "$(id -u):$(id -g)")
+        for group in $(id -G); do options+=(--group-add "$group"); done # a project may belong to any of them
+    fi
     # The engine's daemon stands outside the queue's limits. So it is told the GPUs by name: numbers differ inside a job.
     granted=$(granted_gpus)
     if [ -n "$granted" ] && [[ $engine == *podman ]]; then
@@ -61,6 +66,7 @@ case $engine in
     ;;
 *)
     options=(exec --pwd "$PWD")
+    unset PYTHONPATH PYTHONHOME # the host's packages, such as RELION 5's, would be let in
     [ -n "$(granted_gpus)" ] && options+=(--nv)
     for path in "$PWD" "${binds[@]}"; do options+=(--bind "$path"); done
     options+=("$image" relion-racer)

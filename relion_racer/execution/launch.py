@@ -23,6 +23,12 @@ class Launch(NamedTuple):
     """Why several ranks cannot work together."""
 
 
+def _is_inherited(variable: str) -> bool:
+    """Whether Slurm set the variable for an interactive shell, whose commands and queued jobs all inherit it."""
+    is_slurms = variable == "SLURM_PROCID" or (variable == "PMI_RANK" and "MPI_LOCALNRANKS" not in os.environ)
+    return is_slurms and "SLURM_PTY_PORT" in os.environ and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+
+
 def join_ranks() -> Launch:
     """Start MPI if a launcher started several copies."""
     rank, size = 0, 1
@@ -31,6 +37,8 @@ def join_ranks() -> Launch:
         if all(value.isdecimal() for value in values):
             rank, size = map(int, values)
             break
+    if _is_inherited(names[0]):
+        return Launch(rank)  # if there are copies after all, the first works alone and the others end
     if size == 1:
         return Launch()
     started = f"the job was started on {size} ranks, but"

@@ -126,3 +126,26 @@ def test_a_job_that_the_queue_refuses_leaves_a_marker():
     program("sbatch", "exit 1")
     shell(f"! PATH=$PWD:$PATH {TEMPLATES}/cluster/submit.sh {filled('slurm_gpu.sh', 'true')}")
     assert markers() == ["FAILURE"]
+
+
+def test_the_marker_job_runs_under_the_users_account():
+    program("sbatch", 'echo "$@" >>calls; [ "$1" = --parsable ] && echo 7 || cat >marker')
+    script = Path(filled("slurm_gpu.sh", "true"))
+    script.write_text(script.read_text().replace("#SBATCH", "#SBATCH --qos=short\n#SBATCH", 1))
+    shell(f"PATH=$PWD:$PATH {TEMPLATES}/cluster/submit.sh --account lab --mem-per-cpu=2G {script}")
+    words = Path("calls").read_text().splitlines()[1]
+    assert words.startswith("--account lab ")
+    assert "afterany:7" in words
+    assert "--mem=" not in words  # Slurm refuses the two together
+    assert "#SBATCH --qos=short" in Path("marker").read_text()
+    assert "gres" not in Path("marker").read_text()
+
+
+@pytest.mark.parametrize(
+    ("engine", "expected"),
+    [("docker", f"--group-add {os.getgid()} "), ("podman", "--group-add keep-groups "), ("apptainer", "path=|")],
+)
+def test_a_container_gets_the_users_groups_and_not_their_python_path(monkeypatch, engine, expected):
+    monkeypatch.setenv("PYTHONPATH", "/relion5")
+    in_container(program(engine, 'echo "path=$PYTHONPATH| $*" >words'))
+    assert expected in Path("words").read_text()
