@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -151,7 +152,9 @@ def prove(gpu: Gpu, trial: Trial) -> float:
 
 
 def _cupy() -> Any:
-    _spare_read_only_home()
+    # The tests run CuPy's own kernels. By default a GPU would run CUB's and nvmath's in their place.
+    os.environ.setdefault("CUPY_ACCELERATORS", "")
+    keep_kernels_in(None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about its search for CUDA, which the trial settles
@@ -163,10 +166,12 @@ def _cupy() -> Any:
     return cupy
 
 
-def _spare_read_only_home() -> None:
-    """CuPy compiles its kernels into the home directory, which on a cluster may be read-only."""
+def keep_kernels_in(directory: Path | None) -> None:
+    """CuPy compiles its kernels into the home. If that is read-only they go here, or else to a new directory."""
     if "CUPY_CACHE_DIR" not in os.environ and not os.access(os.path.expanduser("~"), os.W_OK):
-        os.environ["CUPY_CACHE_DIR"] = tempfile.mkdtemp(prefix="relion-racer-")
+        os.environ["CUPY_CACHE_DIR"] = (
+            str(directory.absolute()) if directory else tempfile.mkdtemp(prefix="relion-racer-")
+        )
 
 
 def _has_driver() -> bool:

@@ -88,7 +88,7 @@ def install():
     for header in ("cupy/atomics.cuh", "thrust/detail/config/namespace.h"):  # only a GPU's compiler has or needs these
         (_CACHE / header).parent.mkdir(parents=True, exist_ok=True)
         (_CACHE / header).touch()
-    os.environ["CUPY_ACCELERATORS"] = ""
+    os.environ["CUPY_ACCELERATORS"] = ""  # as the product sets it, but CuPy is imported here first
     from cupy_backends.cuda.api import driver, runtime
 
     cuda = _compiled((HERE / "cuda.c").read_text(), "gcc", "-xc")

@@ -21,7 +21,7 @@ ON_A_GPU = np.ones(1)
 @pytest.fixture
 def gpus(monkeypatch):
     monkeypatch.setattr(devices, "gpu_count", lambda: 4)
-    monkeypatch.setattr(Gpu, "reference", lambda _: ON_A_GPU)
+    monkeypatch.setattr(Gpu, "like", lambda _: ON_A_GPU)
     monkeypatch.setattr(Gpu, "__str__", lambda gpu: f"GPU {gpu.number}")
 
 
@@ -43,10 +43,10 @@ def test_a_driver_without_cupy(monkeypatch):
     attempt("--gpu", cpu=None).was_refused("CuPy is not installed", "cuda12")
 
 
-def without_cufft(reference):
-    if reference is ON_A_GPU:
+def without_cufft(like):
+    if like is ON_A_GPU:
         raise ImportError("libcufft.so.11")
-    return reference
+    return like
 
 
 @pytest.mark.parametrize(("trial", "phrase"), [(lambda x: x, "differs from the CPU"), (without_cufft, "libcufft")])
@@ -79,8 +79,8 @@ def searched(choice, sizes):
     """Each item's windows are numbered. Returns the sizes of the GPU's batches."""
     batches = []
 
-    def search(windows, reference):
-        batches.extend([windows.size] * (reference is ON_A_GPU))
+    def search(windows, like):
+        batches.extend([windows.size] * (like is ON_A_GPU))
         return [windows.pixels]
 
     def task(size):

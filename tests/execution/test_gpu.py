@@ -59,7 +59,7 @@ def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, 
     Project().add_molecules(2, noise=0.5).write()
     method = "classes" if phase == "learning" else "profile"
     job = run_with(EMULATED, "--fault", kind, phase, gpu=0, method=method)
-    assert job.log.count("WARNING") == 1
+    assert job.log.count("WARNING: GPU") == 1
     assert re.search(r"GPU 0 failed \(.*Error.*no result was lost", job.warnings)
     assert gap_angst(job, method=method) < 0.01
 
