@@ -1,6 +1,7 @@
 """Drive RELION's own programs."""
 
 import re
+import shutil
 from pathlib import Path
 
 import mrcfile
@@ -11,15 +12,20 @@ from scipy import ndimage
 from support.jobs import ROOT, shell
 
 TEMPLATES = ROOT / "relion_job_templates"
+HAS_SCHEMES = shutil.which("relion_schemer") is not None
+"""The RELION on the PATH is 4.0 or later."""
+OWN_TEMPLATES = TEMPLATES / ("relion4_5" if HAS_SCHEMES else "relion3.1")
+_TYPES = {"Particle": 3, "Coords": 2, "LogFile": 13, "classaverages": 5, "DensityMap": 6}
 
 
 def new_pipeline(more=""):
-    Path("default_pipeline.star").write_text("\ndata_pipeline_general\n\n_rlnPipeLineJobCounter 1\n\n" + more)
+    version = "\n# version 50001\n" * HAS_SCHEMES
+    Path("default_pipeline.star").write_text(version + "\ndata_pipeline_general\n\n_rlnPipeLineJobCounter 1\n\n" + more)
 
 
 def run_job_file(template, **values):
-    """Have the pipeliner run a shipped job file with some values changed, and return the project's nodes."""
-    text = (TEMPLATES / "relion3.1" / template).read_text()
+    """Have the pipeliner run a shipped job file with some values changed. Returns the nodes, with their 3.1 types."""
+    text = (OWN_TEMPLATES / template).read_text()
     for name, value in values.items():
         text, count = re.subn(rf"(?m)^{name} .*$", f"{name} {value}", text)
         assert count == 1
@@ -30,6 +36,9 @@ def run_job_file(template, **values):
     assert Path("External/job001/RELION_JOB_EXIT_SUCCESS").exists()
     assert Path("External/job001/run.err").read_text() == ""
     nodes = starfile.read("default_pipeline.star")["pipeline_nodes"]
+    if HAS_SCHEMES:
+        pairs = zip(nodes.rlnPipeLineNodeName, nodes.rlnPipeLineNodeTypeLabel, strict=True)
+        return {name: number for name, label in pairs for word, number in _TYPES.items() if word in label}
     return dict(zip(nodes.rlnPipeLineNodeName, nodes.rlnPipeLineNodeType, strict=True))
 
 

@@ -12,7 +12,7 @@ from support.jobs import PICKS, centre, reference_score, shell
 from support.projects import Project, edit_mrc, link_reference_set, table_text
 from support.relion import box_offsets_px, extract, new_pipeline, run_job_file
 
-pytestmark = pytest.mark.usefixtures("relion")
+pytestmark = pytest.mark.usefixtures("relion", "default_method")
 FROM_PICKS = "--coord_dir Pick/ --coord_suffix _pick.star"
 
 
@@ -20,7 +20,7 @@ def blob_project(angpix_by_group):
     project = Project()
     for group, angpix in angpix_by_group.items():
         project.add_blobs(
-            (round(1300 / angpix),) * 2, angpix, group=group, name=f"MotionCorr/job002/Movies/{group}.mrc"
+            (round(1600 / angpix),) * 2, angpix, group=group, name=f"MotionCorr/job002/Movies/{group}.mrc"
         )
         project.micrographs[-1] |= {"rlnDefocusU": 500, "rlnDefocusV": 500, "rlnDefocusAngle": 0}
         project.optics[-1]["rlnMicrographOriginalPixelSize"] = angpix / 2
@@ -47,7 +47,7 @@ def test_the_pipeliner_runs_the_picks_route_and_extract_cuts_centred_boxes():
     assert nodes["External/job001/coords_suffix_racer.star"] == 2
     assert box_offsets_px(extract("Before", FROM_PICKS)).mean() > 3
     offsets_px = box_offsets_px(extract("After", "--coord_dir External/job001/ --coord_suffix _racer.star"))
-    assert len(offsets_px) == 32
+    assert len(offsets_px) == 50
     assert offsets_px.max() < 0.8  # half a pixel of this is the rounding of coordinates
 
 
@@ -70,7 +70,7 @@ def test_2d_classification_takes_our_file():
     blob_project({1: 4.5})
     centre(in_parts=extract("Extract/job003", FROM_PICKS))
     shell("mkdir C; relion_refine --i Job/particles.star --o C/run --iter 1 --K 1 --particle_diameter 200 --ctf")
-    assert len(starfile.read("C/run_it001_data.star")["particles"]) == 16
+    assert len(starfile.read("C/run_it001_data.star")["particles"]) == 25
 
 
 @pytest.mark.parametrize("fate", ["polished", "mirrored", "without micrographs"])
@@ -97,15 +97,15 @@ def test_a_stack_that_must_not_be_cut_again_is_moved_as_advised(fate):
 def test_extraction_from_the_advised_picks_gives_centred_boxes(route):
     project = blob_project({1: 4.5, 2: 4.0}).set(rlnDefocusU=500, rlnDefocusV=500, rlnDefocusAngle=0).write()
     for number, row in enumerate(project.micrographs):
-        rows = project.particles[16 * number : 16 * number + 16]
+        rows = project.particles[25 * number : 25 * number + 25]
         Path(f"Pick/Movies/{row['rlnOpticsGroup']}_pick.star").write_text(table_text("", rows))
     new_pipeline("\ndata_pipeline_processes\n\nloop_\n_rlnPipeLineProcessType #1\n")
     job = centre(**{"particles": {}, "particles with micrographs": {"in_mics": "micrographs.star"}}.get(route, PICKS))
     advice = dict(re.findall(r"(?m)^  (.*): (\S+)$", job.log))
     folder, suffix = advice["Input coordinates"].split("coords_suffix")
     inputs = f"--i {advice['micrograph STAR file']} --coord_dir {folder} --coord_suffix {suffix}"
-    offsets_px = box_offsets_px(extract("After", inputs, advice["Particle box size (pix)"], "--bg_radius 18"))
-    assert len(offsets_px) == 32
+    offsets_px = box_offsets_px(extract("After", inputs, advice["Particle box size (pix)"], "--bg_radius 8"))
+    assert len(offsets_px) == 50
     assert offsets_px.max() < 0.8
 
 
@@ -113,5 +113,6 @@ def test_relion_opens_the_classes_by_their_node():
     Project().add_blobs().add_blobs().extract().write()
     nodes = run_job_file("centre_particles_job.star", in_part="particles.star")
     assert nodes["External/job001/classes.star"] == 5
-    images = shell("relion_star_printtable External/job001/classes.star data_ _rlnReferenceImage").split()
+    images = starfile.read("External/job001/classes.star")["rlnReferenceImage"]
+    images = np.ravel(images)
     assert "avg=" in shell(f"relion_image_handler --i {images[0]} --stats")

@@ -1,4 +1,4 @@
-"""The shipped Schedule, and the one that release 0.1 shipped, under RELION's scheduler."""
+"""The shipped Schedule or Scheme, and the Schedule that release 0.1 shipped, under RELION's own program."""
 
 import os
 import re
@@ -12,15 +12,16 @@ import pytest
 import starfile
 from support.jobs import ON_THE_PATH, PICKS, ROOT, shell
 from support.projects import Project
-from support.relion import TEMPLATES, box_offsets_px, new_pipeline
+from support.relion import HAS_SCHEMES, OWN_TEMPLATES, box_offsets_px, new_pipeline
 
 pytestmark = pytest.mark.usefixtures("relion")
-SCHEDULER = "relion_scheduler --schedule racer"
-RUN = f"{SCHEDULER} --run --pipeline_control Schedules/racer/"
+KIND = "scheme" if HAS_SCHEMES else "schedule"
+SCHEDULER, FOLDER = f"relion_{KIND}r --{KIND} racer", f"{KIND.title()}s"
+RUN = f"{SCHEDULER} --run --pipeline_control {FOLDER}/racer/"
 
 
 def install(schedules, **values):
-    shutil.copytree(schedules, "Schedules")
+    shutil.copytree(schedules, FOLDER)
     new_pipeline()
     for name, value in ({"micrographs": "micrographs.star", "picks": PICKS["in_coords"]} | values).items():
         shell(f"{SCHEDULER} --set_var {name} --value {value}")
@@ -28,7 +29,7 @@ def install(schedules, **values):
 
 def shorten(**values):
     """The defaults of the copy in this project, so that a test need not wait for them."""
-    text = (path := Path("Schedules/racer/schedule.star")).read_text()
+    text = (path := Path(FOLDER, f"racer/{KIND}.star")).read_text()
     for name, value in values.items():
         text = re.sub(rf"(?m)^ *{name} .*$", f"{name} {value} {value}", text, count=1)
     path.write_text(text)
@@ -54,7 +55,7 @@ def run_until(path):
 
 
 def test_from_picks_to_2d_classes_with_only_the_input_paths_set():
-    install(TEMPLATES / "relion3.1/Schedules")
+    install(OWN_TEMPLATES / FOLDER)
     shorten(iterations=1, classes=2, small_box=32)
     grow(Project(), lambda project, name: project.add_molecules(noise=0.5, name=name), 20)
     run_until("Class2D/job003/RELION_JOB_EXIT_SUCCESS")
@@ -68,7 +69,7 @@ def test_from_picks_to_2d_classes_with_only_the_input_paths_set():
 
 
 def test_a_small_set_is_extracted_once_it_has_stopped_growing_in_the_users_box():
-    install(TEMPLATES / "relion3.1/Schedules", box_size=48, small_box=48, mask_diameter=200, wait_sec=1)
+    install(OWN_TEMPLATES / FOLDER, box_size=48, small_box=48, mask_diameter=200, wait_sec=1)
     shorten(iterations=1, classes=1)
     grow(Project(), Project.add_blobs, 3)
     run_until("Class2D/job003/RELION_JOB_EXIT_SUCCESS")
@@ -77,6 +78,7 @@ def test_a_small_set_is_extracted_once_it_has_stopped_growing_in_the_users_box()
     assert box_offsets_px("Extract/job002/particles.star").max() < 0.7
 
 
+@pytest.mark.skipif(HAS_SCHEMES, reason="only RELION 3.1 runs Schedules")
 def test_a_copy_of_the_first_releases_schedule_still_waits_and_keeps_up():
     install(
         ROOT / "tests/promises/templates_0_1/Schedules", box_size=48, min_particles=40, keep_going=False, wait_sec=1
