@@ -28,7 +28,7 @@ def calibrated(em: EM) -> Model:
     if em.volume is not None:
         offsets_px, errors_px2, is_a_view = volume_centre(em.sums, em.volume.views.axes)
         em.recentre(offsets_px)
-    errors_px2 = errors_px2 + _disagreement_px2(em)
+    errors_px2 = errors_px2 + _disagreement_px2(em) + em.lobe_error_px2
     for _ in range(2):  # the volume follows in a few steps each time
         em.m_step()
     # A particle may be one of those that fit no reference. So the expected image is rounder, and less certain.

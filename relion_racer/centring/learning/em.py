@@ -58,6 +58,8 @@ class EM:
     """Of the particles: they show some mass, and fit no reference."""
     facing: list[Sums] = field(default_factory=list)
     """Of the last iteration's windows, rotated to face their picks."""
+    lobe_error_px2: float = 0.0
+    """Of a profile: the variance that its shifts have beyond those of a volume."""
 
     @property
     def sums(self) -> Sums:

@@ -142,7 +142,9 @@ class Trainer:
         if way_back(profile) > 1 / 4:
             views = fit_volume(profile.sample).em
             if views.llr.mean() > SURE_LLR / 2 and views.mixture.prior.typical_variance_px2 > _LOBE_PX2:
-                profile.mixture, profile.facing = replace(profile.mixture, prior=views.mixture.prior), []
+                excess_px2 = profile.mixture.prior.typical_variance_px2 - views.mixture.prior.typical_variance_px2
+                profile.lobe_error_px2, profile.facing = max(0.0, excess_px2), []
+                profile.mixture = replace(profile.mixture, prior=views.mixture.prior)
         return profile
 
     @staticmethod
