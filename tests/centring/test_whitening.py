@@ -53,6 +53,9 @@ def with_frost(windows, rows, radius_px, height):
 @pytest.mark.parametrize(("radius_px", "height"), [(10, 10), (2.5, 25)])
 def test_windows_with_a_ball_or_a_speck_of_frost_are_found_even_if_they_are_half(radius_px, height):
     windows = with_frost(coloured(400, np.ones((1, *FREQUENCIES.shape))), slice(200), radius_px, height)
+    assert shows_no_frost(windows, GEOMETRY).all()  # where the thin windows are empty, the thick ones are the particles
+    distances_px = np.hypot(*np.indices(windows.pixels.shape[1:]) - GEOMETRY.side_px // 2)
+    windows.pixels[:] += 0.6 * (distances_px < 8)
     is_clean = shows_no_frost(windows, GEOMETRY)
     assert is_clean[:200].mean() < 0.05
     assert is_clean[200:].mean() > 0.95

@@ -58,7 +58,7 @@ def box_offsets_px(particles):
         number, path = name.split("@")
         stack = mrcfile.read(path)
         box = stack.reshape(-1, *stack.shape[-2:])[int(number) - 1]
-        box = ndimage.gaussian_filter(box, 2)
+        box = ndimage.gaussian_filter(box.astype(np.float32), 2)  # RELION 5 writes float16
         mass = np.maximum(box - 0.4 * box.max(), 0)
         offsets.append(((np.indices(box.shape) - len(box) // 2) * mass).sum(axis=(1, 2)) / mass.sum())
     return np.abs(offsets).max(axis=1)
