@@ -108,6 +108,11 @@ class Sample:
         means_px = [(x.weights.sum(axis=1) * shifts_px[x.cells]).sum(axis=1) + x.rest @ shifts_px for x in posteriors]
         return to_host(namespace(shifts_px).concatenate(means_px))
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether none of the windows that were cut is left out."""
+        return self.size == self._windows.size
+
     def part(self, chosen: HostArray | slice, context: DeviceContext | None = None) -> Sample:
         """The windows that are chosen among `numbers`, here or on another device."""
         numbers = np.sort(self.numbers[chosen])

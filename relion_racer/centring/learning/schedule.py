@@ -87,10 +87,11 @@ class Trainer:
         model = joined(models, [em.sample.size for em in chosen])
         return Trained(model, angpix, diameter_px(model.mixture) * angpix, wanted, maps)
 
-    def _sample(self, count: int, angpix: float, range_px: float) -> Sample:
+    def _sample(self, count: int, angpix: float, range_px: float, *, may_hold_frost: bool = True) -> Sample:
         geometry = Geometry(min(self.max_shift_angst / angpix, DIAMETER_PX) if self.max_shift_angst else range_px)
         windows = self.supply(count, angpix, geometry.side_px)
-        return Sample(windows, np.flatnonzero(shows_no_frost(windows, geometry)), self.contrast, geometry, self.cpu)
+        is_clean = shows_no_frost(windows, geometry) if may_hold_frost else np.ones(windows.size, bool)
+        return Sample(windows, np.flatnonzero(is_clean), self.contrast, geometry, self.cpu)
 
     def measure_diameter_angst(self, angpix: float) -> float:
         """By the search for the size alone, starting on this grid."""
@@ -122,7 +123,9 @@ class Trainer:
     def _regridded(self, initial: Initial, count: int, angpix: float, factor: float) -> Initial:
         """On a grid whose pixel is `factor` times as large, with an offset range that holds the picks."""
         old = initial.em
-        em = EM(self._sample(count, angpix, _range_px(old, factor)), zoomed(old.mixture, factor), old.rng, old.volume)
+        # If the volume was learned from every window, a bright specimen must not now pass for frost on a faint one.
+        sample = self._sample(count, angpix, _range_px(old, factor), may_hold_frost=not old.sample.is_whole)
+        em = EM(sample, zoomed(old.mixture, factor), old.rng, old.volume)
         em.iterate(Iteration(2 * FEW_WINDOWS, annealing=True))
         for _ in range(3):  # the volume follows in a few steps each time
             em.m_step(annealing=True)
