@@ -11,6 +11,20 @@ from support.jobs import centre, reference_score, shell
 from support.projects import edit_mrc, link_reference_set
 
 
+def falls_short(reason):
+    """A limit that docs/accuracy.md lists as not reached. Any other failure still fails the test."""
+    return pytest.mark.xfail(raises=ShortfallError, strict=False, reason=reason)
+
+
+class ShortfallError(AssertionError):
+    pass
+
+
+def reach(limit, figure):
+    if not figure <= limit:
+        raise ShortfallError(f"{figure} is over {limit}")
+
+
 @falls_short("It harms 3.3% of the particles")
 def test_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
@@ -35,20 +49,6 @@ def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
     Path("few.star").write_text("\n".join(lines[: len(lines) - len(truth) + 1 + count]))
     centre(in_parts="few.star", method="auto")
     assert reference_score(reference, truth="few.csv")["ratio"] <= 1.0
-
-
-def falls_short(reason):
-    """A limit that docs/accuracy.md lists as not reached. Any other failure still fails the test."""
-    return pytest.mark.xfail(raises=ShortfallError, strict=False, reason=reason)
-
-
-class ShortfallError(AssertionError):
-    pass
-
-
-def reach(limit, figure):
-    if not figure <= limit:
-        raise ShortfallError(f"{figure} is over {limit}")
 
 
 @falls_short("The ratio is 0.72 to 0.73")
