@@ -21,7 +21,7 @@ from relion_racer.execution.searches import Columns, Pending
 from relion_racer.images.picked import LoadedImage, PickedImage
 from relion_racer.windows import Windows
 
-SCM_RADIUS_PX = 8  # the cone passes so little high frequency that a finer grid ctf2_weights nothing
+SCM_RADIUS_PX = 8  # the cone passes so little high frequency that a finer grid gains nothing
 SCM_DIAMETER_PX = 2 * SCM_RADIUS_PX + 1  # the cone ends half a pixel beyond its last ring
 
 
