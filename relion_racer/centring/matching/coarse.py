@@ -70,8 +70,8 @@ class CoarseSearch:
         energy = ring_interpolation(geometry)[:, low] @ (weights @ groups**2).reshape(-1, 2).sum(axis=1)
         self._ring_energy = beside(like, energy / (energy.sum() + 1e-20))
 
-    def __call__(self, windows: Whitened, log_prior: Array, cell_count: int) -> CoarseOdds:
-        """Weigh the `cell_count` likeliest cells of each window, given their (n, coarse cells) log prior."""
+    def __call__(self, windows: Whitened, log_prior: Array, visible: Array, cell_count: int) -> CoarseOdds:
+        """Weigh the `cell_count` likeliest cells of each window, given (n, coarse cells) priors and visible shares."""
         xp, (count, side_px, _) = namespace(windows.pixels), windows.pixels.shape
         low_pass, pixels = (constant(log_prior, x) for x in (self._geometry.low_pass, self._geometry.coarse_pixels))
         # With the windows along the last axis, patches are cut by copying whole rows: five times as fast.
@@ -83,6 +83,7 @@ class CoarseSearch:
 
         rows = xp.ones((len(self._groups), *cells.shape), np.float32)
         rows[:-3] = parts.take(cells * count + xp.arange(count)[:, None], axis=1)
-        rows[-3], rows[-2] = gather_each(log_prior, cells), (windows.ctf2_weights @ self._ring_energy)[:, None]
+        rows[-3] = gather_each(log_prior, cells)
+        rows[-2] = gather_each(visible, cells) * (windows.ctf2_weights @ self._ring_energy)[:, None]
         odds, log_scales = relative_odds((rows.reshape(len(rows), -1).T @ self._groups).reshape(count, -1))
         return CoarseOdds(cells, odds.reshape(*cells.shape, -1), log_scales)

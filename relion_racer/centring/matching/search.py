@@ -111,7 +111,7 @@ class Search:
         spread = geometry.coarse_interpolation * prior
         self._log_prior, self._coarse_log_prior = (beside(like, np.log(x)) for x in (prior, spread.sum(axis=1)))
         self._spread = beside(like, spread / spread.sum(axis=1, keepdims=True))
-        self._hidden_energy = beside(like, _energy_at_shifts(mixture, geometry) / (2 * mixture.noise_inflation))
+        self._energy_shares = beside(like, _energy_shares(mixture, geometry))
 
         references = mixture.references / np.float32(mixture.noise_inflation)
         self._references = render_poses(references, mixture.symmetric, like)
@@ -127,11 +127,10 @@ class Search:
         """Weigh the hypotheses of each window, at all but its (n, candidate shifts) `barred` ones."""
         xp, rows, size = namespace(windows.pixels), row_numbers(windows.pixels), self._poses.group_size
         # The part of a reference that hangs over the image's edge is not held against it.
-        hidden = windows.hidden @ self._hidden_energy
-        if barred is not None:
-            hidden += barred * _BARRED_LLR
-        coarse_hidden = hidden.take(constant(hidden, self._geometry.coarse_cells), axis=1)
-        coarse = self._coarse(windows, self._coarse_log_prior + coarse_hidden, breadth.coarse_cells)
+        visible = xp.maximum(1 - windows.hidden @ self._energy_shares, 0)
+        bars = xp.zeros_like(visible) if barred is None else barred * _BARRED_LLR
+        coarse_visible, coarse_bars = (x.take(constant(x, self._geometry.coarse_cells), axis=1) for x in (visible, bars))
+        coarse = self._coarse(windows, self._coarse_log_prior + coarse_bars, coarse_visible, breadth.coarse_cells)
         by_group = (xp.ones((len(rows), 1, coarse.cells.shape[1]), np.float32) @ coarse.odds)[:, 0]
         groups = highest(by_group, breadth.groups)
         chosen = self._on_all_cells(coarse, coarse.odds[rows, :, groups].sum(axis=1))
@@ -143,13 +142,14 @@ class Search:
         hypotheses = (groups[:, :, None] * size + xp.arange(size)).reshape(len(rows), -1)
         patches = patches_at(windows.pixels, cells, self._geometry).transpose(0, 2, 1)
         energies = gather_each(windows.ctf2_weights @ self._ring_energy, hypotheses // len(self._poses.rotations))
+        energies = energies[:, :, None] * gather_each(visible, cells)[:, None, :]
         scores = self._references.take(hypotheses, axis=0) @ patches
         # The contrast is integrated out (model.md, eq. 3). `scores` are the correlations c, and `energies` are E / 2.
-        excess, widening = scores - 2 * energies[:, :, None], 1 + 2 * self._contrast_variance * energies
-        contrasts = 1 + excess * (self._contrast_variance / widening)[:, :, None]
+        excess, widening = scores - 2 * energies, 1 + 2 * self._contrast_variance * energies
+        contrasts = 1 + excess * (self._contrast_variance / widening)
         scores += excess * (contrasts - 1) / 2
-        scores += gather_each(self._log_prior + hidden, cells)[:, None, :]
-        scores += (self._log_priors[hypotheses] - energies - xp.log(widening) / 2)[:, :, None]
+        scores -= energies + xp.log(widening) / 2
+        scores += gather_each(self._log_prior + bars, cells)[:, None, :] + self._log_priors[hypotheses][:, :, None]
         between: tuple[Array, ...] = ()
         if self._gradients is not None:
             between = self._refine(windows, hypotheses, patches, scores, contrasts, breadth)
@@ -215,10 +215,11 @@ def _rearrangement() -> HostArray:
     return np.concatenate(places)
 
 
-def _energy_at_shifts(mixture: Mixture, geometry: Geometry) -> HostArray:
-    """(pixels, shifts): the mean posed reference's energy on each pixel of `Whitened.hidden`, at each shift."""
+def _energy_shares(mixture: Mixture, geometry: Geometry) -> HostArray:
+    """(pixels, shifts): the share of the mean posed reference's energy on each pixel of `Whitened.hidden`, at each shift."""
     ring = np.round(np.abs(basis().points)).astype(int)
     power = mixture.class_priors @ (as_real(mixture.references) @ basis().images) ** 2
     by_ring = np.append(np.bincount(ring, power) / np.bincount(ring), 0).astype(np.float32)
-    energy: HostArray = 4 * by_ring.take(geometry.half_grid_distances_px, mode="clip")
-    return energy
+    energy = by_ring.take(geometry.half_grid_distances_px, mode="clip")
+    shares: HostArray = energy / (energy.sum(axis=0) + 1e-20)
+    return shares
