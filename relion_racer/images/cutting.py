@@ -5,19 +5,15 @@ Positions are (row, column). A window of side n has its centre on pixel n // 2, 
 
 from __future__ import annotations
 
-from typing import TypeVar
-
 import numpy as np
 
 from relion_racer.arrays import HostArray, squares
 from relion_racer.images.mrc import ImageFile
 from relion_racer.images.repair import remove_ramp, repair_pixels, usual_range
-from relion_racer.images.resample import Block, axis_blocks, lanczos_block, resample_columns, resample_rows
+from relion_racer.images.resample import Band, axis_bands, axis_blocks, lanczos_block, resample_columns, resample_rows
 
-Item = TypeVar("Item")
-
-_PIECE_PIXELS = 2**18  # read and binned while it is still in the processor's cache
-_PIECES_PER_BAND = 16
+_PIECE_PIXELS = 2**17  # read and binned while it is still in the processor's cache
+_REPAIRED_PIXELS = 2**20  # so many that a dead row is a rare value among them
 _LARGE_OFFSET = 1000  # times the noise: beyond it, an offset would use up the digits of float32
 
 
@@ -30,7 +26,7 @@ def read_micrograph(file: ImageFile, step: float) -> HostArray:
     first = file.read_rows(0, min(file.shape[0], _PIECE_PIXELS // file.shape[1]))
     usual = usual_range(first)
     offset_is_large = usual.noise_free or abs(usual.median) > _LARGE_OFFSET * (usual.high - usual.low) / 16
-    level = usual.median if offset_is_large else 0.0
+    level = usual.median.item() if offset_is_large else 0.0
     if usual.holds(first):
         with np.errstate(all="ignore"):
             image = _binned(file, step, level, repair=False)
@@ -41,23 +37,20 @@ def read_micrograph(file: ImageFile, step: float) -> HostArray:
 
 def _binned(file: ImageFile, step: float, level: float, *, repair: bool) -> HostArray:
     ny, nx = file.shape
-    down, across = axis_blocks(ny, step), axis_blocks(nx, step)
+    bands = axis_bands(ny, step, (_REPAIRED_PIXELS if repair else _PIECE_PIXELS) // nx)
 
-    def piece(blocks: tuple[Block, ...]) -> HostArray:
-        rows = file.read_rows(blocks[0].start, blocks[-1].stop - blocks[0].start)
-        if repair:
-            repair_pixels(rows)
-        if level:
-            rows -= level
-        return resample_rows(rows, blocks, blocks[0].start)
+    def binned_rows(band: Band) -> HostArray:
+        binned = np.zeros((band.size, nx), np.float32)
+        for outputs, (start, stop, weights) in band.terms:
+            rows = file.read_rows(start, stop - start)
+            if repair:
+                repair_pixels(rows)
+            if level:
+                rows -= level
+            binned[outputs] += weights @ rows
+        return binned
 
-    pieces = _batched(down, max(2, _PIECE_PIXELS // (nx * (down[0].stop - down[0].start))))
-    bands = (np.concatenate(list(map(piece, band))) for band in _batched(pieces, _PIECES_PER_BAND))
-    return np.concatenate([resample_columns(band, across) for band in bands])
-
-
-def _batched(items: tuple[Item, ...], size: int) -> tuple[tuple[Item, ...], ...]:
-    return tuple(items[start : start + size] for start in range(0, len(items), size))
+    return np.concatenate([resample_columns(binned_rows(band), axis_blocks(nx, step)) for band in bands])
 
 
 def read_stack(file: ImageFile, indices: HostArray, step: float) -> HostArray:
@@ -66,12 +59,11 @@ def read_stack(file: ImageFile, indices: HostArray, step: float) -> HostArray:
     for length in file.shape:
         half = int((length / 2) / step)
         blocks.append((lanczos_block(length // 2 + np.arange(-half, half + 1) * step, step, length),))
-    per_piece = max(1, _PIECE_PIXELS // (file.shape[0] * file.shape[1]))
+    per_piece = max(1, _REPAIRED_PIXELS // (file.shape[0] * file.shape[1]))
     pieces = []
     for start in range(0, len(indices), per_piece):
         images = file.read_images(indices[start : start + per_piece])
-        for image in images:
-            image -= repair_pixels(image)
+        images -= repair_pixels(images)
         pieces.append(resample_columns(resample_rows(images, blocks[0]), blocks[1]))
     return np.concatenate(pieces)
 

@@ -9,43 +9,45 @@ import numpy as np
 from relion_racer.arrays import HostArray
 
 _PROBED_PIXELS = 4000
+_TAIL = 200  # up to one pixel in so many may be damaged
 _RAMP_PROBE_SIDE = 128
 _LARGEST_VALUE = 1e15  # squares and their sums must stay finite in float32
 
 
 class UsualRange(NamedTuple):
-    """The values of sound pixels. For Gaussian noise the limits lie eight standard deviations out."""
+    """The values of sound pixels, as (..., 1, 1). For Gaussian noise the limits lie eight standard deviations out."""
 
-    low: float
-    median: float
-    high: float
-    noise_free: bool = False
+    low: HostArray
+    median: HostArray
+    high: HostArray
+    noise_free: HostArray
     """Nearly all pixels are equal, so the few others are the image's content and not damage."""
 
-    def holds(self, pixels: HostArray) -> bool:
+    def holds(self, images: HostArray) -> bool:
         """Whether there is no hot, dead or NaN pixel."""
-        return bool(self.low <= pixels.min() and pixels.max() <= self.high)
+        lowest, highest = (extreme(images, axis=(-2, -1), keepdims=True) for extreme in (np.min, np.max))
+        return bool(((self.low <= lowest) & (highest <= self.high)).all())
 
 
-def usual_range(pixels: HostArray) -> UsualRange:
-    """From a sample of the pixels."""
-    probe = pixels.ravel()[:: pixels.size // _PROBED_PIXELS | 1]
-    probe = np.sort(probe[np.abs(probe) < _LARGEST_VALUE])
-    if not probe.size:
-        return UsualRange(0.0, 0.0, 0.0)
-    tail = probe.size // 200
-    low, median, high = (float(probe[index]) for index in (tail, probe.size // 2, -1 - tail))
-    if low == high:
-        return UsualRange(-_LARGEST_VALUE, median, _LARGEST_VALUE, noise_free=True)
-    return UsualRange(2 * low - high, median, 2 * high - low)
+def usual_range(images: HostArray) -> UsualRange:
+    """Of each of (..., ny, nx) images, from a sample of its pixels."""
+    pixels = images.reshape(*images.shape[:-2], 1, -1)
+    probe = pixels[..., :: pixels.shape[-1] // _PROBED_PIXELS | 1]
+    is_sound = np.abs(probe) < _LARGEST_VALUE
+    probe, count = np.sort(np.where(is_sound, probe, np.inf)), is_sound.sum(axis=-1, keepdims=True)
+    places = count // _TAIL, count // 2, count - 1 - count // _TAIL
+    low, median, high = (np.where(count > 0, np.take_along_axis(probe, place, -1), 0) for place in places)
+    noise_free = (low == high) & (count > 0)
+    margin = np.where(noise_free, _LARGEST_VALUE, high - low)
+    return UsualRange(low - margin, median, high + margin, noise_free)
 
 
-def repair_pixels(pixels: HostArray) -> float:
-    """In place, clip hot and dead pixels and give NaN pixels the median, which is returned."""
-    usual = usual_range(pixels)
-    if not usual.holds(pixels):
-        pixels[~np.isfinite(pixels)] = usual.median
-        np.clip(pixels, usual.low, usual.high, out=pixels)
+def repair_pixels(images: HostArray) -> HostArray:
+    """In place, clip hot and dead pixels and give NaN pixels their image's median. The medians are returned."""
+    usual = usual_range(images)
+    if not usual.holds(images):
+        np.copyto(images, usual.median, where=~np.isfinite(images))
+        np.clip(images, usual.low, usual.high, out=images)
     return usual.median
 
 

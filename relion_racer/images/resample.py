@@ -15,6 +15,7 @@ from relion_racer.arrays import HostArray
 
 _LOBES = 3
 _BLOCK_SAMPLES = 16  # the weights are a narrow band, so short blocks skip most of the zeros
+_BAND_SAMPLES = 128  # neighbouring bands share the input of six
 
 
 class Block(NamedTuple):
@@ -39,17 +40,43 @@ def lanczos_block(positions_px: HostArray, step: float, length: int) -> Block:
     return Block(start, stop, weights.astype(np.float32))
 
 
+def _blocks(length: int, step: float, samples: int) -> tuple[Block, ...]:
+    positions_px = np.arange(round((length - 1) / step) + 1) * step
+    starts = range(0, len(positions_px), samples)
+    return tuple(lanczos_block(positions_px[start : start + samples], step, length) for start in starts)
+
+
 @lru_cache(maxsize=16)
 def axis_blocks(length: int, step: float) -> tuple[Block, ...]:
     """The blocks that resample a whole axis, with output sample 0 on input pixel 0."""
-    positions_px = np.arange(round((length - 1) / step) + 1) * step
-    starts = range(0, len(positions_px), _BLOCK_SAMPLES)
-    return tuple(lanczos_block(positions_px[start : start + _BLOCK_SAMPLES], step, length) for start in starts)
+    return _blocks(length, step, _BLOCK_SAMPLES)
 
 
-def resample_rows(rows: HostArray, blocks: tuple[Block, ...], first_row: int = 0) -> HostArray:
-    """Apply `blocks` down the second last axis of `rows`, which begin at the image's row `first_row`."""
-    return np.concatenate([b.weights @ rows[..., b.start - first_row : b.stop - first_row, :] for b in blocks], axis=-2)
+class Band(NamedTuple):
+    """Consecutive output samples, as sums over runs of the input."""
+
+    size: int
+    terms: list[tuple[slice, Block]]
+    """For each run, the few outputs that it bears on, and their weights."""
+
+
+@lru_cache(maxsize=16)
+def axis_bands(length: int, step: float, run: int) -> list[Band]:
+    """Like `axis_blocks`, for an axis that arrives `run` samples at a time."""
+    bands = []
+    for start, stop, weights in _blocks(length, step, _BAND_SAMPLES):
+        bands.append(band := Band(len(weights), []))
+        for first in range(start, stop, run):
+            part = weights[:, first - start : first - start + run]
+            if (touched := np.flatnonzero(part.any(axis=1))).size:
+                outputs = slice(touched[0], touched[-1] + 1)
+                band.terms.append((outputs, Block(first, first + part.shape[1], part[outputs].copy())))
+    return bands
+
+
+def resample_rows(rows: HostArray, blocks: tuple[Block, ...]) -> HostArray:
+    """Apply `blocks` down the second last axis."""
+    return np.concatenate([b.weights @ rows[..., b.start : b.stop, :] for b in blocks], axis=-2)
 
 
 def resample_columns(rows: HostArray, blocks: tuple[Block, ...]) -> HostArray:
