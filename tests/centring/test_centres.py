@@ -28,14 +28,14 @@ def projections():
     return np.exp(-(np.abs(POINTS[..., None, None] - views().axes @ PLACES_PX.T) ** 2) / 5).sum(-1).transpose(2, 0, 1)
 
 
-def sums_of(images):
-    """Fifty particles to a view, all picked on the densest lobe."""
+def folds_of(images):
+    """Two alike, of fifty particles to a view, all picked on the densest lobe."""
     density, picks_px = 50 * basis().analyse(images), 50 * views().axes @ PLACES_PX[0]
-    return Sums(np.full((48, 2), 25.0), density, density, np.full(density.shape, 50.0), picks_px)
+    return 2 * [Sums(np.full((48, 2), 25.0), density, density, np.full(density.shape, 50.0), picks_px)]
 
 
 def test_the_centre_is_that_of_the_mass_wherever_the_picks_lie():
-    found = volume_centre(sums_of(projections()), views().axes)
+    found = volume_centre(folds_of(projections()), views().axes)
     assert np.abs(found.offsets_px - views().axes @ PLACES_PX.mean(axis=0)).mean() < 0.3  # the picks are 3 px off
     assert found.is_a_view.all()
 
@@ -43,7 +43,7 @@ def test_the_centre_is_that_of_the_mass_wherever_the_picks_lie():
 def test_a_class_of_specks_is_no_view_and_a_stray_view_keeps_its_own_centre():
     images = projections()
     images[3], images[9] = np.exp(-(np.abs(POINTS - 4) ** 2) / 3), np.roll(images[9], 2, axis=1)
-    found, expected_px = volume_centre(sums_of(images), views().axes), views().axes @ PLACES_PX.mean(axis=0)
+    found, expected_px = volume_centre(folds_of(images), views().axes), views().axes @ PLACES_PX.mean(axis=0)
     assert np.flatnonzero(~found.is_a_view).tolist() == [3]
     assert abs(found.offsets_px[9] - expected_px[9] - 2) < 0.4
 

@@ -26,7 +26,7 @@ def calibrated(em: EM) -> Model:
     """The model, with its references centred on their mass (model.md, sections 6 and 7)."""
     errors_px2, is_a_view = np.zeros(1), np.ones(1, bool)
     if em.volume is not None:
-        offsets_px, errors_px2, is_a_view = volume_centre(em.sums, em.volume.views.axes)
+        offsets_px, errors_px2, is_a_view = volume_centre(em.folds, em.volume.views.axes)
         em.recentre(offsets_px)
     errors_px2 = errors_px2 + _disagreement_px2(em) + em.lobe_error_px2
     for _ in range(2):  # the volume follows in a few steps each time

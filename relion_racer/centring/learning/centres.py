@@ -18,6 +18,7 @@ from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 _SOLVENT_LEVEL = 0.02  # of the peak: fainter density is taken for noise
 _SHARED_ERROR = 0.2
 """Of the views' mean squared scatter: what they have in common, and no average over them removes."""
+_LEAST_NOISE_PX2 = 0.04  # what both halves share, from the neighbours and the CTF's halo
 _MASS_FACTOR = 2.0
 """All projections of a molecule have one mass. A class with this many times more or less holds something else."""
 _SPAN = np.arange(SIDE_PX) - SIDE_PX // 2
@@ -63,12 +64,13 @@ def as_one_point(offsets_px: HostArray, weights: HostArray, axes: HostArray) -> 
     return fitted
 
 
-def volume_centre(sums: Sums, axes: HostArray) -> Centre:
-    """The centre of mass of the map that the views' averages give (model.md, eq. 12).
+def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
+    """The centre of mass of the map that the views' averages give, and of each view (model.md, eq. 12).
 
-    The views' own centres scatter about one point, by noise as far as the typical view has it. A view that strays
-    farther shows another conformation or specimen, and is centred on its own mass.
+    A view may settle beside the volume's projection, or show another conformation. So it keeps as much of its own
+    centre as stands out from that centre's noise, which two halves of the sample measure.
     """
+    sums = Sums.total(folds)
     (offsets_px, masses), counts = mass_centres(sums), sums.counts.sum(axis=1) + 1e-3
     is_a_view = np.abs(np.log(masses / _median(masses, counts))) < np.log(_MASS_FACTOR)
     is_a_view |= counts @ ~is_a_view > counts.sum() / 4  # so many are no stray junk, but another specimen
@@ -77,11 +79,19 @@ def volume_centre(sums: Sums, axes: HostArray) -> Centre:
     mass = density * envelope(density)
     point_px = axes @ np.tensordot(mass, VOXELS, 3) / (mass.sum() + 1e-20)
 
-    own_px = offsets_px - as_one_point(offsets_px, weights, axes)
-    usual_px2 = _median(np.abs(own_px) ** 2, weights) / np.log(2)  # the mean of an exponential, from its median
-    noise_px2 = usual_px2 * np.maximum(1, np.average(counts, weights=counts) / counts)
-    real = np.maximum(0, 1 - SIGNIFICANT**2 * noise_px2 / (np.abs(own_px) ** 2 + 1e-12))
+    first_px, second_px = (mass_centres(Sums.total(folds[half::2]))[0] for half in (0, 1))
+    noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, weights) / counts + _LEAST_NOISE_PX2
+    own_px, usual_px2 = (
+        offsets_px - point_px,
+        _mean_square(offsets_px - as_one_point(offsets_px, weights, axes), weights),
+    )
+    signal_px2 = np.maximum(usual_px2 - _median(noise_px2, weights), np.abs(own_px) ** 2 / SIGNIFICANT**2 - noise_px2)
+    real = np.maximum(signal_px2, 0) / (np.maximum(signal_px2, 0) + noise_px2)
     return Centre(point_px + real * own_px, _SHARED_ERROR * usual_px2 + real * noise_px2, is_a_view)
+
+
+def _mean_square(vectors: HostArray, weights: HostArray) -> float:
+    return _median(np.abs(vectors) ** 2 / np.log(2), weights)  # the mean of an exponential, from its median
 
 
 def _median(values: HostArray, weights: HostArray) -> float:
