@@ -19,7 +19,9 @@ Array: TypeAlias = Any
 HostArray: TypeAlias = NDArray[Any]
 
 _constants: dict[tuple[int, str], Array] = {}
-_FLOAT_ONE = 127 * 2**23  # the bits of 1.0
+_CACHED_FLOATS = 2**18  # a megabyte
+_EXPONENT_BIAS = 127
+_FIXED_POINT = 512  # from here to twice as much, a float has 9 bits before its point, and its exponent is even
 _MEAN_EXCESS = 0.0573  # of a chord over the curve 2^x, in powers of two
 
 
@@ -120,15 +122,30 @@ def highest(scores: Array, count: int) -> Array:
     return gather_each(chosen, chosen.argsort(axis=1))
 
 
-def relative_odds(logs: Array) -> tuple[Array, Array]:
-    """exp(logs - peak) to within 4%, and each row's peak. The (n, m) float32 `logs` are overwritten.
+def pieces(array: Array, row_floats: int) -> list[slice]:
+    """Runs of its rows whose work, of so many numbers each, stays in a processor's cache. A GPU takes all at once."""
+    size = max(1, _CACHED_FLOATS // row_floats) if on_host(array) else len(array)
+    return [slice(first, first + size) for first in range(0, len(array), size)]
 
-    A float's bits are nearly its logarithm, so scaling and converting to an integer does the work of `exp`
-    in a third of the time. The floor keeps denormal numbers, which are slow, out of later sums.
+
+def rows_times(table: Array, rows: Array, matrices: Array) -> Array:
+    """`table[rows[i]] @ matrices[i]` for every i. The table may hold several vectors in a row."""
+    xp, width, row_floats = namespace(table), matrices.shape[1], rows.shape[1] * table[0].size
+    products = xp.empty((len(rows), row_floats // width, matrices.shape[2]), np.float32)
+    for piece in pieces(rows, row_floats):
+        chosen = table.take(rows[piece], axis=0)
+        xp.matmul(chosen.reshape(len(chosen), -1, width), matrices[piece], out=products[piece])
+    return products
+
+
+def to_relative_odds(logs2: Array) -> Array:
+    """Overwrite (n, m) float32 logarithms with 2^(logs2 - peak), to within 4%. Return each row's peak.
+
+    A float's bits are nearly its logarithm, so an addition and a shift do the work of `exp2` in a third of the time.
+    The floor keeps denormal numbers, which are slow, out of later sums.
     """
-    peaks, scale = logs.max(axis=1, keepdims=True), 2**23 / np.log(2)
-    logs -= peaks - np.float32((_FLOAT_ONE - _MEAN_EXCESS * 2**23) / scale)
-    bits = logs.view(np.int32)
-    xp = namespace(logs)
-    xp.multiply(xp.clip(logs, np.float32(40), np.float32(100), out=logs), np.float32(scale), out=bits, casting="unsafe")
-    return logs, peaks[:, 0]
+    peaks, bits = logs2.max(axis=1, keepdims=True), logs2.view(np.int32)
+    logs2 += np.float32(_FIXED_POINT + _EXPONENT_BIAS - _MEAN_EXCESS) - peaks
+    namespace(logs2).clip(logs2, np.float32(_FIXED_POINT + 64), np.float32(_FIXED_POINT + 128), out=logs2)
+    bits <<= 9
+    return peaks[:, 0]

@@ -14,9 +14,18 @@ def test_highest_gives_the_top_scores_in_order_of_index(count):
 
 def test_relative_odds_are_within_four_percent_of_the_exponential():
     logs = np.random.default_rng(0).uniform(100, 130, (4, 1000)).astype(np.float32)
-    odds, peaks = arrays.relative_odds(logs.copy())
+    peaks = arrays.to_relative_odds(odds := logs.copy())
     np.testing.assert_array_equal(peaks, logs.max(axis=1))
-    np.testing.assert_allclose(odds, np.exp(logs - peaks[:, None]), rtol=0.042)
+    np.testing.assert_allclose(odds, np.exp2(logs - peaks[:, None]), rtol=0.042)
+
+
+def test_rows_times_matrices_over_several_pieces():
+    rng = np.random.default_rng(0)
+    table, matrices = rng.random((50, 2, 900), np.float32), rng.random((70, 900, 3), np.float32)
+    rows = rng.integers(50, size=(70, 5))
+    assert len(arrays.pieces(rows, 5 * 2 * 900)) > 2
+    expected = table[rows].reshape(70, 10, 900) @ matrices
+    np.testing.assert_allclose(arrays.rows_times(table, rows, matrices), expected, rtol=1e-5)
 
 
 def test_squares_are_slices():

@@ -8,9 +8,11 @@ from scipy import optimize, special
 
 from relion_racer.centring.learning.alignment import CHANCES, DRAWS, align
 from relion_racer.centring.matching.estimate import _geometric_median
+from relion_racer.centring.matching.frost import FrostFilter
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.poses import ROTATIONS
+from relion_racer.centring.matching.residuals import Residuals
 from relion_racer.centring.matching.search import NARROW, WIDE, Breadth, Search
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import Whitened
@@ -91,6 +93,34 @@ def test_the_contrast_is_integrated_over_its_prior():
     logs = [special.logsumexp(brute_force(pixels, mixture, 0.6 * contrast), axis=(1, 2)) for contrast in contrasts]
     found = Search(mixture, GEOMETRY, CPU).posterior(whitened(pixels), EVERYTHING)
     np.testing.assert_allclose(found.log_odds, special.logsumexp(logs, axis=0, b=weights[:, None]), atol=0.05)
+
+
+def test_an_empty_window_at_the_edge_is_no_evidence_for_a_particle():
+    """The contrast is integrated over the visible part of a reference alone."""
+    mixture, side_px = replace(mixture_of(3), contrast_spread=0.3), GEOMETRY.side_px
+    is_hidden = np.indices((side_px, side_px))[1] > side_px // 2 + 1
+    windows = whitened([0 * drawn(0)])._replace(hidden=np.float32([is_hidden[::2, ::2].ravel()]))
+    found = Search(mixture, GEOMETRY, CPU).posterior(windows, EVERYTHING)
+    assert found.log_odds[0] < np.log(0.8 / 0.2)
+
+
+def test_a_match_is_taken_away_at_its_own_contrast():
+    mixture, noise = replace(mixture_of(5), contrast_spread=0.3), noisy(0, 1)
+    windows, residuals = whitened(noise + drawn(1, 60, 2 - 1j, 6.5)), Residuals(mixture, GEOMETRY, CPU)
+    right, wrong = (np.array([[2 * ROTATIONS + 60, np.argmin(abs(GEOMETRY.shifts - s))]]) for s in (2 - 1j, -1))
+    assert np.abs(residuals(windows, right).pixels - noise).max() < 0.3
+    assert residuals.misfits(windows, right) == pytest.approx(1, abs=0.3)
+    assert residuals.misfits(windows, wrong) > 5
+
+
+def test_frost_is_weighted_down_where_it_lies_and_nowhere_else():
+    noise, side_px = noisy(0, 20), GEOMETRY.side_px
+    distances_px = np.hypot(*np.indices((side_px, side_px)) - 8)
+    found = FrostFilter(mixture_of(1), GEOMETRY, CPU)(whitened(noise + 6 * np.exp(-(distances_px**2) / 18)))
+    hidden = found.hidden.mean(axis=0).reshape(side_px // 2, -1)
+    assert abs(found.pixels[:, distances_px < 3].mean()) < 0.5  # from 4.7
+    assert hidden[4, 4] > 0.9 > 0.2 > hidden[12, 12]
+    assert np.std((found.pixels - noise)[:, distances_px > 18]) < 0.15
 
 
 def aligned_to(pixels, mixture, breadth):

@@ -59,11 +59,3 @@ def test_windows_with_a_ball_or_a_speck_of_frost_are_found_even_if_they_are_half
     is_clean = shows_no_frost(windows, GEOMETRY)
     assert is_clean[:200].mean() < 0.05
     assert is_clean[200:].mean() > 0.95
-
-
-def test_frost_lowers_the_weight_of_its_own_frequencies_only():
-    windows = coloured(200, np.ones((1, *FREQUENCIES.shape)))
-    whiten = Whitener(measure_whitening(windows, 1, GEOMETRY), GEOMETRY)
-    weights = whiten(with_frost(windows, slice(100), 10, 20)).ctf2_weights
-    assert weights[:100, 1:3].mean() < 0.1
-    assert min(weights[:100, 12:].mean(), weights[100:].mean()) > 0.95

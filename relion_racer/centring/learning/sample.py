@@ -76,8 +76,7 @@ class Sample:
             for first, last in pairwise(np.linspace(0, length, 1 + -(-length // most)).astype(int).tolist()):
                 rows = slice(first, last)
                 unwhitened = partial(self._density, windows, rows) if density else lambda: None
-                part = Whitened(*(field[rows] for field in whitened))
-                batches.append(Batch(slice(done + first, done + last), part, unwhitened))
+                batches.append(Batch(slice(done + first, done + last), whitened.take(rows), unwhitened))
             done += length
         return batches
 

@@ -13,7 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, constant, gather_each, highest, namespace, relative_odds
+from relion_racer.arrays import (
+    Array,
+    HostArray,
+    beside,
+    constant,
+    gather_each,
+    highest,
+    namespace,
+    pieces,
+    row_numbers,
+    to_relative_odds,
+)
 from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, Geometry
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
@@ -66,24 +77,29 @@ class CoarseSearch:
         self._linear, self._quadratic = beside(like, np.stack([mean / spread, 0.5 - 0.5 / spread]))
         # The last rows add the shift's prior, the reference's energy and its share inside the product.
         terms = [np.ones(len(scores)), -(scores**2).sum(axis=1) / 2, np.log(group_priors / mixture.ice_prior)]
-        self._groups = beside(like, np.vstack([scores.T, *terms]))
+        self._groups = beside(like, np.vstack([scores.T, *terms]) / np.log(2))
         energy = ring_interpolation(geometry)[:, low] @ (weights @ groups**2).reshape(-1, 2).sum(axis=1)
         self._ring_energy = beside(like, energy / (energy.sum() + 1e-20))
 
     def __call__(self, windows: Whitened, log_prior: Array, visible: Array, cell_count: int) -> CoarseOdds:
-        """Weigh the `cell_count` likeliest cells of each window, given (n, coarse cells) priors and visible shares."""
+        """Weigh the `cell_count` likeliest cells of each window, given (n, coarse cells) visible shares."""
         xp, (count, side_px, _) = namespace(windows.pixels), windows.pixels.shape
         low_pass, pixels = (constant(log_prior, x) for x in (self._geometry.low_pass, self._geometry.coarse_pixels))
         # With the windows along the last axis, patches are cut by copying whole rows: five times as fast.
         across = (low_pass @ windows.pixels.reshape(-1, side_px).T).reshape(side_px, count, side_px)
         smooth = (low_pass @ across.transpose(2, 0, 1).reshape(side_px, -1)).reshape(-1, count)
-        parts = self._axes @ smooth.take(pixels, axis=0).reshape(self._axes.shape[1], -1)
-        rough = (self._linear @ parts + self._quadratic @ (parts * parts)).reshape(-1, count).T + log_prior
+        parts = xp.empty((len(pixels), len(self._axes), count), np.float32)
+        for piece in pieces(pixels, pixels.shape[1] * count):
+            xp.matmul(self._axes, smooth.take(pixels[piece], axis=0), out=parts[piece])
+        rough = (self._linear @ parts + self._quadratic @ (parts * parts)).T + log_prior
         cells = highest(rough, cell_count)
 
-        rows = xp.ones((len(self._groups), *cells.shape), np.float32)
-        rows[:-3] = parts.take(cells * count + xp.arange(count)[:, None], axis=1)
-        rows[-3] = gather_each(log_prior, cells)
-        rows[-2] = gather_each(visible, cells) * (windows.ctf2_weights @ self._ring_energy)[:, None]
-        odds, log_scales = relative_odds((rows.reshape(len(rows), -1).T @ self._groups).reshape(count, -1))
-        return CoarseOdds(cells, odds.reshape(*cells.shape, -1), log_scales)
+        rows = xp.ones((*cells.shape, len(self._groups)), np.float32)
+        rows[:, :, :-3] = parts[cells, :, row_numbers(cells)]
+        rows[:, :, -3] = log_prior[cells]
+        rows[:, :, -2] = gather_each(visible, cells) * (windows.ctf2_weights @ self._ring_energy)[:, None]
+        odds, peaks = xp.empty((*cells.shape, self._groups.shape[1]), np.float32), []
+        for piece in pieces(odds, odds[0].size):
+            xp.matmul(rows[piece].reshape(-1, rows.shape[2]), self._groups, out=odds[piece].reshape(-1, odds.shape[2]))
+            peaks.append(to_relative_odds(odds[piece].reshape(-1, odds[0].size)))
+        return CoarseOdds(cells, odds, xp.concatenate(peaks) * np.float32(np.log(2)))

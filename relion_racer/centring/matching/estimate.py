@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
+from relion_racer.centring.matching.frost import FrostFilter
 from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
 from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Model
+from relion_racer.centring.matching.residuals import Residuals
 from relion_racer.centring.matching.search import (
     NARROW,
     NARROWEST,
@@ -20,7 +22,7 @@ from relion_racer.centring.matching.search import (
     Search,
     presence,
 )
-from relion_racer.centring.matching.whitening import Whitened, Whitener
+from relion_racer.centring.matching.whitening import EXCESS, Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
@@ -29,8 +31,9 @@ _MISMATCH_LLR = 18.0
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
 _BENEFIT_OF_DOUBT_LLR = 2.0
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only if it is seven to one junk."""
-_NEIGHBOUR_PX, _OVERLAP_PX = 0.7 * DIAMETER_PX, 0.5 * DIAMETER_PX
-"""Another particle may lie as near as the first. Within the second, a reference would match the same one again."""
+_NEIGHBOUR_PX = DIAMETER_PX / 6
+"""Half of the least gap between two particles. After a shorter shift, no other can be nearer to the pick."""
+_PLAIN_ICE_LLR = -99
 _MEDIAN_STEPS = 3  # the mean distance is then within 2% of its least
 
 
@@ -46,6 +49,22 @@ class Estimates(NamedTuple):
     at_limit: HostArray
 
 
+class _Found(NamedTuple):
+    """The columns of one search, with complex shifts."""
+
+    shifts_px: Array
+    uncertainties_px: Array
+    classes: Array
+    at_limit: Array
+    log_odds: Array
+    matches: Array
+
+    def put(self, rows: HostArray, better: _Found, which: HostArray | slice = slice(None)) -> None:
+        """Overwrite these rows with some of the better ones."""
+        for column, other in zip(self, better, strict=True):
+            column[rows[which]] = other[which]
+
+
 class Estimator:
     """A model's tables, on the device of `like`."""
 
@@ -54,6 +73,8 @@ class Estimator:
         mixture, shifts_px = model.mixture, model.geometry.shifts
         self._whiten = Whitener(model.whitening, model.geometry)
         self._search = Search(mixture, model.geometry, like, subpixel=True)
+        self._frost = FrostFilter(mixture, model.geometry, like)
+        self._residuals = Residuals(mixture, model.geometry, like)
         self._shrinkages, self._errors_px2 = beside(like, np.stack([model.shrinkages, model.errors_px2]))
         self._prior = beside(like, mixture.prior.probabilities(shifts_px))
         self._mean_px = np.complex64(mixture.prior.mean_px)
@@ -69,59 +90,59 @@ class Estimator:
     def __call__(self, windows: Windows) -> Estimates:
         """Search host windows."""
         whitened = self._whiten(windows.beside(self._like))
-        found = self._search_as_needed(whitened)
-        if not self._is_faint:
-            self._weigh_neighbours(whitened, found)
-        shifts_px, uncertainties_px, classes, at_limit, _ = found
-        shifts_px = within(as_rows_and_columns(shifts_px), self._model.geometry.offset_range_px)
-        return Estimates(shifts_px, uncertainties_px, classes, at_limit)
-
-    def _search_as_needed(self, whitened: Whitened) -> list[HostArray]:
-        """Search narrowly, and then widely where that leaves doubt. Faint particles always do."""
         if self._is_faint:
-            return self._search_again(whitened, np.arange(len(whitened.pixels)), self._wide)
-        found = all_to_host(*self._estimate(whitened, self._narrow))
-        doubtful = np.flatnonzero((found[1] > _DOUBTFUL_PX) | (found[4] < SURE_LLR))
+            found = self._search_widely(self._frost(whitened), self._wide, windows.size)
+        else:
+            found = self._search_as_needed(whitened)
+            self._weigh_neighbours(whitened, found)
+        shifts_px = within(as_rows_and_columns(found.shifts_px), self._model.geometry.offset_range_px)
+        return Estimates(shifts_px, found.uncertainties_px, found.classes, found.at_limit)
+
+    def _search_as_needed(self, whitened: Whitened) -> _Found:
+        """Search narrowly. Where that leaves doubt, discount the frost in place and search widely."""
+        first = self._estimate(whitened, self._narrow)
+        misfits, *columns = all_to_host(self._residuals.misfits(whitened, first.matches), *first)
+        found = _Found(*columns)
+        is_doubtful = (found.uncertainties_px > _DOUBTFUL_PX) | (found.log_odds < SURE_LLR)
+        doubtful = np.flatnonzero(is_doubtful & (found.log_odds > _PLAIN_ICE_LLR) | (misfits > EXCESS))
         if doubtful.size:
-            for column, better in zip(found, self._search_again(whitened, doubtful, self._wide), strict=True):
-                column[doubtful] = better
+            places = beside(self._like, doubtful)
+            some = whitened.take(places)
+            some = self._frost(some, self._residuals(some, first.matches[places]))
+            whitened.pixels[places], whitened.hidden[places] = some.pixels, some.hidden
+            found.put(doubtful, self._search_widely(some, self._wide, len(misfits)))
         return found
 
-    def _search_again(
-        self, whitened: Whitened, rows: HostArray, breadth: Breadth, taken_px: HostArray | None = None
-    ) -> list[HostArray]:
-        """Search some rows, away from the particles at the shifts `taken_px`, in batches of the same memory."""
-        places, barred, columns = beside(self._like, rows), None, []
-        if taken_px is not None:
-            barred = (
-                abs(constant(places, self._model.geometry.shifts) - beside(places, taken_px)[:, None]) < _OVERLAP_PX
-            )
-        size = max(16, len(whitened.pixels) * NARROW.coarse_cells // breadth.coarse_cells)
-        for batch in (slice(first, first + size) for first in range(0, len(rows), size)):
-            windows = Whitened(*(field[places[batch]] for field in whitened))
-            columns.append(self._estimate(windows, breadth, None if barred is None else barred[batch]))
-        return all_to_host(*map(namespace(places).concatenate, zip(*columns, strict=True)))
+    def _search_widely(self, whitened: Whitened, breadth: Breadth, narrow_windows: int) -> _Found:
+        """In batches that take the memory of a narrow search of so many windows."""
+        size = max(16, narrow_windows * NARROW.coarse_cells // breadth.coarse_cells)
+        parts = [
+            self._estimate(whitened.take(slice(n, n + size)), breadth) for n in range(0, len(whitened.pixels), size)
+        ]
+        return _Found(*all_to_host(*map(namespace(self._like).concatenate, zip(*parts, strict=True))))
 
-    def _weigh_neighbours(self, whitened: Whitened, found: list[HostArray]) -> None:
-        """A long offset range may hold two particles. The nearer is meant, however strong the other is."""
+    def _weigh_neighbours(self, whitened: Whitened, found: _Found) -> None:
+        """A window may hold two particles. The nearer is meant, however strong the other is."""
         geometry, prior = self._model.geometry, self._model.mixture.prior
-        rows = np.flatnonzero((np.abs(found[0]) + geometry.offset_range_px > _NEIGHBOUR_PX) & (found[2] > 0))
+        rows = np.flatnonzero((np.abs(found.shifts_px - self._mean_px) > _NEIGHBOUR_PX) & (found.classes > 0))
         if not rows.size:
             return
-        second = self._search_again(whitened, rows, WIDE, found[0][rows])
-        gaps_px, priors = np.abs(second[0] - found[0][rows]), prior.probabilities(geometry.shifts)
+        rest = self._residuals(whitened.take(beside(self._like, rows)), beside(self._like, found.matches[rows]))
+        first_px, second = found.shifts_px[rows], self._search_widely(rest, WIDE, len(found.classes))
+        gaps_px, priors = np.abs(second.shifts_px - first_px), prior.probabilities(geometry.shifts)
         first_odds, odds = (
-            priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (found[0][rows], second[0])
+            priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (first_px, second.shifts_px)
         )
-        odds = odds * presence(second[4] - SURE_LLR / 2) * (gaps_px > _OVERLAP_PX)
-        for column, other in zip(found, second, strict=True):
-            column[rows[odds > first_odds]] = other[odds > first_odds]
+        # Whichever is not meant is a neighbour, of which there is about one to a square diameter (eq. 15).
+        odds *= presence(self._model.mixture.llr(second.log_odds) - np.log(odds * DIAMETER_PX**2))
+        odds *= gaps_px > 2 * _NEIGHBOUR_PX
+        found.put(rows, second, odds > first_odds)
         # The other particle has a pick of its own. For the two to be exchanged, both must have strayed.
-        found[1][rows] += gaps_px * np.minimum(odds, first_odds) ** 2 / (odds**2 + first_odds**2)
+        found.uncertainties_px[rows] += gaps_px * np.minimum(odds, first_odds) ** 2 / (odds**2 + first_odds**2)
 
-    def _estimate(self, windows: Whitened, breadth: Breadth, barred: Array = None) -> tuple[Array, ...]:
-        """The columns of `Estimates`. The shift is the posterior's geometric median, which has the least mean error."""
-        xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth, barred)
+    def _estimate(self, windows: Whitened, breadth: Breadth) -> _Found:
+        """The shift is the posterior's geometric median, which has the least mean error."""
+        xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth)
         present, weights = presence(posterior.log_odds + _BENEFIT_OF_DOUBT_LLR), _tempered(posterior)
         classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
@@ -143,10 +164,14 @@ class Estimator:
         is_particle = posterior.log_odds > 0
         uncertainties_px = (xp.where(is_particle[:, None], if_present, masses) * distances_px).sum(axis=1)
 
-        best = gather_each(classes, weights.sum(axis=2).argmax(axis=1)[:, None])[:, 0]
+        places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]
+        matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
+        best = gather_each(classes, places[0])[:, 0]
         reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
         at_limit = present * reached_px > self._model.geometry.offset_range_px - 1
-        return self._mean_px + median_px, uncertainties_px, (best + 1) * is_particle, at_limit, posterior.log_odds
+        return _Found(
+            self._mean_px + median_px, uncertainties_px, (best + 1) * is_particle, at_limit, posterior.log_odds, matches
+        )
 
 
 def _tempered(posterior: Posterior) -> Array:

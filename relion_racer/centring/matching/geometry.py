@@ -74,9 +74,9 @@ class Geometry:
 
     @cached_property
     def coarse_pixels(self) -> HostArray:
-        """For every second pixel of a reference's every second row, its place in a window at each coarse cell."""
+        """(coarse cells, points): the place in a window of every second pixel of a reference's every second row."""
         points = disc_points(MASK_RADIUS_PX / 2) * 2
-        return flat_indices(points[:, None] + self.shifts[self.coarse_cells], self.side_px).ravel()
+        return flat_indices(self.shifts[self.coarse_cells, None] + points, self.side_px)
 
     @cached_property
     def half_grid_distances_px(self) -> HostArray:
@@ -115,19 +115,6 @@ class Geometry:
         member = np.round(self.frequencies.ravel() * self.side_px)[:, None] == np.arange(self.side_px // 2)
         average: HostArray = (member / member.sum(axis=0)).astype(np.float32)
         return average
-
-    @cached_property
-    def ring_pooling(self) -> HostArray:
-        """(rings, rings) matrix that averages over about half an octave, since one ring holds too few samples."""
-        rings = np.arange(self.side_px // 2)
-        weights = rings[:, None] * np.exp(-(((rings[:, None] - rings) / (1 + rings / 5)) ** 2) / 2)
-        pooling: HostArray = (weights / weights.sum(axis=0)).astype(np.float32)
-        return pooling
-
-    @cached_property
-    def ring_spread(self) -> HostArray:
-        """(rings, half spectrum): `over_spectrum` as a matrix."""
-        return np.array([self.over_spectrum(ring).ravel() for ring in np.eye(self.side_px // 2)], np.float32)
 
     def over_spectrum(self, ring_values: HostArray) -> HostArray:
         """Values on rings, interpolated over the half spectrum."""

@@ -21,6 +21,7 @@ from relion_racer.arrays import (
     highest,
     namespace,
     row_numbers,
+    rows_times,
     squares,
 )
 from relion_racer.centring.matching.coarse import CoarseOdds, CoarseSearch
@@ -35,7 +36,6 @@ SURE_LLR = 10.0
 HIGH_SNR_LLR = 25.0
 """Particles with this mean LLR need the fewest iterations and windows, and no more than a narrow search."""
 _MOST_LOOKALIKES = 24  # the memory of a batch grows with them
-_BARRED_LLR = np.float32(-1000)  # no match is so strong
 _LOG_FLOOR = np.float32(-40)  # denormal numbers are slow
 
 
@@ -123,14 +123,13 @@ class Search:
         self._ring_energy = beside(like, to_rings @ power.T / 2)
         self._ring_curvature = beside(like, to_rings @ (power * 2 * (np.pi * basis().frequencies) ** 2).T)
 
-    def posterior(self, windows: Whitened, breadth: Breadth, barred: Array = None) -> Posterior:
-        """Weigh the hypotheses of each window, at all but its (n, candidate shifts) `barred` ones."""
+    def posterior(self, windows: Whitened, breadth: Breadth) -> Posterior:
+        """Weigh the hypotheses of each window."""
         xp, rows, size = namespace(windows.pixels), row_numbers(windows.pixels), self._poses.group_size
         # The part of a reference that hangs over the image's edge is not held against it.
         visible = xp.maximum(1 - windows.hidden @ self._energy_shares, 0)
-        bars = xp.zeros_like(visible) if barred is None else barred * _BARRED_LLR
-        coarse_visible, coarse_bars = (x.take(constant(x, self._geometry.coarse_cells), axis=1) for x in (visible, bars))
-        coarse = self._coarse(windows, self._coarse_log_prior + coarse_bars, coarse_visible, breadth.coarse_cells)
+        coarse_visible = visible.take(constant(visible, self._geometry.coarse_cells), axis=1)
+        coarse = self._coarse(windows, self._coarse_log_prior, coarse_visible, breadth.coarse_cells)
         by_group = (xp.ones((len(rows), 1, coarse.cells.shape[1]), np.float32) @ coarse.odds)[:, 0]
         groups = highest(by_group, breadth.groups)
         chosen = self._on_all_cells(coarse, coarse.odds[rows, :, groups].sum(axis=1))
@@ -143,13 +142,13 @@ class Search:
         patches = patches_at(windows.pixels, cells, self._geometry).transpose(0, 2, 1)
         energies = gather_each(windows.ctf2_weights @ self._ring_energy, hypotheses // len(self._poses.rotations))
         energies = energies[:, :, None] * gather_each(visible, cells)[:, None, :]
-        scores = self._references.take(hypotheses, axis=0) @ patches
+        scores = rows_times(self._references, hypotheses, patches)
         # The contrast is integrated out (model.md, eq. 3). `scores` are the correlations c, and `energies` are E / 2.
         excess, widening = scores - 2 * energies, 1 + 2 * self._contrast_variance * energies
         contrasts = 1 + excess * (self._contrast_variance / widening)
         scores += excess * (contrasts - 1) / 2
         scores -= energies + xp.log(widening) / 2
-        scores += gather_each(self._log_prior + bars, cells)[:, None, :] + self._log_priors[hypotheses][:, :, None]
+        scores += self._log_prior[cells][:, None, :] + self._log_priors[hypotheses][:, :, None]
         between: tuple[Array, ...] = ()
         if self._gradients is not None:
             between = self._refine(windows, hypotheses, patches, scores, contrasts, breadth)
@@ -178,8 +177,7 @@ class Search:
         best = highest(scores.max(axis=2), breadth.refined_hypotheses)
         contrasts = xp.maximum(gather_each(contrasts, best), 0)
         precisions = 1 / PIXEL_VARIANCE_PX2 + gather_each(curvatures, best)[:, :, None] * contrasts**2
-        gradients = self._gradients.take(gather_each(hypotheses, best), axis=0)  # type: ignore[union-attr]
-        slopes = (gradients.reshape(len(rows), -1, patches.shape[1]) @ patches).reshape(*best.shape, 2, -1)
+        slopes = rows_times(self._gradients, gather_each(hypotheses, best), patches).reshape(*best.shape, 2, -1)
         slopes *= contrasts[:, :, None]
         down, across = (xp.clip(-slopes[:, :, axis] / precisions, -1, 1) for axis in (0, 1))
         rises = -down * slopes[:, :, 0] - across * slopes[:, :, 1] - precisions / 2 * (down * down + across * across)
@@ -216,7 +214,7 @@ def _rearrangement() -> HostArray:
 
 
 def _energy_shares(mixture: Mixture, geometry: Geometry) -> HostArray:
-    """(pixels, shifts): the share of the mean posed reference's energy on each pixel of `Whitened.hidden`, at each shift."""
+    """(pixels, shifts): the share of the mean posed reference's energy on each pixel of `Whitened.hidden`."""
     ring = np.round(np.abs(basis().points)).astype(int)
     power = mixture.class_priors @ (as_real(mixture.references) @ basis().images) ** 2
     by_ring = np.append(np.bincount(ring, power) / np.bincount(ring), 0).astype(np.float32)

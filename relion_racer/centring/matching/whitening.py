@@ -19,8 +19,8 @@ _SPECTRUM_FLOOR = 0.05
 _CTF_FLOOR = 1e-3  # of its square, so that a zero which all images share is not divided by
 _FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
 _FEWEST_CLEAN = 16  # fewer could not fill the folds
-_EXCESS = 1.5
-"""Times the usual. Chance and the particle's view keep a window's thickness, and the power of its rings, below this."""
+EXCESS = 1.5
+"""Times the usual. Chance and the particle's view keep a window's thickness, and its power at any place, below this."""
 SOFTENING = 0.3
 """Where the CTF is weaker than this, class averages undo it only in part."""
 
@@ -33,7 +33,11 @@ class Whitened(NamedTuple):
     ctf2_weights: Array
     """(n, rings): each window's squared CTF over the mean one, by which a reference's power is scaled."""
     hidden: Array
-    """1 where nothing was recorded, at every second pixel of every second row."""
+    """1 where nothing was recorded or frost hides all, at every second pixel of every second row."""
+
+    def take(self, rows: Array | slice) -> Whitened:
+        """Some of the windows."""
+        return Whitened(*(field[rows] for field in self))
 
 
 @dataclass(frozen=True)
@@ -111,8 +115,8 @@ def shows_no_frost(windows: Windows, geometry: Geometry) -> HostArray:
         thickness = np.ptp(smooth, axis=(1, 2))
         usual = np.quantile(thickness, 0.25)
         for _ in range(3):  # most windows may hold frost, so the median is taken among the thinnest, and then again
-            usual = np.median(thickness[thickness <= _EXCESS * usual])
-        is_clean &= thickness <= _EXCESS * usual
+            usual = np.median(thickness[thickness <= EXCESS * usual])
+        is_clean &= thickness <= EXCESS * usual
     # Among many picks on bare ice it is the particles that are thick. The clean ones then show nothing.
     at_picks = smooth[is_clean, geometry.side_px // 2, geometry.side_px // 2]
     has_particles = len(at_picks) > _FEWEST_CLEAN and abs(at_picks.mean()) > 4 * at_picks.std() / len(at_picks) ** 0.5
@@ -127,35 +131,31 @@ def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Wh
 
 
 class Whitener:
-    """Weights each window by its CTF over its own noise (model.md, eq. 2)."""
+    """Weights each window by its CTF over its own noise level."""
 
     def __init__(self, noise: Whitening, geometry: Geometry) -> None:
         self._geometry, self._noise, self._level = geometry, noise, _level_weights(noise.power, geometry)
         self._white = noise.contrast * geometry.over_spectrum(1 / np.sqrt(noise.power * noise.ctf_power))
+        self._white *= geometry.frequencies < 0.5  # the spectrum's corners lie on no ring
         ctf = np.sqrt(noise.ctf_power)
         self._density = noise.contrast * geometry.over_spectrum(1 / (ctf * (ctf + SOFTENING)))
 
     def __call__(self, windows: Windows) -> Whitened:
         """The windows for the search."""
-        pixels, visible, excess = self._filtered(windows, self._white)
+        pixels, visible = self._filtered(windows, self._white)
         ctf2_weights = _on_rings(windows.ctfs**2, self._geometry) / constant(pixels, self._noise.ctf_power)
         hidden = (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1)
-        return Whitened(pixels, ctf2_weights[windows.ctf_numbers] / excess, hidden)
+        return Whitened(pixels, ctf2_weights[windows.ctf_numbers], hidden)
 
     def density(self, windows: Windows) -> Array:
         """The windows unwhitened, so that their average undoes the CTF."""
         return self._filtered(windows, self._density)[0]
 
-    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array, Array]:
+    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array]:
         xp, (spectra, visible), geometry = namespace(windows.pixels), centred_spectra(windows), self._geometry
         powers = _on_rings(xp.abs(spectra) ** 2, geometry) / constant(spectra, self._noise.power)
-        levels = (powers @ constant(spectra, self._level))[:, None] + _TINY
-        # Frost fills a part of the window, where its power is about twice the window's mean.
-        excess = 1 + 2 * xp.maximum(powers @ constant(spectra, geometry.ring_pooling) / levels - _EXCESS, 0)
-        scales = xp.sqrt(visible.sum(axis=(1, 2))[:, None] / levels) / excess
-        weights = (scales @ constant(spectra, geometry.ring_spread)).reshape(spectra.shape)
-        weights *= (windows.ctfs * constant(spectra, factor))[windows.ctf_numbers]
-        spectra *= weights
+        levels = powers @ constant(spectra, self._level) + _TINY
+        spectra *= (windows.ctfs * constant(spectra, factor))[windows.ctf_numbers]
         pixels = irfft2(spectra, visible.shape[1:])
-        pixels *= visible
-        return pixels, visible, excess
+        pixels *= visible * xp.sqrt(visible.sum(axis=(1, 2)) / levels)[:, None, None]
+        return pixels, visible

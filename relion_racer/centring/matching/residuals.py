@@ -1,0 +1,45 @@
+"""What is left of a window once its likeliest match is taken away: noise, frost, or another particle."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relion_racer.arrays import Array, beside, constant, namespace, squares
+from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, PATCH_PX, Geometry
+from relion_racer.centring.matching.model import Mixture
+from relion_racer.centring.matching.search import patches_at
+from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
+from relion_racer.centring.matching.whitening import Whitened
+
+
+class Residuals:
+    """A mixture's tables, on the device of `like`. Matches are (n, 2): each window's hypothesis, and its cell."""
+
+    def __init__(self, mixture: Mixture, geometry: Geometry, like: Array) -> None:
+        self._geometry, self._contrast_variance = geometry, np.float32(mixture.contrast_spread**2)
+        order = np.argsort(basis().frequencies.repeat(2), kind="stable")  # so that the coarse band is a slice
+        self._coarse = slice(2 * int((basis().frequencies <= COARSE_BAND_LIMIT).sum()))
+        self._posed = beside(like, as_real(mixture.poses.apply(mixture.references))[:, order])
+        self._images = beside(like, basis().patch_images[order])
+        self._to_parts = beside(like, ring_interpolation(geometry).repeat(2, axis=1)[:, order])
+
+    def misfits(self, windows: Whitened, matches: Array) -> Array:
+        """The coarse power that is left under each match, over that of the noise."""
+        seen, matched, weights = self._parts(windows, matches, self._coarse)
+        return ((seen - matched) ** 2).sum(axis=1) / weights.sum(axis=1)
+
+    def __call__(self, windows: Whitened, matches: Array) -> Whitened:
+        """The windows less their matches."""
+        xp, corners_px = namespace(matches), constant(matches, self._geometry.corners_px)[matches[:, 1]]
+        patches = self._parts(windows, matches, slice(None))[1] @ self._images
+        placed, places = xp.zeros_like(windows.pixels), (xp.arange(len(matches)), corners_px[:, 0], corners_px[:, 1])
+        squares(placed, PATCH_PX)[places] = patches.reshape(-1, PATCH_PX, PATCH_PX)
+        return windows._replace(pixels=windows.pixels - placed * (windows.pixels != 0))  # 0 is beyond the image's edge
+
+    def _parts(self, windows: Whitened, matches: Array, band: slice) -> tuple[Array, Array, Array]:
+        """The coefficients of each window, those of its match at its likeliest contrast, and their CTF² weights."""
+        seen = patches_at(windows.pixels, matches[:, 1:], self._geometry)[:, 0] @ self._images[band].T
+        references, weights = self._posed[matches[:, 0], band], windows.ctf2_weights @ self._to_parts[:, band]
+        matched = weights * references
+        correlations, energies = (self._contrast_variance * (x * references).sum(axis=1) for x in (seen, matched))
+        return seen, matched * ((1 + correlations) / (1 + energies))[:, None], weights
