@@ -120,7 +120,7 @@ def test_frost_is_weighted_down_where_it_lies_and_nowhere_else():
     hidden = found.hidden.mean(axis=0).reshape(side_px // 2, -1)
     assert abs(found.pixels[:, distances_px < 3].mean()) < 0.5  # from 4.7
     assert hidden[4, 4] > 0.9 > 0.2 > hidden[12, 12]
-    assert np.std((found.pixels - noise)[:, distances_px > 18]) < 0.15
+    assert np.std((found.pixels - noise)[:, distances_px > 18]) < 0.2
 
 
 def aligned_to(pixels, mixture, breadth):

@@ -10,11 +10,12 @@ from relion_racer.arrays import Array, HostArray, beside, constant, namespace
 from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.steerable import ring_interpolation
-from relion_racer.centring.matching.whitening import EXCESS, Whitened
+from relion_racer.centring.matching.whitening import Whitened
 
 _BAND_EDGES_PX = (2.0, 0.8)
 """Widths of the Gaussians that part three octaves. A thick lump spoils the first, and only its rim the others."""
 _POOLING_PX = DIAMETER_PX / 7  # enough pixels for a variance, and still less than a particle
+_CHANCE = 2.0  # standard deviations of a pooled power, which clean ice seldom exceeds
 
 
 @cache
@@ -42,18 +43,22 @@ class FrostFilter:
         frequencies, to_functions = geometry.ring_frequencies, ring_interpolation(geometry)
         low_passes = np.exp(-2 * (np.pi * np.outer(_BAND_EDGES_PX, frequencies)) ** 2)
         transfers = np.diff(low_passes, axis=0, prepend=0, append=1)
-        self._ceilings = beside(like, EXCESS * transfers**2 * 2 * np.pi * frequencies / geometry.side_px)
-        energies = transfers @ to_functions @ (mixture.class_priors @ np.abs(mixture.references) ** 2)
+        powers = mixture.class_priors @ np.abs(mixture.references) ** 2
+        noise = transfers**2 * 2 * np.pi * frequencies / geometry.side_px
+        # A pooled power is χ², and a band of few frequencies has few degrees of freedom.
+        freedoms = 4 * np.pi * _POOLING_PX**2 * noise.sum(axis=1) ** 2 / (noise * transfers**2).sum(axis=1)
+        noise *= 1 + _CHANCE * np.sqrt(2 / freedoms)[:, None]
+        particle = transfers**2 * (to_functions @ powers) / (np.pi * DIAMETER_PX**2 / 4)
+        self._noise_ceilings, self._ceilings = beside(like, np.stack([noise, noise + _CHANCE * particle]))
+        energies = transfers @ to_functions @ powers
         self._energy_shares = beside(like, energies / (energies.sum() + 1e-20))
 
     def __call__(self, windows: Whitened, residuals: Whitened | None = None) -> Whitened:
-        """Weight each place and band by the inverse of the residuals' variance there.
-
-        Faint particles add so little that they need not be taken away.
-        """
+        """Weight each place and band by the inverse of its variance. Without residuals, a particle is allowed for."""
         xp, bands = namespace(windows.pixels), _bands(windows.pixels)
         powers = _blurred((bands if residuals is None else _bands(residuals.pixels)) ** 2, _POOLING_PX)
-        ceilings = (self._ceilings @ windows.ctf2_weights.T + 1e-20)[:, :, None, None]
+        ceilings = self._ceilings if residuals is None else self._noise_ceilings
+        ceilings = (ceilings @ windows.ctf2_weights.T + 1e-20)[:, :, None, None]
         # Squared, since frost is no random noise: it has a shape, which would still match a reference's.
         weights = (ceilings / xp.maximum(powers, ceilings)) ** 2
         lost = 1 - self._energy_shares @ weights[:, :, ::2, ::2].reshape(len(weights), -1)
