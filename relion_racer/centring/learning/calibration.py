@@ -33,14 +33,15 @@ def calibrated(em: EM) -> Model:
         em.m_step()
     # A particle may be one of those that fit no reference. So the expected image is rounder, and less certain.
     mixture, sums, unfitted = em.mixture.of_classes(is_a_view), em.sums, em.unfitted_share
-    rounder = mixture.references + np.float32(unfitted) * (mixture.round_part - mixture.references) * is_a_view[:, None]
+    detail = (mixture.references - mixture.round_part) * is_a_view[:, None]
+    rounder = mixture.references - np.float32(1 - (1 - unfitted) ** 2) * detail  # as many again fit only in part
     mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + unfitted))
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
     shrinkages = _shrinkage(em) / (1 + errors_px2 / spread_px2)
     # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
     picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
-    hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()))
+    hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()) / (1 - mixture.ice_prior))
     errors_px2 = shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * spread_px2 + hidden_px2
     averages, is_empty = density_averages(sums, smoothing_px=0.4), sums.counts.sum(axis=1) < 0.25
     averages[is_empty] = basis().render(em.mixture.references[is_empty], averages.shape[-1])

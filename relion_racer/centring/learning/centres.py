@@ -87,7 +87,7 @@ def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
     )
     signal_px2 = np.maximum(usual_px2 - _median(noise_px2, weights), np.abs(own_px) ** 2 / SIGNIFICANT**2 - noise_px2)
     real = np.maximum(signal_px2, 0) / (np.maximum(signal_px2, 0) + noise_px2)
-    return Centre(point_px + real * own_px, _SHARED_ERROR * usual_px2 + real * noise_px2, is_a_view)
+    return Centre(point_px + real * own_px, (1 - real) * _SHARED_ERROR * usual_px2 + real * noise_px2, is_a_view)
 
 
 def _mean_square(vectors: HostArray, weights: HostArray) -> float:
