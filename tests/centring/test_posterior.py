@@ -114,12 +114,13 @@ def test_a_match_is_taken_away_at_its_own_contrast():
 
 
 def test_frost_is_weighted_down_where_it_lies_and_nowhere_else():
-    noise, side_px = noisy(0, 20), GEOMETRY.side_px
-    distances_px = np.hypot(*np.indices((side_px, side_px)) - 8)
+    side_px = GEOMETRY.side_px
+    noise = np.fft.irfft2(np.fft.rfft2(noisy(0, 20)) * (GEOMETRY.frequencies < 0.5))  # as the whitening leaves it
+    distances_px = np.hypot(*np.indices((side_px, side_px)) - 14)
     found = FrostFilter(mixture_of(1), GEOMETRY, CPU)(whitened(noise + 6 * np.exp(-(distances_px**2) / 18)))
     hidden = found.hidden.mean(axis=0).reshape(side_px // 2, -1)
     assert abs(found.pixels[:, distances_px < 3].mean()) < 0.5  # from 4.7
-    assert hidden[4, 4] > 0.9 > 0.2 > hidden[12, 12]
+    assert hidden[7, 7] > 0.9 > 0.2 > hidden[15, 15]
     assert np.std((found.pixels - noise)[:, distances_px > 18]) < 0.2
 
 

@@ -69,7 +69,7 @@ class Sample:
 
     def batches(self, fold: int, count: int, breadth: Breadth = NARROW, *, density: bool = False) -> list[Batch]:
         """A fold's part of the first `count` windows. A broader search gets smaller batches."""
-        most = max(1, self.context.batch_windows * NARROW.cells // breadth.cells)
+        most = max(1, self.context.batch_windows * NARROW.groups // breadth.groups)
         batches, done, wanted = [], 0, self.size if count >= self.size else -(-count // FOLDS)
         for windows, whitened in self._folds[fold]:
             length = min(windows.size, wanted - done)

@@ -33,7 +33,6 @@ _BENEFIT_OF_DOUBT_LLR = 2.0
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only if it is seven to one junk."""
 _NEIGHBOUR_PX = DIAMETER_PX / 6
 """Half of the least gap between two particles. After a shorter shift, no other can be nearer to the pick."""
-_PLAIN_ICE_LLR = -99
 _MEDIAN_STEPS = 3  # the mean distance is then within 2% of its least
 
 
@@ -83,8 +82,8 @@ class Estimator:
         energy = mixture.class_priors @ (np.abs(mixture.references) ** 2).sum(axis=1) / mixture.noise_inflation
         usual_llr = energy / 2 - np.log(len(mixture.references) * len(mixture.poses.rotations))
         self._is_faint = usual_llr < SURE_LLR / 2
-        narrow = NARROWEST if usual_llr > 2 * SURE_LLR else NARROW
-        self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in (narrow, WIDEST))
+        breadths = (NARROWEST, WIDE) if self._is_faint or usual_llr > 2 * SURE_LLR else (NARROW, WIDEST)
+        self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in breadths)
         self._usual_error_px2 = np.float32(mixture.class_priors @ model.errors_px2 + 2 * PIXEL_VARIANCE_PX2)
 
     def __call__(self, windows: Windows) -> Estimates:
@@ -104,7 +103,7 @@ class Estimator:
         misfits, *columns = all_to_host(self._residuals.misfits(whitened, first.matches), *first)
         found = _Found(*columns)
         is_doubtful = (found.uncertainties_px > _DOUBTFUL_PX) | (found.log_odds < SURE_LLR)
-        doubtful = np.flatnonzero(is_doubtful & (found.log_odds > _PLAIN_ICE_LLR) | (misfits > EXCESS))
+        doubtful = np.flatnonzero(is_doubtful | (misfits > EXCESS))
         if doubtful.size:
             places = beside(self._like, doubtful)
             some = whitened.take(places)
@@ -128,7 +127,7 @@ class Estimator:
         if not rows.size:
             return
         rest = self._residuals(whitened.take(beside(self._like, rows)), beside(self._like, found.matches[rows]))
-        first_px, second = found.shifts_px[rows], self._search_widely(rest, WIDE, len(found.classes))
+        first_px, second = found.shifts_px[rows], self._search_widely(rest, NARROW, len(found.classes))
         gaps_px, priors = np.abs(second.shifts_px - first_px), prior.probabilities(geometry.shifts)
         first_odds, odds = (
             priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (first_px, second.shifts_px)
@@ -161,7 +160,7 @@ class Estimator:
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
         median_px, distances_px = _geometric_median(centres_px, masses, blurs_px2)
         # Ice has no centre to miss, so the share of junk among the picks must not add to a particle's error.
-        is_particle = posterior.log_odds > 0
+        is_particle = (posterior.log_odds > 0) | (present > 0.5) & (xp.abs(median_px) > _NEIGHBOUR_PX)
         uncertainties_px = (xp.where(is_particle[:, None], if_present, masses) * distances_px).sum(axis=1)
 
         places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]

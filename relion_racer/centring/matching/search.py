@@ -55,10 +55,10 @@ class Breadth(NamedTuple):
 
 NARROWEST = Breadth(5, 6, 8, 5)
 """For centring particles whose best match stands far above the rest."""
-NARROW, WIDE = Breadth(10, 8, 8, 8), Breadth(32, 32, 40, 16)
-"""For training, at a high and a low SNR."""
-WIDEST = WIDE._replace(coarse_cells=96)
-"""For centring what leaves doubt. Frost, or the blob that a picker chose, may fill a narrower search's cells."""
+NARROW, WIDE = Breadth(10, 8, 8, 8), Breadth(32, 12, 16, 8)
+"""At a high and a low SNR."""
+WIDEST = Breadth(96, 32, 40, 16)
+"""For doubtful particles of middling SNR. Frost, or the blob that a picker chose, may fill fewer cells."""
 
 
 class Posterior(NamedTuple):
