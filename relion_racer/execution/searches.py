@@ -15,7 +15,7 @@ Columns = Sequence[HostArray]
 WindowSearch = Callable[[Windows, Array], Columns]
 """Searches host windows on the device of its second argument. No window's result depends on the others."""
 
-CPU_BATCH_WINDOWS = 176  # larger ones outgrow the cache, and with smaller ones threads queue for the interpreter
+CPU_BATCH_WINDOWS = 512  # larger ones only take memory, and with smaller ones threads queue for the interpreter
 
 
 class Pending(NamedTuple):
