@@ -67,9 +67,8 @@ class Centrer:
     def _side_px(self) -> int:
         if self.fit.model is not None:
             return self.fit.model.geometry.side_px
-        offset_range_px = max(
-            int(self.fit.offset_range_angst / self._angpix), SCM_RADIUS_PX
-        )  # the signal test needs that much
+        # The signal test needs a range of a radius.
+        offset_range_px = max(int(self.fit.offset_range_angst / self._angpix), SCM_RADIUS_PX)
         return 2 * int(next_fast_len(offset_range_px + 2 + SCM_RADIUS_PX, real=True))
 
     def _search(self, windows: Windows, like: Array) -> Estimates:

@@ -63,15 +63,15 @@ class Supply:
     contrast: int
     used: dict[str, int] = field(default_factory=dict)
     """The picks that were looked at, by their images' digests."""
+    signal_tests: dict[float, SignalTest | None] = field(default_factory=dict)
+    """For each pixel size that was supplied, what tells an image with particles from one without."""
     _parts: dict[int, list[PickedImage]] = field(default_factory=dict)
 
     def __call__(self, count: int, angpix: float, side_px: int) -> Windows:
         """About `count` windows, or as many as there are."""
-        return Windows.joined(self._of_each_image(count, angpix, side_px))
-
-    def signal_test(self, count: int, angpix: float, side_px: int) -> SignalTest | None:
-        """The test that tells an image with particles from one without, on this grid."""
-        return SignalTest.of(self._of_each_image(count, angpix, side_px), self.disc_angst / angpix, self.contrast)
+        found = self._of_each_image(count, angpix, side_px)
+        self.signal_tests[angpix] = SignalTest.of(found, self.disc_angst / angpix, self.contrast)
+        return Windows.joined(found)
 
     def _of_each_image(self, count: int, angpix: float, side_px: int) -> list[Windows]:
         count, cut = min(count, total := sum(map(len, self.images))), partial(cut_sample, angpix, side_px)

@@ -65,8 +65,8 @@ def _lacking_scale(images: Sequence[PickedImage], look: Look) -> float:
 
 def _for_scm(fit: Fit, supply: Supply, look: Look) -> Fit:
     diameter_angst = fit.settings.diameter_angst or look.diameter_angst
-    test = supply.signal_test(SURVEY_WINDOWS, diameter_angst / SCM_DIAMETER_PX, Geometry().side_px)
-    found = replace(_found(fit, supply, SURVEY_WINDOWS), signal_test=test)
+    supply(SURVEY_WINDOWS, angpix := diameter_angst / SCM_DIAMETER_PX, Geometry().side_px)
+    found = replace(_found(fit, supply, SURVEY_WINDOWS), signal_test=supply.signal_tests[angpix])
     return replace(found, diameter_angst=diameter_angst, measured_angst=look.diameter_angst, grid_angst=diameter_angst)
 
 
@@ -90,9 +90,8 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit | None:
     if trained.model.mixture.symmetric:  # a profile shows only the round core
         measured_angst = max(measured_angst, look.diameter_angst / _ROOM)
     if settings.keep_diameter and not agree(first_angst, look.diameter_angst, roughly=True):
-        measured_angst = trainer.measure_diameter_angst(
-            _ROOM * look.diameter_angst / DIAMETER_PX
-        )  # a wrong grid hides it
+        # A wrong grid hides the size.
+        measured_angst = trainer.measure_diameter_angst(_ROOM * look.diameter_angst / DIAMETER_PX)
     holds = hint_angst and (settings.keep_diameter or agree(hint_angst, measured_angst))
     enough = ENOUGH_PARTICLES if trained.wanted_windows == USUAL_WINDOWS else trained.wanted_windows
     return replace(
@@ -102,7 +101,7 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit | None:
         diameter_angst=hint_angst if hint_angst and holds else measured_angst,
         measured_angst=measured_angst,
         grid_angst=trained.angpix * DIAMETER_PX,
-        signal_test=supply.signal_test(USUAL_WINDOWS, trained.angpix, trained.model.geometry.side_px),
+        signal_test=supply.signal_tests[trained.angpix],
     )
 
 

@@ -56,7 +56,7 @@ def remove_ramp(image: HostArray) -> HostArray:
 
     A least-squares plane would take a carbon edge for a ramp, and tilt the ice beside it.
     """
-    stride = max(1, min(image.shape) // _RAMP_PROBE_SIDE)
+    stride = max(1, int(image.size**0.5) // _RAMP_PROBE_SIDE)
     probe, lines = image[::stride, ::stride], []
     for axis, along in enumerate((probe, probe.T)):
         lag = max(1, len(along) // 8)
