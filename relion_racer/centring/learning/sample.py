@@ -23,16 +23,14 @@ FOLDS = 4
 FEW_WINDOWS = 512
 """Enough for a spectrum, and for one step of the search from a random volume."""
 
-MapFunction = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-"""Like `map`: the results come in order, however they are computed."""
-
 
 class DeviceContext(NamedTuple):
     """Where the E-step runs."""
 
     like: Array
     batch_windows: int
-    map: MapFunction = map
+    map: Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]] = map
+    """The results come in order, however they are computed."""
 
 
 class Batch(NamedTuple):
@@ -52,6 +50,7 @@ class Sample:
     ) -> None:
         """`noise` is measured here if it is only the sign of the contrast."""
         self.size, self.geometry, self.context, self._windows = len(numbers), geometry, context, windows
+        self.left_out = windows.size - self.size
         few = windows.take(numbers[:: -(-self.size // FEW_WINDOWS)])
         self.whitening = noise if isinstance(noise, Whitening) else measure_whitening(few, noise, geometry)
         self.on_peaks, self._whitener = share_on_peaks(few, geometry), Whitener(self.whitening, geometry)
@@ -106,11 +105,6 @@ class Sample:
         posteriors = (search.posterior(batch.whitened, NARROW) for batch in self.batches(fold, FEW_WINDOWS))
         means_px = [(x.weights.sum(axis=1) * shifts_px[x.cells]).sum(axis=1) + x.rest @ shifts_px for x in posteriors]
         return to_host(namespace(shifts_px).concatenate(means_px))
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether none of the windows that were cut is left out."""
-        return self.size == self._windows.size
 
     def part(self, chosen: HostArray | slice, context: DeviceContext | None = None) -> Sample:
         """The windows that are chosen among `numbers`, here or on another device."""

@@ -30,6 +30,7 @@ _SIZE_STEP, _SIZES = 1.35, 6
 """A volume serves sizes within about a sixth of its own. The steps lead from one lobe to 4.5 times as much."""
 _SEARCH_RANGE_PX = 0.49 * DIAMETER_PX  # a pick may lie anywhere on its particle
 _WIDEST_RANGE_PX = 0.7 * DIAMETER_PX  # a farther pick is nearer to a neighbour
+_WHOLE_EXTENT = 1.04  # of the grid's diameter: half of the mask's margin is then still empty
 _ROOM_AT_LOW_SNR = 1.1  # faint references show only the particle's core
 _LOBE_PX2 = 4.0  # a profile errs by about this much, and so improves only picks that err more
 _BLOB_PICKS = 0.3  # the share on peaks: among crowded particles, other picks reach 0.2
@@ -107,7 +108,7 @@ class Trainer:
         extent = _extent(best.em)
         step = _SIZE_STEP if extent * _SIZE_STEP > 1 else 1 / _SIZE_STEP
         for _ in range(0 if keep_size else _SIZES - 1):
-            is_whole = extent < 1 and best.shortfall <= 1 and best.em.sample.on_peaks < _BLOB_PICKS
+            is_whole = extent < _WHOLE_EXTENT and best.shortfall <= 1 and best.em.sample.on_peaks < _BLOB_PICKS
             if is_whole if step > 1 else extent > step:
                 break
             rival = fit_volume(self._sample(USUAL_WINDOWS, step * angpix, _SEARCH_RANGE_PX))
@@ -124,7 +125,7 @@ class Trainer:
         """On a grid whose pixel is `factor` times as large, with an offset range that holds the picks."""
         old = initial.em
         # If the volume was learned from every window, a bright specimen must not now pass for frost on a faint one.
-        sample = self._sample(count, angpix, _range_px(old, factor), may_hold_frost=not old.sample.is_whole)
+        sample = self._sample(count, angpix, _range_px(old, factor), may_hold_frost=old.sample.left_out > 0)
         em = EM(sample, zoomed(old.mixture, factor), old.rng, old.volume)
         em.iterate(Iteration(2 * FEW_WINDOWS, annealing=True))
         for _ in range(3):  # the volume follows in a few steps each time
