@@ -9,12 +9,13 @@ from relion_racer.centring.learning.averages import common_profile, own_power
 from relion_racer.centring.learning.em import EM, Iteration
 from relion_racer.centring.learning.priors import SIGNIFICANT
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
+from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.centring.matching.search import SURE_LLR
 from relion_racer.centring.matching.steerable import basis
 
 _OUTLINE_FREQUENCY, _UNEXPLAINED = 0.15, 0.04
 """Views that hold this share of the power below that many cycles per pixel differ in shape, and not just in detail."""
-_MANY = 0.15  # more than a usual picker's share of junk
+_LEAST_GAIN = 0.06  # of the LLR: parting one specimen's particles from its junk gains half of that
 _PASSES = 3  # the partition has then settled
 
 
@@ -27,8 +28,8 @@ def two_specimens(initial: EM, views: EM) -> list[EM]:
     if not _may_be_mixed(views):
         return []
     sample, best, best_llr = initial.sample, [], float(views.llr.mean())
-    margin, fits = SIGNIFICANT * views.llr.std() / np.sqrt(sample.size), sample.llr(initial.mixture, sample.size)
-    is_first = fits > np.median(fits)
+    margin = max(SIGNIFICANT * views.llr.std() / np.sqrt(sample.size), _LEAST_GAIN * best_llr)
+    is_first = (fits := sample.llr(initial.mixture, sample.size)) > np.median(fits)
     for number in range(_PASSES):
         if min(is_first.sum(), (~is_first).sum()) < FEW_WINDOWS // 2:
             break
@@ -57,10 +58,10 @@ def _may_be_mixed(views: EM) -> bool:
 def overlooks_particles(em: EM) -> bool:
     """Whether many windows of a whole iteration were called ice, though they show mass at their picks."""
     is_ice = em.llr < 0
-    if not _MANY < is_ice.mean() < 1 or em.llr.mean() < SURE_LLR / 2:
+    if not MANY_PICKS < is_ice.mean() < 1 or em.llr.mean() < SURE_LLR / 2:
         return False
     masses = em.sample.masses()  # picks on ice lie in the gaps between particles, and have less than none
-    return bool(masses[is_ice].mean() > _MANY * masses[~is_ice].mean())
+    return bool(masses[is_ice].mean() > MANY_PICKS * masses[~is_ice].mean())
 
 
 def _volume_of(part: Sample) -> EM:

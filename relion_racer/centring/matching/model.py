@@ -18,6 +18,8 @@ PRIOR_WIDTHS_PX = 0.35 * 1.6 ** np.arange(8)
 """Pick errors are a mixture of Gaussians of these widths, because real pickers have long tails."""
 PIXEL_VARIANCE_PX2 = 1 / 12
 """Of a position within a pixel, along one axis."""
+MANY_PICKS = 0.15
+"""As a share: more than a usual picker's junk."""
 ALIKE = 0.8
 """The correlation from which two references count as one. Neighbouring views, 20° apart, mostly have less."""
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.job.outputs.filters import duplicate_distance_angst
 from relion_racer.job.outputs.maps import about_maps
@@ -13,7 +14,6 @@ from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.pipeline import REJECTED
 from relion_racer.wording import counted
 
-_MANY = 0.15  # of the picks: more than a usual picker's junk
 _MISFITTING = "the coordinates do not fit the images"
 _WHY_UNMOVED = {
     "too few": "there are too few to learn from",
@@ -33,7 +33,7 @@ def headline(outcome: Outcome) -> str:
             reason = "none of them could be searched"
         return f"Left {counted(total, 'particle')} unmoved: {_MISFITTING if outcome.lies_outside else reason}."
     particles, others = counted(len(outcome.searched), "particle"), ""
-    if (left := int(flagged(outcome.records, UNSEARCHED | Flag.JUNK).sum())) > _MANY * total:
+    if (left := int(flagged(outcome.records, UNSEARCHED | Flag.JUNK).sum())) > MANY_PICKS * total:
         particles = f"{total - left:,} of {counted(total, 'particle')}"
         others = f" The other {left:,} show no particle or could not be searched, and were left unmoved or nearly so."
     if verdict.state == "unjudged":

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.engine.training import agree
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.wording import counted, some_of
 
-_MANY, _MOST = 0.15, 0.5
+_MOST = 0.5
 _BODY_RADIUS = 0.4  # of the diameter: a particle seldom lies with its longest axis toward the box's edge
 _MIX_UPS = {
     "mirrored": "mirrored in Y, as after an export from cryoSPARC. Import the coordinates again with Y inverted",
@@ -60,7 +61,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
     if fit.seen_contrast not in (0, fit.contrast):
         yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
     at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
-    if at_limit > (_MANY if settings.max_shift_angst and fit.method != "scm" else 2 * _MANY):
+    if at_limit > (MANY_PICKS if settings.max_shift_angst and fit.method != "scm" else 2 * MANY_PICKS):
         limit = f"the search limit of {fit.offset_range_angst:.0f} Å"
         yield f"{at_limit:.0%} of the moves reached {limit}. Raise --max_shift."
     fixed_angst, measured_angst = settings.fixed_diameter_angst, fit.measured_angst
@@ -111,7 +112,7 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
             "The stack, or a part of it, is mirrored against its micrographs, as after an export from cryoSPARC, "
             f"so the new origins fit {fit}."
         )
-    if plan.kind == "stack" and outcome.fit.method != "none" and (share := _share_cut(outcome)) > _MANY:
+    if plan.kind == "stack" and outcome.fit.method != "none" and (share := _share_cut(outcome)) > MANY_PICKS:
         yield (
             f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. "
             f"Re-extract them in a box of at least {1.5 * outcome.fit.size_angst:.0f} Å."
