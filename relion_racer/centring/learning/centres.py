@@ -81,12 +81,9 @@ def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
 
     first_px, second_px = (mass_centres(Sums.total(folds[half::2]))[0] for half in (0, 1))
     noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, weights) / counts + _LEAST_NOISE_PX2
-    own_px, usual_px2 = (
-        offsets_px - point_px,
-        _mean_square(offsets_px - as_one_point(offsets_px, weights, axes), weights),
-    )
-    signal_px2 = np.maximum(usual_px2 - _median(noise_px2, weights), np.abs(own_px) ** 2 / SIGNIFICANT**2 - noise_px2)
-    real = np.maximum(signal_px2, 0) / (np.maximum(signal_px2, 0) + noise_px2)
+    usual_px2 = _mean_square(offsets_px - as_one_point(offsets_px, weights, axes), weights)
+    own_px, least_px2 = offsets_px - point_px, max(0.0, usual_px2 - _median(noise_px2, weights))
+    real = 1 - noise_px2 / np.maximum(least_px2 + noise_px2, np.abs(own_px / SIGNIFICANT) ** 2)
     return Centre(point_px + real * own_px, (1 - real) * _SHARED_ERROR * usual_px2 + real * noise_px2, is_a_view)
 
 
@@ -98,15 +95,12 @@ def _median(values: HostArray, weights: HostArray) -> float:
     return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
-def moved(coefficients: HostArray, offsets_px: HostArray) -> HostArray:
-    """(k, functions) coefficients, each moved so that the point at its offset becomes the centre."""
-    frequencies = np.fft.rfftfreq(SIDE_PX) - 1j * np.fft.fftfreq(SIDE_PX)[:, None]
-    ramp = np.exp(2j * np.pi * (offsets_px[:, None, None] * frequencies).real).astype(np.complex64)
-    return basis().analyse(irfft2(rfft2(basis().render(coefficients, SIDE_PX)) * ramp, (SIDE_PX, SIDE_PX)))
-
-
 def recentred(sums: Sums, offsets_px: HostArray) -> Sums:
     """The sums with each class moved so that the point at its offset becomes the centre."""
-    density = moved(sums.density, offsets_px) if sums.density.size else sums.density
-    picks_px = sums.picks_px - sums.counts.sum(axis=1) * offsets_px
-    return sums._replace(white=moved(sums.white, offsets_px), density=density, picks_px=picks_px)
+    frequencies = np.fft.rfftfreq(SIDE_PX) - 1j * np.fft.fftfreq(SIDE_PX)[:, None]
+    ramp = np.exp(2j * np.pi * (offsets_px[:, None, None] * frequencies).real).astype(np.complex64)
+    white, density = (
+        basis().analyse(irfft2(rfft2(basis().render(x, SIDE_PX)) * ramp, (SIDE_PX, SIDE_PX))) if x.size else x
+        for x in (sums.white, sums.density)
+    )
+    return sums._replace(white=white, density=density, picks_px=sums.picks_px - sums.counts.sum(axis=1) * offsets_px)

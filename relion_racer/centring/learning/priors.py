@@ -22,9 +22,7 @@ def stands_out(gains: HostArray) -> bool:
     return bool(gains.mean() > SIGNIFICANT * gains.std() / np.sqrt(len(gains)))
 
 
-def fit_weights(
-    likelihoods: HostArray, counts: HostArray | float = 1.0, pseudo_counts: HostArray | float = 0.0
-) -> HostArray:
+def fit_weights(likelihoods: HostArray, counts: HostArray | float, pseudo_counts: HostArray | float) -> HostArray:
     """The weights of a mixture, from the (n, components) likelihoods of windows that each count so much."""
     weights = np.full(likelihoods.shape[1], 1 / likelihoods.shape[1])
     for _ in range(_EM_STEPS):
@@ -36,7 +34,7 @@ def fit_weights(
 def fit_kinds(*llrs: HostArray) -> HostArray:
     """The share of each kind of window and, last, of ice; from each window's LLR for each kind against ice."""
     logs = np.column_stack([*llrs, np.zeros(len(llrs[0]))])
-    return fit_weights(np.exp(logs - logs.max(axis=1, keepdims=True)), pseudo_counts=1e-3)
+    return fit_weights(np.exp(logs - logs.max(axis=1, keepdims=True)), 1.0, pseudo_counts=1e-3)
 
 
 def fit_contrast_spread(marginals: Marginals) -> float:
