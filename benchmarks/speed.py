@@ -23,8 +23,9 @@ from benchmarks.projects import link_picks, linked_copy, read_truth, score_job
 from relion_racer.relion.micrographs import read_micrographs
 
 _READ = "import sys; b = bytearray(2**22)\nfor n in sys.argv[1:]:\n f = open(n, 'rb', 0)\n while f.readinto(b): pass"
+_OTHER_METHODS = ("scm", "profile", "classes")
 _EXTRACT = (
-    "relion_preprocess --i micrographs_ctf.star --part_star out/particles.star --part_dir out/ "
+    "relion_preprocess --i micrographs_ctf.star --part_star flat/particles.star --part_dir flat/ "
     "--extract --extract_size 144 --scale 64 --norm --bg_radius 24 --invert_contrast"
 )
 
@@ -58,14 +59,23 @@ def main() -> None:
     parser.add_argument("--diameter", help="by default the job is given none")
     parser.add_argument("--gpu", action="store_true", help="run the job on the GPUs")
     parser.add_argument("--repeats", type=int, default=1, help="the quickest of these counts")
+    parser.add_argument("--quick", action="store_true", help="time only the default method")
     args = parser.parse_args()
     with linked_copy(args.project):
         names = read_micrographs("micrographs_ctf.star").names
-        job = [sys.executable, "-m", "relion_racer", "--o", "out", "--in_parts", "particles.star"]
+        job = [sys.executable, "-m", "relion_racer", "--o", "out"]
         job += ["--gpu" if args.gpu else "--cpu", *(["--diameter", args.diameter] if args.diameter else [])]
         commands = {"Extract": f"{_EXTRACT} {link_picks()}".split(), "read only": [sys.executable, "-c", _READ, *names]}
         for method, threads in (("scm", 2), ("profile", 2), ("classes", 2), ("auto", 2), ("auto", 1)):
-            commands[f"{method}, --j {threads}"] = [*job, "--method", method, "--j", str(threads)]
+            commands[f"{method}, --j {threads}"] = [
+                *job,
+                *f"--in_parts particles.star --method {method} --j {threads}".split(),
+            ]
+        commands["Extract's stack, --j 2"] = [
+            *job,
+            *["--in_parts", "flat/particles.star", "--source", "stack", "--j", "2"],
+        ]
+        commands = {name: x for name, x in commands.items() if not args.quick or not name.startswith(_OTHER_METHODS)}
 
         print("| Run | Wall, s | Share of Extract | CPU, s | Peak, GB | Error ratio | Phases |\n" + "|---" * 7 + "|")
         costs: dict[str, Cost] = {}
