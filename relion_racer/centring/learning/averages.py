@@ -71,9 +71,8 @@ def own_power(sums: Sums, shared: HostArray) -> HostArray:
 
 def wiener_references(sums: Sums, shared: HostArray) -> HostArray:
     """Each class's average, shrunk toward what it shares with the others as far as its noise demands."""
-    residuals = sums.white - sums.ctf2_weights * shared
-    references: HostArray = shared + residuals / (sums.ctf2_weights + basis().parts / own_power(sums, shared))
-    return references.astype(np.complex64)
+    own = (sums.white - sums.ctf2_weights * shared) / (sums.ctf2_weights + basis().parts / own_power(sums, shared))
+    return np.asarray(shared + own, np.complex64)
 
 
 def noise_inflation(mixture: Mixture, variances: HostArray) -> float:

@@ -21,8 +21,7 @@ _SHARED_ERROR = 0.2
 _LEAST_NOISE_PX2 = 0.04  # what both halves share, from the neighbours and the CTF's halo
 _MASS_FACTOR = 2.0
 """All projections of a molecule have one mass. A class with this many times more or less holds something else."""
-_SPAN = np.arange(SIDE_PX) - SIDE_PX // 2
-_POINTS = _SPAN[None, :] + 1j * _SPAN[:, None]
+_POINTS = np.tensordot([1j, 1], np.indices((SIDE_PX, SIDE_PX)) - SIDE_PX // 2, 1)
 
 
 class Centre(NamedTuple):
