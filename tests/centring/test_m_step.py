@@ -78,6 +78,14 @@ def test_the_offset_prior_is_deconvolved_from_noisy_posteriors(width_px):
     assert distance_px == pytest.approx(width_px * (np.pi / 2) ** 0.5, rel=0.12)
 
 
+def test_matches_of_neighbours_do_not_flatten_the_offset_prior():
+    rng, geometry = np.random.default_rng(0), Geometry(12.0)
+    seen_px = np.append(rng.normal(0, 2, (1000, 2)) @ [1, 1j], rng.choice(geometry.shifts, 1000))
+    offsets = np.eye(len(geometry.shifts))[np.abs(seen_px[:, None] - geometry.shifts).argmin(axis=1)]
+    prior = fit_offset_prior(Marginals(np.full(2000, 20.0), offsets, None, None), PickPrior.broad(), geometry)
+    assert prior.weights[-1] < 0.05  # by likelihood alone, nearly a half
+
+
 @pytest.mark.parametrize("spread", [0, 0.25])
 def test_the_spread_of_the_contrast_is_told_from_the_noise(spread):
     rng = np.random.default_rng(0)
