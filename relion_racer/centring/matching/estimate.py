@@ -136,8 +136,7 @@ class Estimator:
         odds *= presence(self._model.mixture.llr(second.log_odds) - np.log(odds * DIAMETER_PX**2))
         odds *= gaps_px > 2 * _NEIGHBOUR_PX
         found.put(rows, second, odds > first_odds)
-        # The other particle has a pick of its own. For the two to be exchanged, both must have strayed.
-        found.uncertainties_px[rows] += gaps_px * np.minimum(odds, first_odds) ** 2 / (odds**2 + first_odds**2)
+        found.uncertainties_px[rows] += gaps_px * np.minimum(odds, first_odds) / (odds + first_odds)
 
     def _estimate(self, windows: Whitened, breadth: Breadth) -> _Found:
         """The shift is the posterior's geometric median, which has the least mean error."""
