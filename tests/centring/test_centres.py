@@ -48,6 +48,14 @@ def test_a_class_of_specks_is_no_view_and_a_stray_view_keeps_its_own_centre():
     assert abs(found.offsets_px[9] - expected_px[9] - 2) < 0.4
 
 
+def test_a_neighbour_that_the_views_have_learned_does_not_draw_the_centre():
+    lobes_px = views().axes @ (PLACES_PX / 2).T
+    molecule = np.exp(-(np.abs(POINTS - lobes_px[:, :, None, None]) ** 2) / 5).sum(axis=1)
+    neighbour = 0.8 * np.exp(-(np.abs(POINTS - 9.5 * np.exp(1j * np.angle(views().axes[:, :1, None]))) ** 2) / 4)
+    found = volume_centre(folds_of(molecule + neighbour), views().axes)
+    assert np.abs(found.offsets_px - lobes_px.mean(axis=1)).mean() < 0.3
+
+
 def test_the_map_is_the_object_that_was_projected():
     expected = np.exp(-((VOXELS[..., None, :] - PLACES_PX) ** 2).sum(axis=-1) / 5).sum(axis=-1)
     found = reconstruct(np.float32(projections()), np.ones(48), views().axes)

@@ -49,8 +49,7 @@ def neighbourhood() -> HostArray:
     orders, frequencies = basis().orders, basis().frequencies
     weights = np.exp(-(((frequencies[:, None] - frequencies) / 0.02) ** 2 + ((orders[:, None] - orders) / 2) ** 2) / 2)
     weights *= (orders[:, None] == 0) == (orders == 0)
-    pooled: HostArray = (weights / weights.sum(axis=0)).astype(np.float32)
-    return pooled
+    return np.asarray(weights / weights.sum(axis=0), np.float32)
 
 
 def common_profile(white: HostArray, ctf2_weights: HostArray) -> HostArray:

@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.centring.learning.averages import Sums
-from relion_racer.centring.learning.centres import above_solvent, density_averages, mass_centres, volume_centre
+from relion_racer.centring.learning.centres import density_averages, levelled_averages, mass_centres, volume_centre
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.sample import FOLDS
+from relion_racer.centring.maps.outline import above_solvent, islands
 from relion_racer.centring.maps.quality import initial_model
+from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.centring.matching.model import Model
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import SOFTENING
@@ -31,11 +33,12 @@ def calibrated(em: EM) -> Model:
     errors_px2 = errors_px2 + _disagreement_px2(em) + em.lobe_error_px2
     for _ in range(2):  # the volume follows in a few steps each time
         em.m_step()
-    # A particle may be one of those that fit no reference. So the expected image is rounder, and less certain.
-    mixture, sums, unfitted = em.mixture.of_classes(is_a_view), em.sums, em.unfitted_share
-    detail = (mixture.references - mixture.round_part) * is_a_view[:, None]
-    rounder = mixture.references - np.float32(1 - (1 - unfitted) ** 2) * detail  # as many again fit only in part
-    mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + unfitted))
+    # A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise.
+    mixture, sums = em.mixture.of_classes(is_a_view), em.sums
+    lost = 1 - (1 - em.unfitted_share) ** 2  # as many again fit only in part
+    rounder = mixture.references - np.float32(lost) * (mixture.references - mixture.round_part) * is_a_view[:, None]
+    rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * islands(levelled_averages(sums)))
+    mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
     shrinkages = _shrinkage(em) / (1 + errors_px2 / spread_px2)
@@ -53,8 +56,8 @@ def map_of(em: EM, model: Model) -> InitialModel:
     assert em.volume is not None
     ctf = np.interp(basis().frequencies, model.geometry.ring_frequencies, np.sqrt(model.whitening.ctf_power))
     sums = em.sums._replace(density=em.sums.density * (ctf + SOFTENING) / (ctf + SOFTENING / 3))
-    averages, counts = above_solvent(density_averages(sums, 0)), sums.counts.sum(axis=1)
-    counts *= model.mixture.references.any(axis=1)
+    averages = above_solvent(density_averages(sums, 0)) * ~islands(levelled_averages(sums))
+    counts = sums.counts.sum(axis=1) * model.mixture.references.any(axis=1)
     return initial_model(averages, counts, em.volume.views.axes, model.mixture, float(em.llr.mean()))
 
 

@@ -10,18 +10,17 @@ from relion_racer.arrays import HostArray, irfft2, rfft2
 from relion_racer.centring.learning.averages import Sums
 from relion_racer.centring.learning.priors import SIGNIFICANT
 from relion_racer.centring.learning.sizing.extent import SMOOTHING_PX
+from relion_racer.centring.maps.outline import POINTS, above_solvent, mass, without_islands
 from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, envelope, reconstruct
-from relion_racer.centring.matching.geometry import DIAMETER_PX, MASK_RADIUS_PX
+from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 
-_SOLVENT_LEVEL = 0.02  # of the peak: fainter density is taken for noise
 _SHARED_ERROR = 0.2
 """Of the views' mean squared scatter: what they have in common, and no average over them removes."""
 _LEAST_NOISE_PX2 = 0.04  # what both halves share, from the neighbours and the CTF's halo
 _MASS_FACTOR = 2.0
 """All projections of a molecule have one mass. A class with this many times more or less holds something else."""
-_POINTS = np.tensordot([1j, 1], np.indices((SIDE_PX, SIDE_PX)) - SIDE_PX // 2, 1)
 
 
 class Centre(NamedTuple):
@@ -38,21 +37,18 @@ def density_averages(sums: Sums, smoothing_px: float) -> HostArray:
     return basis().render(basis().blur(smoothing_px) * sums.density / (sums.ctf2_weights + 0.1), SIDE_PX)
 
 
-def above_solvent(images: HostArray) -> HostArray:
-    """(k, side, side) averages less their level just inside the mask's rim, and zero beyond it."""
-    depth_px = MASK_RADIUS_PX - np.abs(_POINTS)
-    levelled: HostArray = images - np.median(images[:, (depth_px > 0.8) & (depth_px < 2.5)], axis=1)[:, None, None]
-    return levelled * (depth_px > 0)
+def levelled_averages(sums: Sums) -> HostArray:
+    """Smooth ones, whose solvent is 0."""
+    return above_solvent(density_averages(sums, SMOOTHING_PX))
 
 
 def mass_centres(sums: Sums) -> tuple[HostArray, HostArray]:
     """Each average's centre of mass, and its mass. The sCM finds the object, and its density gives the centre."""
-    images, radius_px = above_solvent(density_averages(sums, SMOOTHING_PX)), DIAMETER_PX // 2
-    found_px = lowest_points(relative_landscape(images, radius_px), np.abs(_POINTS) <= radius_px / 2) - SIDE_PX // 2
-    images = images * np.clip(radius_px + 1 - np.abs(_POINTS - (found_px @ [1j, 1])[:, None, None]), 0, 1)
-    mass = np.maximum(images - _SOLVENT_LEVEL * images.max(axis=(1, 2), keepdims=True), 0)
-    totals = mass.sum(axis=(1, 2)) + 1e-20
-    return (mass * _POINTS).sum(axis=(1, 2)) / totals, totals
+    images, radius_px = without_islands(levelled_averages(sums)), DIAMETER_PX // 2
+    found_px = lowest_points(relative_landscape(images, radius_px), np.abs(POINTS) <= radius_px / 2) - SIDE_PX // 2
+    images = mass(images * np.clip(radius_px + 1 - np.abs(POINTS - (found_px @ [1j, 1])[:, None, None]), 0, 1))
+    totals = images.sum(axis=(1, 2)) + 1e-20
+    return (images * POINTS).sum(axis=(1, 2)) / totals, totals
 
 
 def as_one_point(offsets_px: HostArray, weights: HostArray, axes: HostArray) -> HostArray:
@@ -74,9 +70,9 @@ def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
     is_a_view = np.abs(np.log(masses / _median(masses, counts))) < np.log(_MASS_FACTOR)
     is_a_view |= counts @ ~is_a_view > counts.sum() / 4  # so many are no stray junk, but another specimen
     weights = counts * is_a_view
-    density = reconstruct(above_solvent(density_averages(sums, SMOOTHING_PX)), weights, axes)
-    mass = density * envelope(density)
-    point_px = axes @ np.tensordot(mass, VOXELS, 3) / (mass.sum() + 1e-20)
+    density = reconstruct(without_islands(levelled_averages(sums)), weights, axes)
+    density *= envelope(density)
+    point_px = axes @ np.tensordot(density, VOXELS, 3) / (density.sum() + 1e-20)
 
     first_px, second_px = (mass_centres(Sums.total(folds[half::2]))[0] for half in (0, 1))
     noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, weights) / counts + _LEAST_NOISE_PX2

@@ -23,8 +23,7 @@ def _probes(side_px: int) -> HostArray:
     # The spectrum's other half counts too, and the pick lies half a window from its first corner.
     radial *= np.where(k.real > 0, 2, 1) * np.cos(np.pi * side_px * (k.real + k.imag))
     angular = np.array([[wave(order * np.angle(k)) for wave in (np.cos, np.sin)] for order in (1, 3, 5)])
-    probes: HostArray = (angular[:, :, None] * radial).reshape(3, 2, len(radial), -1).astype(np.float32)
-    return probes
+    return np.asarray(angular[:, :, None] * radial, np.float32).reshape(3, 2, len(radial), -1)
 
 
 def share_on_peaks(windows: Windows, geometry: Geometry) -> float:

@@ -14,7 +14,8 @@ SIDE_PX = 32
 VOXELS = np.moveaxis(np.indices((SIDE_PX,) * 3)[::-1], 0, -1) - SIDE_PX // 2
 """(z, y, x, 3): each voxel's x, y and z from the centre."""
 _INSIDE = np.linalg.norm(VOXELS, axis=-1) < MASK_RADIUS_PX
-_ENVELOPE_LEVEL = 0.1  # of the peak: above the noise, and below any domain
+ENVELOPE_LEVEL = 0.1
+"""Of the peak: above the noise, and below any domain or hinge."""
 _STEPS = 12  # of conjugate gradients. Later ones would fit the noise of rare views
 
 
@@ -47,6 +48,6 @@ def reconstruct(averages: HostArray, counts: HostArray, axes: HostArray) -> Host
 
 def envelope(density: HostArray) -> HostArray:
     """The voxels of the molecule, and one more layer that holds its soft edge."""
-    inside: HostArray = density > _ENVELOPE_LEVEL * density.max()
+    inside: HostArray = density > ENVELOPE_LEVEL * density.max()
     inside |= np.any([np.roll(inside, step, axis) for step in (-1, 1) for axis in range(3)], axis=0)
     return inside

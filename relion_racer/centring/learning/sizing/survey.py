@@ -49,8 +49,7 @@ def disc_probes(side_px: int, radii_px: HostArray) -> HostArray:
     """(pixels, discs) weights that give the mean of a disc, less that of the ring around it."""
     distances = distances_px(side_px // 2)[:-1, :-1].reshape(-1, 1)
     discs, around = distances < radii_px, (distances >= radii_px) & (distances < _AROUND * radii_px)
-    probes: HostArray = (discs / discs.sum(axis=0) - around / np.maximum(around.sum(axis=0), 1)).astype(np.float32)
-    return probes
+    return np.asarray(discs / discs.sum(axis=0) - around / np.maximum(around.sum(axis=0), 1), np.float32)
 
 
 @cache
