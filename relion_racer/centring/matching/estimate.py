@@ -26,7 +26,7 @@ from relion_racer.centring.matching.whitening import EXCESS, Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
-_MISMATCH_LLR = 6.0
+_MISMATCH_LLR = 3.0
 """The LLR, beyond that of a sure match, at which the gaps between the references count as much as the noise."""
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
 _BENEFIT_OF_DOUBT_LLR = 2.0
@@ -175,7 +175,7 @@ class Estimator:
 def _tempered(posterior: Posterior) -> Array:
     """The stronger the signal, the more a reference's error outweighs the noise. So the runners-up keep a weight."""
     xp, found = namespace(posterior.weights), posterior.weights.sum(axis=2)
-    wanted = found ** (1 / (1 + xp.maximum(posterior.log_odds - SURE_LLR, 0) / _MISMATCH_LLR))[:, None]
+    wanted = found ** ((1 + xp.maximum(posterior.log_odds - SURE_LLR, 0) / _MISMATCH_LLR) ** -0.5)[:, None]
     wanted *= (found.sum(axis=1) / wanted.sum(axis=1))[:, None]
     return posterior.weights * (wanted / found)[:, :, None]
 
