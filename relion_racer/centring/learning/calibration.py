@@ -34,10 +34,10 @@ def calibrated(em: EM) -> Model:
     for _ in range(2):  # the volume follows in a few steps each time
         em.m_step()
     # A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise.
-    mixture, sums = em.mixture.of_classes(is_a_view), em.sums
+    mixture, sums, counts = em.mixture.of_classes(is_a_view), em.sums, em.sums.counts.sum(axis=1)
     lost = 1 - (1 - em.unfitted_share) ** 2  # as many again fit only in part
     rounder = mixture.references - np.float32(lost) * (mixture.references - mixture.round_part) * is_a_view[:, None]
-    rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * islands(levelled_averages(sums)))
+    rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * islands(levelled_averages(sums), counts))
     mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
@@ -46,7 +46,7 @@ def calibrated(em: EM) -> Model:
     picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
     hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()) / (1 - mixture.ice_prior))
     errors_px2 = shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * spread_px2 + hidden_px2
-    averages, is_empty = density_averages(sums, smoothing_px=0.4), sums.counts.sum(axis=1) < 0.25
+    averages, is_empty = density_averages(sums, smoothing_px=0.4), counts < 0.25
     averages[is_empty] = basis().render(em.mixture.references[is_empty], averages.shape[-1])
     return Model(em.sample.geometry, em.sample.whitening, mixture, shrinkages, errors_px2, averages)
 
@@ -56,8 +56,8 @@ def map_of(em: EM, model: Model) -> InitialModel:
     assert em.volume is not None
     ctf = np.interp(basis().frequencies, model.geometry.ring_frequencies, np.sqrt(model.whitening.ctf_power))
     sums = em.sums._replace(density=em.sums.density * (ctf + SOFTENING) / (ctf + SOFTENING / 3))
-    averages = above_solvent(density_averages(sums, 0)) * ~islands(levelled_averages(sums))
     counts = sums.counts.sum(axis=1) * model.mixture.references.any(axis=1)
+    averages = above_solvent(density_averages(sums, 0)) * ~islands(levelled_averages(sums), counts)
     return initial_model(averages, counts, em.volume.views.axes, model.mixture, float(em.llr.mean()))
 
 
@@ -75,8 +75,8 @@ def way_back(em: EM) -> float:
     """How far the mass lies from the centres back toward the picks, as a share of the shifts; 0 if unmeasured."""
     if not em.facing:
         return 0.0
-    facing = Sums.total(em.facing)
-    return float(mass_centres(facing)[0][0].real / (facing.picks_px[0].real / (facing.counts.sum() + 1e-9) + 1e-6))
+    centre_px = mass_centres(levelled_averages(facing := Sums.total(em.facing)))[0][0]
+    return float(centre_px.real / (facing.picks_px[0].real / (facing.counts.sum() + 1e-9) + 1e-6))
 
 
 def _shrinkage(em: EM) -> float:

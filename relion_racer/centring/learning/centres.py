@@ -10,7 +10,7 @@ from relion_racer.arrays import HostArray, irfft2, rfft2
 from relion_racer.centring.learning.averages import Sums
 from relion_racer.centring.learning.priors import SIGNIFICANT
 from relion_racer.centring.learning.sizing.extent import SMOOTHING_PX
-from relion_racer.centring.maps.outline import POINTS, above_solvent, mass, without_islands
+from relion_racer.centring.maps.outline import POINTS, above_solvent, islands, mass
 from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, envelope, reconstruct
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.centring.matching.steerable import basis
@@ -42,9 +42,9 @@ def levelled_averages(sums: Sums) -> HostArray:
     return above_solvent(density_averages(sums, SMOOTHING_PX))
 
 
-def mass_centres(sums: Sums) -> tuple[HostArray, HostArray]:
-    """Each average's centre of mass, and its mass. The sCM finds the object, and its density gives the centre."""
-    images, radius_px = without_islands(levelled_averages(sums)), DIAMETER_PX // 2
+def mass_centres(images: HostArray) -> tuple[HostArray, HostArray]:
+    """Each levelled average's centre of mass, and its mass. The sCM finds the object, and its density the centre."""
+    radius_px = DIAMETER_PX // 2
     found_px = lowest_points(relative_landscape(images, radius_px), np.abs(POINTS) <= radius_px / 2) - SIDE_PX // 2
     images = mass(images * np.clip(radius_px + 1 - np.abs(POINTS - (found_px @ [1j, 1])[:, None, None]), 0, 1))
     totals = images.sum(axis=(1, 2)) + 1e-20
@@ -66,15 +66,16 @@ def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
     centre as stands out from that centre's noise, which two halves of the sample measure.
     """
     sums = Sums.total(folds)
-    (offsets_px, masses), counts = mass_centres(sums), sums.counts.sum(axis=1) + 1e-3
+    images, counts = levelled_averages(sums), sums.counts.sum(axis=1) + 1e-3
+    offsets_px, masses = mass_centres(images * (is_own := ~islands(images, counts)))
     is_a_view = np.abs(np.log(masses / _median(masses, counts))) < np.log(_MASS_FACTOR)
     is_a_view |= counts @ ~is_a_view > counts.sum() / 4  # so many are no stray junk, but another specimen
     weights = counts * is_a_view
-    density = reconstruct(without_islands(levelled_averages(sums)), weights, axes)
+    density = reconstruct(images * is_own, weights, axes)
     density *= envelope(density)
     point_px = axes @ np.tensordot(density, VOXELS, 3) / (density.sum() + 1e-20)
 
-    first_px, second_px = (mass_centres(Sums.total(folds[half::2]))[0] for half in (0, 1))
+    first_px, second_px = (mass_centres(levelled_averages(Sums.total(folds[n::2])) * is_own)[0] for n in (0, 1))
     noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, weights) / counts + _LEAST_NOISE_PX2
     usual_px2 = _mean_square(offsets_px - as_one_point(offsets_px, weights, axes), weights)
     own_px, least_px2 = offsets_px - point_px, max(0.0, usual_px2 - _median(noise_px2, weights))

@@ -11,6 +11,7 @@ from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
 POINTS = np.tensordot([1j, 1], np.indices((SIDE_PX, SIDE_PX)) - SIDE_PX // 2, 1)
 """Each pixel's complex place in an average."""
 _SOLVENT_LEVEL = 0.02  # of the peak: fainter density is taken for noise
+_FEWEST_PARTICLES = 25  # in an average of fewer, noise makes gaps
 _ISLAND = 1 / 3  # of the largest body's mass: more could be a domain on a thin linker
 
 
@@ -27,22 +28,18 @@ def mass(images: HostArray) -> HostArray:
     return excess
 
 
-def islands(images: HostArray) -> HostArray:
-    """The pixels of levelled averages that a gap parts from the molecule, with their soft edge.
+def islands(images: HostArray, counts: HostArray) -> HostArray:
+    """The pixels of levelled averages of so many particles that a gap parts from the molecule, with their soft edge.
 
     Where particles touch, a volume learns the usual neighbour too. It would draw the centre, and swell the size.
     """
     from scipy import ndimage  # slow to import
 
     found = np.zeros(images.shape, bool)
-    for index, image in enumerate(images):
+    for index in np.flatnonzero(counts >= _FEWEST_PARTICLES):
+        image = images[index]
         bodies = ndimage.label(image > ENVELOPE_LEVEL * image.max())[0]
         masses = np.bincount(bodies.ravel(), (image * (bodies > 0)).ravel())
         is_island = (masses < _ISLAND * masses.max())[bodies] & (bodies > 0)
         found[index] = ndimage.maximum_filter(is_island, 3) & (is_island | (bodies == 0))
     return found
-
-
-def without_islands(images: HostArray) -> HostArray:
-    """Levelled averages of the molecule alone."""
-    return np.where(islands(images), 0, images)
