@@ -23,7 +23,7 @@ Trial = Callable[[Array], HostArray]
 """Computes some shifts, in pixels, on the device of its argument."""
 
 AGREEMENT_PX = 0.05
-BATCH_WINDOWS = 4096
+BATCH_WINDOWS = 8192
 _SMALLEST_BATCH_WINDOWS = 64
 WORTHWHILE_PICKS = 20_000
 """A core searches these in about the time that CuPy takes to start and to load its kernels."""

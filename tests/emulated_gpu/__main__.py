@@ -44,8 +44,13 @@ def main():
     from relion_racer import cli
     from relion_racer.execution import devices
     from relion_racer.job import run
+    from relion_racer.tools import check
 
     devices._has_driver, devices.WORTHWHILE_PICKS = lambda: True, 100
+    if sys.argv[1] == "--batch":
+        check._TIMED_WINDOWS = size = int(sys.argv[2])
+        devices.Gpu.__init__.__defaults__ = size, ""
+        del sys.argv[1:3]
     if sys.argv[1] == "--fault":
         kind, phase = sys.argv[2], getattr(run, name := _PHASES[sys.argv[3]])
         setattr(run, name, lambda *arguments, **more: _break(kind, cuda, libraries) or phase(*arguments, **more))

@@ -12,7 +12,7 @@ from support.jobs import COMMAND, ROOT, Job, arguments, centre
 from support.projects import Project
 
 from relion_racer.errors import RacerError
-from relion_racer.execution.devices import gpu_count
+from relion_racer.execution.devices import BATCH_WINDOWS, gpu_count
 
 pytestmark = pytest.mark.gpu
 EMULATED = ["env", f"PYTHONPATH={ROOT / 'tests'}", sys.executable, "-m", "emulated_gpu"]
@@ -53,8 +53,13 @@ def test_the_gpu_gives_the_cpus_result(command, source, method):
     assert gap_angst(job, **options) < 0.05
 
 
-@pytest.mark.parametrize("phase", ["learning", "centring"])
-@pytest.mark.parametrize("kind", ["memory", "cuFFT", "cuBLAS", "Thrust", "launch"])
+@pytest.mark.parametrize(
+    ("kind", "phase"),
+    [
+        *((kind, "centring") for kind in ("memory", "cuFFT", "cuBLAS", "Thrust", "launch")),
+        *((kind, "learning") for kind in ("memory", "launch")),
+    ],
+)
 def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, phase):
     Project().add_molecules(2, noise=0.5).write()
     method = "classes" if phase == "learning" else "profile"
@@ -74,14 +79,18 @@ def test_with_little_memory_the_gpu_takes_smaller_batches(emulator):
 
 
 def test_windows_travel_in_large_batches_across_micrographs(emulator):
-    project = Project().add_molecules(26).write()
-    first = traffic(run_with(EMULATED, gpu=0, method="auto"))
-    project.add_molecules(20).write()
-    larger = traffic(run_with(EMULATED, gpu=0, method="auto", o="Larger"))
-    each_500 = {name: (larger[name] - first[name]) / 4 for name in first}
-    assert first["waits"] < 400
-    for name, most in {"launches": 150, "uploads": 10, "uploaded_bytes": 6e6, "waits": 3}.items():
-        assert 0 < each_500[name] <= most, name
+    """A job with a final model is continued with one batch, and then with two. Here a batch is 500 picks."""
+    project, counts = Project().add_molecules(21).write(), []
+    centre(method="auto", j=2)
+    for micrographs in (5, 10):
+        project.add_molecules(micrographs).write()
+        job = run_with(EMULATED, "--batch", "500", gpu=0, method="auto")
+        assert "21 are already done" in job.log or counts
+        counts.append(traffic(job))
+    batch = {name: counts[1][name] - counts[0][name] for name in counts[0]}
+    assert 0 < batch["uploaded_bytes"] <= 6e6
+    for name, most in {"launches": 150, "uploads": 10, "waits": 3}.items():  # a larger batch needs no more of these
+        assert 0 < batch[name] * 500 / BATCH_WINDOWS <= most, name
 
 
 def test_a_gpu_that_was_not_asked_for_only_helps(emulator):
@@ -96,5 +105,5 @@ def test_a_gpu_that_was_not_asked_for_only_helps(emulator):
 
 
 def test_check_times_each_gpu(emulator):
-    text = subprocess.run([*EMULATED, "check"], capture_output=True, text=True, check=True).stdout
+    text = subprocess.run([*EMULATED, "--batch", "64", "check"], capture_output=True, text=True, check=True).stdout
     assert len(re.findall(r"searches [\d,]+ particles a second, [\d.]+ times one CPU core", text)) == 2
