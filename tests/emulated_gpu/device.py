@@ -28,15 +28,19 @@ _GIVE_OBJECTS = {"ignore", "wait", "free", "memcpy", "memset", "setDevice", "eve
 _alive = []
 
 
-def _compiled(source, *command):
-    """As a shared library, kept between runs."""
-    path = _CACHE / f"{hashlib.sha1(repr((source, command)).encode()).hexdigest()}.so"
+def _built(source, suffix, *command):
+    """The compiler's output, kept between runs."""
+    path = _CACHE / f"{hashlib.sha1(repr((source, command)).encode()).hexdigest()}{suffix}"
     if not path.exists():
         with tempfile.TemporaryDirectory(dir=_CACHE) as scratch:
-            options = ["-O2", "-w", "-fPIC", "-shared", "-o", f"{scratch}/new.so", "-"]
-            subprocess.run([*command, *options], input=source.encode(), check=True)
-            os.replace(f"{scratch}/new.so", path)
-    return ctypes.PyDLL(str(path))
+            Path(scratch, "source").write_text(source)
+            subprocess.run([*command, "-O2", "-w", "-fPIC", "-o", "new", "source"], cwd=scratch, check=True)
+            os.replace(f"{scratch}/new", path)
+    return path
+
+
+def _compiled(source, *command):
+    return ctypes.PyDLL(str(_built(source, ".so", *command, "-shared")))
 
 
 def _redirect(module, name, function):
@@ -58,10 +62,11 @@ def _get_kernel(module, name):
     entry = (
         f'extern "C" void entry(void **a, unsigned n) {{ run_threads<{int("_sdata_raw" in source)}>({name}, a, n); }}'
     )
-    text = "\n".join([(HERE / "kernel.hpp").read_text(), source, entry])
-    library = _compiled(
-        text, "g++", "-xc++", "-std=c++17", "-fpermissive", "-fno-strict-aliasing", f"-I{_CACHE}", f"-I{headers}"
-    )
+    flags = "-std=c++17", "-fpermissive", "-fno-strict-aliasing", f"-I{_CACHE}", f"-I{headers}"
+    # Parsing the headers would take most of each kernel's time, so they are precompiled.
+    common = (HERE / "kernel.hpp").read_text() + "#include <cupy/complex.cuh>\n#include <cupy/carray.cuh>\n"
+    header = _built(common, ".gch", "g++", "-xc++-header", *flags).with_suffix("")
+    library = _compiled(f"{source}\n{entry}", "g++", "-xc++", "-include", str(header), *flags)
     _alive.append(library)
     return ctypes.cast(library.entry, ctypes.c_void_p).value
 
