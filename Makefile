@@ -1,15 +1,19 @@
 # Each target sets up what it needs in .venv. `make test` finds the reference data through RACER_REFERENCE.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh relion_job_templates/cluster/*.sh)
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-long lint clean
 
 demo: .venv/base
 	$(BIN)/relion-racer demo demo
 
 test: .venv/test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m 'not long'
+
+test-long: .venv/test
+	$(PYTEST) -m long
 
 lint: .venv/lint
 	$(BIN)/ruff check .

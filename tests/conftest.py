@@ -16,6 +16,7 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the tools that tests start: idle threads spin
 signal.signal(signal.SIGINT, signal.default_int_handler)  # in a script's background, jobs would inherit it ignored
 pytest.register_assert_rewrite("support")
 

@@ -72,6 +72,7 @@ def test_threads_do_not_change_the_result():
     assert centre(method="auto", j=3).scores.equals(centre(o="One", method="auto").scores)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_particles_clear_of_damage_keep_their_accuracy(damage):
     project = Project().add_molecules(4, (800, 800)).write()
@@ -95,6 +96,7 @@ def test_a_wrong_hint_is_overruled_and_changes_no_shift(factor):
     assert summary["rlnImageSize"] % 2 == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("angpix", [1.0, 16.0])
 def test_tiny_and_huge_particles_are_measured(angpix):
     """The same pixels, said to be of another size."""
@@ -133,6 +135,7 @@ def test_the_verdict_agrees_with_the_truth(noise, state):
     assert picks["rlnOverallAccuracyTranslationsAngst"] == pytest.approx(float(stated[1]), abs=0.5)
 
 
+@pytest.mark.long
 def test_a_barrel_with_perfect_picks_keeps_both_of_its_views():
     rng, ring = np.random.default_rng(0), 7 * np.exp(2j * np.pi * np.arange(12) / 12)
     side = np.array([x + 1j * y for x in (-7, 0, 7) for y in (-12, -4, 4, 12)])
@@ -146,6 +149,7 @@ def test_a_barrel_with_perfect_picks_keeps_both_of_its_views():
     assert np.hypot(*job.shifts.T).mean() < 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_rods", [True, False])
 def test_picks_beside_a_bright_shell_are_ice_only_if_they_show_nothing(has_rods):
     rng, ring = np.random.default_rng(0), 9 * np.exp(2j * np.pi * np.arange(24) / 24)
