@@ -26,7 +26,7 @@ from relion_racer.centring.matching.whitening import EXCESS, Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
-_MISMATCH_LLR = 3.0
+_MISMATCH_LLR = 5.0
 """The LLR, beyond that of a sure match, at which the gaps between the references count as much as the noise."""
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
 _BENEFIT_OF_DOUBT_LLR = 2.0
