@@ -115,6 +115,7 @@ def test_too_few_particles_and_no_diameter_let_a_pipeline_go_on():
     assert job.table("summary.star", "summary")["rlnParticleDiameter"] == 0
 
 
+@pytest.mark.long
 def test_the_reach_widens_for_poor_picks_unless_it_is_given():
     project = Project().add_molecules(6, crowding=0.25, pick_error=0.2).write()
     job = centre(method="auto")

@@ -25,7 +25,11 @@ def stated_angst(job):
 
 @pytest.mark.parametrize(
     ("specimen", "diameter", "blob"),
-    [("shell", 140, 0.4), ("barrel", 180, 0.4), pytest.param("Y", 170, 0.35, marks=pytest.mark.long)],
+    [
+        pytest.param("shell", 140, 0.4, marks=pytest.mark.long),
+        ("barrel", 180, 0.4),
+        pytest.param("Y", 170, 0.35, marks=pytest.mark.long),
+    ],
 )
 def test_picks_on_a_wall_a_half_or_an_arm_end_on_the_centre(specimen, diameter, blob):
     project = Project().add_molecules(8, specimen=specimen, blob=blob, **GRID).write()

@@ -90,7 +90,9 @@ def test_the_lock_is_on_a_file_since_cluster_file_systems_cannot_lock_a_director
         assert "another job is running" in attempt().errors
 
 
-@pytest.mark.parametrize("limit_bytes", [pytest.param(100, marks=pytest.mark.long), 20_000, 60_000])
+@pytest.mark.parametrize(
+    "limit_bytes", [pytest.param(100, marks=pytest.mark.long), 20_000, pytest.param(60_000, marks=pytest.mark.long)]
+)
 def test_files_that_cannot_grow(limit_bytes):
     Project().add_molecules(4).set(note="x" * 200).write()
     centre(o="Clean", method="auto")

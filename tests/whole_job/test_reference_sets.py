@@ -44,7 +44,7 @@ def test_real_beta_galactosidase(reference):
     reach(1.3, measured / stated)
 
 
-@pytest.mark.parametrize("count", [100, 300])
+@pytest.mark.parametrize("count", [100, pytest.param(300, marks=pytest.mark.long)])
 def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
     link_reference_set(reference, "betagal_stack")
     truth, lines = (Path(name).read_text().rstrip().splitlines() for name in ("truth.csv", "particles.star"))
@@ -54,6 +54,7 @@ def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
     assert reference_score(reference, truth="few.csv")["ratio"] <= 1.0
 
 
+@pytest.mark.long
 def test_real_trpv1_is_not_taken_for_ice(reference):
     link_reference_set(reference, "trpv1_micrographs")
     job = centre(method="auto", diameter=None, j=2)
@@ -92,13 +93,12 @@ def test_simulated_specimens(reference, specimen, diameter, settings, bound):
     assert not job.warnings or bound > 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "settings",
     [
         "betagal --micrographs 6 --pick-error 0.2",
-        pytest.param(
-            "hsp90 --micrographs 8 --junk 2", marks=[pytest.mark.long, falls_short("It states 1.4 times the error")]
-        ),
+        pytest.param("hsp90 --micrographs 8 --junk 2", marks=falls_short("It states 1.4 times the error")),
     ],
 )
 def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):

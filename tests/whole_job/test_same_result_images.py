@@ -172,7 +172,8 @@ class TestOtherTransfers:
     def project(self):
         return Project().add_molecules(shape=(1024, 1024))
 
-    def test_tilted_data(self, project):
+    def test_tilted_data(self):
+        project = Project().add_molecules(shape=(1536, 1536))  # from 256 particles, any change can move a fit by half
         clean = project.write().ratio(centre(method="auto").centres)
         for row in project.particles:
             for label in ("rlnDefocusU", "rlnDefocusV"):
