@@ -48,6 +48,12 @@ class Whitening:
     ctf_power: HostArray
     contrast: int
     """1 if protein is white, -1 if it is dark."""
+    structural_share: float = 0.0
+    """Of the power: what comes from the specimen and so carries each window's CTF. The rest is shot noise."""
+
+    def relative_power(self, ctf2_weights: Array) -> Array:
+        """The noise of a window over the mean one, where its squared CTF is so many times the mean (eq. 2)."""
+        return 1 + self.structural_share * (ctf2_weights - 1)
 
 
 @cache
@@ -124,17 +130,23 @@ def shows_no_frost(windows: Windows, geometry: Geometry) -> HostArray:
 
 
 def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Whitening:
-    """The mean spectrum of host windows, each of which counts equally."""
-    power = _ring_powers(windows, geometry).mean(axis=0)
-    ctf_power = _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers].mean(axis=0)
-    return Whitening(np.maximum(power, _SPECTRUM_FLOOR), ctf_power + _CTF_FLOOR, contrast)
+    """The mean spectrum of host windows, each of which counts equally, and how it follows their CTFs."""
+    powers, ctf2 = _ring_powers(windows, geometry), _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers]
+    power, ctf_power = np.maximum(powers.mean(axis=0), _SPECTRUM_FLOOR), ctf2.mean(axis=0) + _CTF_FLOOR
+    # A regression over the rings, in which each window has a level of its own. Equal CTFs give a share of 0.
+    weights = geometry.band_weights * ctf_power / (geometry.band_weights @ ctf_power)
+    gains, excess = (x - (x @ weights)[:, None] for x in (ctf2 / ctf_power, np.log(powers / power + _TINY)))
+    gains -= gains.mean(axis=0)
+    share = (gains * excess).sum(axis=0) @ weights / ((gains**2).sum(axis=0) @ weights + 1)
+    return Whitening(power, ctf_power, contrast, float(np.clip(share, 0, 1 - _SPECTRUM_FLOOR)))
 
 
 class Whitener:
-    """Weights each window by its CTF over its own noise level."""
+    """Weights each window by its CTF over its own noise."""
 
     def __init__(self, noise: Whitening, geometry: Geometry) -> None:
         self._geometry, self._noise, self._level = geometry, noise, _level_weights(noise.power, geometry)
+        self._ctf_power = geometry.over_spectrum(noise.ctf_power)
         self._white = noise.contrast * geometry.over_spectrum(1 / np.sqrt(noise.power * noise.ctf_power))
         self._white *= geometry.frequencies < 0.5  # the spectrum's corners lie on no ring
         ctf = np.sqrt(noise.ctf_power)
@@ -142,20 +154,21 @@ class Whitener:
 
     def __call__(self, windows: Windows) -> Whitened:
         """The windows for the search."""
-        pixels, visible = self._filtered(windows, self._white)
-        ctf2_weights = _on_rings(windows.ctfs**2, self._geometry) / constant(pixels, self._noise.ctf_power)
-        hidden = (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1)
-        return Whitened(pixels, ctf2_weights[windows.ctf_numbers], hidden)
+        pixels, visible, ctf2_weights = self._filtered(windows, self._white)
+        return Whitened(pixels, ctf2_weights, (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1))
 
     def density(self, windows: Windows) -> Array:
         """The windows unwhitened, so that their average undoes the CTF."""
         return self._filtered(windows, self._density)[0]
 
-    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array]:
+    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array, Array]:
         xp, (spectra, visible), geometry = namespace(windows.pixels), centred_spectra(windows), self._geometry
-        powers = _on_rings(xp.abs(spectra) ** 2, geometry) / constant(spectra, self._noise.power)
+        noise = self._noise.relative_power(windows.ctfs**2 / constant(spectra, self._ctf_power))
+        filters, ring_noise = windows.ctfs / noise, _on_rings(noise, geometry) * constant(spectra, self._noise.power)
+        powers = _on_rings(xp.abs(spectra) ** 2, geometry) / ring_noise[windows.ctf_numbers]
         levels = powers @ constant(spectra, self._level) + _TINY
-        spectra *= (windows.ctfs * constant(spectra, factor))[windows.ctf_numbers]
+        spectra *= (filters * constant(spectra, factor))[windows.ctf_numbers]
         pixels = irfft2(spectra, visible.shape[1:])
         pixels *= visible * xp.sqrt(visible.sum(axis=(1, 2)) / levels)[:, None, None]
-        return pixels, visible
+        ctf2_weights = _on_rings(filters * windows.ctfs, geometry) / constant(spectra, self._noise.ctf_power)
+        return pixels, visible, ctf2_weights[windows.ctf_numbers]

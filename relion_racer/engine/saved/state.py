@@ -89,7 +89,7 @@ class SavedState:
         if (model := fit.model) is not None:
             arrays |= {"power": model.whitening.power, "ctf_power": model.whitening.ctf_power}
             arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.shrinkages}
-            arrays |= {"reach_px": model.geometry.offset_range_px}
+            arrays |= {"reach_px": model.geometry.offset_range_px, "structural_share": model.whitening.structural_share}
             arrays |= mixture_arrays(model.mixture)
         for number, model_map in enumerate(fit.maps):
             arrays |= {f"map {number} {name}": value for name, value in model_map._asdict().items()}
@@ -114,9 +114,10 @@ class SavedState:
     def _read_fit(self, saved: Arrays) -> Fit:
         model = None
         if "templates" in saved:
+            structural_share = float(saved.get("structural_share", 0))
             model = Model(
                 Geometry(float(saved["reach_px"])),
-                Whitening(saved["power"], saved["ctf_power"], int(saved["contrast"])),
+                Whitening(saved["power"], saved["ctf_power"], int(saved["contrast"]), structural_share),
                 read_mixture(saved),
                 saved["trusts"],
                 saved["errors_px2"],
