@@ -22,6 +22,7 @@ from relion_racer.centring.matching.search import (
     Search,
     presence,
 )
+from relion_racer.centring.matching.specks import Specks
 from relion_racer.centring.matching.whitening import EXCESS, Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
@@ -29,9 +30,9 @@ from relion_racer.windows import Windows
 _MISMATCH_LLR = 5.0
 """The LLR, beyond that of a sure match, at which the gaps between the references count as much as the noise."""
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
-_BENEFIT_OF_DOUBT_LLR = 2.0
-"""Moving junk costs little, and leaving a particle costs much. So a pick stays only if it is seven to one junk."""
-_NEIGHBOUR_PX = DIAMETER_PX / 6
+_BENEFIT_OF_DOUBT_LLR = 1.0
+"""Moving junk costs little, and leaving a particle costs much. So a pick stays only if it is about three to one junk."""
+_NEIGHBOUR_PX = DIAMETER_PX / 4
 """Half of the least gap between two particles. After a shorter shift, no other can be nearer to the pick."""
 _MEDIAN_STEPS = 3  # the mean distance is then within 2% of its least
 
@@ -57,6 +58,7 @@ class _Found(NamedTuple):
     at_limit: Array
     log_odds: Array
     matches: Array
+    misfits: Array
 
     def put(self, rows: HostArray, better: _Found, which: HostArray | slice = slice(None)) -> None:
         """Overwrite these rows with some of the better ones."""
@@ -73,7 +75,7 @@ class Estimator:
         self._whiten = Whitener(model.whitening, model.geometry)
         self._search = Search(mixture, model.geometry, like, subpixel=True)
         self._frost = FrostFilter(mixture, model.geometry, like)
-        self._residuals = Residuals(mixture, model.geometry, like)
+        self._residuals, self._specks = Residuals(mixture, model.geometry, like), Specks(model, like)
         self._shrinkages, self._errors_px2 = beside(like, np.stack([model.shrinkages, model.errors_px2]))
         self._prior = beside(like, mixture.prior.probabilities(shifts_px))
         self._mean_px = np.complex64(mixture.prior.mean_px)
@@ -100,16 +102,15 @@ class Estimator:
     def _search_as_needed(self, whitened: Whitened) -> _Found:
         """Search narrowly. Where that leaves doubt, discount the frost in place and search widely."""
         first = self._estimate(whitened, self._narrow)
-        misfits, *columns = all_to_host(self._residuals.misfits(whitened, first.matches), *first)
-        found = _Found(*columns)
+        found = _Found(*all_to_host(*first))
         is_doubtful = (found.uncertainties_px > _DOUBTFUL_PX) | (found.log_odds < SURE_LLR)
-        doubtful = np.flatnonzero(is_doubtful | (misfits > EXCESS))
+        doubtful = np.flatnonzero(is_doubtful | (found.misfits > EXCESS))
         if doubtful.size:
             places = beside(self._like, doubtful)
             some = whitened.take(places)
             some = self._frost(some, self._residuals(some, first.matches[places]))
             whitened.pixels[places], whitened.hidden[places] = some.pixels, some.hidden
-            found.put(doubtful, self._search_widely(some, self._wide, len(misfits)))
+            found.put(doubtful, self._search_widely(some, self._wide, len(found.classes)))
         return found
 
     def _search_widely(self, whitened: Whitened, breadth: Breadth, narrow_windows: int) -> _Found:
@@ -141,7 +142,12 @@ class Estimator:
     def _estimate(self, windows: Whitened, breadth: Breadth) -> _Found:
         """The shift is the posterior's geometric median, which has the least mean error."""
         xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth)
-        present, weights = presence(posterior.log_odds + _BENEFIT_OF_DOUBT_LLR), _tempered(posterior)
+        weights = _tempered(posterior)
+        places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]
+        matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
+        seen, misfits = self._residuals.coarse(windows, matches)
+        log_odds = posterior.log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
+        present = presence(log_odds + _BENEFIT_OF_DOUBT_LLR)
         classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
         seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
@@ -159,17 +165,14 @@ class Estimator:
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
         median_px, distances_px = _geometric_median(centres_px, masses, blurs_px2)
         # Ice has no centre to miss, so the share of junk among the picks must not add to a particle's error.
-        is_particle = (posterior.log_odds > 0) | (present > 0.5) & (xp.abs(median_px) > _NEIGHBOUR_PX)
+        is_particle = present > 0.5
         uncertainties_px = (xp.where(is_particle[:, None], if_present, masses) * distances_px).sum(axis=1)
 
-        places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]
-        matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
         best = gather_each(classes, places[0])[:, 0]
         reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
         at_limit = present * reached_px > self._model.geometry.offset_range_px - 1
-        return _Found(
-            self._mean_px + median_px, uncertainties_px, (best + 1) * is_particle, at_limit, posterior.log_odds, matches
-        )
+        shifts_px = self._mean_px + median_px
+        return _Found(shifts_px, uncertainties_px, (best + 1) * is_particle, at_limit, log_odds, matches, misfits)
 
 
 def _tempered(posterior: Posterior) -> Array:

@@ -17,16 +17,16 @@ class Residuals:
 
     def __init__(self, mixture: Mixture, geometry: Geometry, like: Array) -> None:
         self._geometry, self._contrast_variance = geometry, np.float32(mixture.contrast_spread**2)
-        order = np.argsort(basis().frequencies.repeat(2), kind="stable")  # so that the coarse band is a slice
-        self._coarse = slice(2 * int((basis().frequencies <= COARSE_BAND_LIMIT).sum()))
+        is_fine = (basis().frequencies > COARSE_BAND_LIMIT).repeat(2)
+        order, self._coarse = np.argsort(is_fine, kind="stable"), slice(int((~is_fine).sum()))
         self._posed = beside(like, as_real(mixture.poses.apply(mixture.references))[:, order])
         self._images = beside(like, basis().patch_images[order])
         self._to_parts = beside(like, ring_interpolation(geometry).repeat(2, axis=1)[:, order])
 
-    def misfits(self, windows: Whitened, matches: Array) -> Array:
-        """The coarse power that is left under each match, over that of the noise."""
+    def coarse(self, windows: Whitened, matches: Array) -> tuple[Array, Array]:
+        """The coarse coefficients under each match; and the power that it leaves of them, over that of the noise."""
         seen, matched, weights = self._parts(windows, matches, self._coarse)
-        return ((seen - matched) ** 2).sum(axis=1) / weights.sum(axis=1)
+        return seen, ((seen - matched) ** 2).sum(axis=1) / weights.sum(axis=1)
 
     def __call__(self, windows: Whitened, matches: Array) -> Whitened:
         """The windows less their matches."""

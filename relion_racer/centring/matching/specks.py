@@ -1,0 +1,44 @@
+"""A speck of frost as the rival of a match: the third kind of window (model.md, eq. 16).
+
+One that is no larger than the particle leaves little residual, and so would pass for it. But a plain ball fits better.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from relion_racer.arrays import Array, HostArray, beside, namespace
+from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, DIAMETER_PX, disc_points
+from relion_racer.centring.matching.model import Model
+from relion_racer.centring.matching.steerable import as_complex, as_real, basis, ring_interpolation
+
+_CHOICE_LLR = 5.0  # about the logarithm of the number of distinct balls
+
+
+@cache
+def _balls() -> HostArray:
+    """(balls, functions): projections of up to the particle's size, wherever a match may settle beside one."""
+    radii_px = np.arange(DIAMETER_PX // 8, DIAMETER_PX // 2 + 1)[:, None, None]
+    distances_px = np.abs(basis().points - disc_points(DIAMETER_PX / 5)[:, None])
+    heights = np.sqrt(np.maximum(radii_px**2 - distances_px**2, 0), dtype=np.float32)
+    return as_complex(heights.reshape(-1, len(basis().points)) @ basis().images.T)
+
+
+class Specks:
+    """A model's tables, on the device of `like`."""
+
+    def __init__(self, model: Model, like: Array) -> None:
+        noise, is_coarse = model.whitening, basis().frequencies <= COARSE_BAND_LIMIT
+        to_functions = ring_interpolation(model.geometry)[:, is_coarse]
+        balls = _balls()[:, is_coarse] * (np.sqrt(noise.ctf_power / noise.power) @ to_functions)
+        self._balls = beside(like, as_real(balls).T)
+        self._ring_energy = beside(like, 2 * model.mixture.noise_inflation * to_functions @ np.abs(balls.T) ** 2)
+
+    def log_odds(self, seen: Array, ctf2_weights: Array) -> Array:
+        """For the best ball at its likeliest density, against ice; from the coarse coefficients under each match."""
+        correlations = seen @ self._balls
+        correlations *= namespace(seen).abs(correlations)
+        correlations /= ctf2_weights @ self._ring_energy
+        return correlations.max(axis=1) - _CHOICE_LLR
