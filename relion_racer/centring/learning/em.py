@@ -16,7 +16,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.alignment import CHANCES, DRAWS, Marginals, align
 from relion_racer.centring.learning.averages import Sums, common_profile, noise_inflation, own_power, wiener_references
 from relion_racer.centring.learning.centres import recentred
-from relion_racer.centring.learning.priors import fit_contrast_spread, fit_kinds, fit_offset_prior, narrowest_prior
+from relion_racer.centring.learning.priors import fit_contrast_spread, fit_kinds, fit_offset_prior, narrowest_prior, stands_out
 from relion_racer.centring.learning.sample import FOLDS, Batch, Sample
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.model import Mixture, PickPrior
@@ -27,6 +27,7 @@ _PSEUDO_COUNTS = {True: 10.0, False: 0.5}
 """Added to each view's count, in mean counts, while annealing and afterwards: an empty view could never come back."""
 _ICE_PRIORS = (0.02, 0.8)
 """At either end, windows of the rarer kind must still be able to show themselves."""
+_LEAST_GAIN = 0.03  # of the LLR: a richer model centres with more noise, and must make up for that
 _EVERY_SHIFT = Breadth(64, 4, 1, 1)  # a faint profile fits a little at most shifts, and has no detail
 
 
@@ -138,3 +139,15 @@ class EM:
     def recentre(self, offsets_px: HostArray) -> None:
         """Move each view's sums so that the point at its (views,) offset becomes their centre."""
         self.folds = list(self.sample.context.map(partial(recentred, offsets_px=offsets_px), self.folds))
+
+
+def is_better(model: EM | list[EM], rival: EM | list[EM]) -> bool:
+    """Whether a model gains enough in the paired held-out LLRs (eq. 10). In a list, each has a part of the sample."""
+    (numbers, llrs), (rival_numbers, rival_llrs) = (_llrs(x if isinstance(x, list) else [x]) for x in (model, rival))
+    _, own, others = np.intersect1d(numbers, rival_numbers, return_indices=True)
+    return stands_out(llrs[own] - rival_llrs[others] - _LEAST_GAIN * max(0, rival_llrs.mean()))
+
+
+def _llrs(parts: list[EM]) -> tuple[HostArray, HostArray]:
+    numbers = np.concatenate([em.sample.numbers for em in parts])
+    return numbers, np.concatenate([em.llr + np.log(em.sample.size / len(numbers)) for em in parts])

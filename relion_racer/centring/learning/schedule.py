@@ -10,7 +10,7 @@ import numpy as np
 
 from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS, Initial, fit_profile, fit_volume, refine
 from relion_racer.centring.learning.calibration import calibrated, map_of, way_back
-from relion_racer.centring.learning.em import EM, Iteration
+from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.priors import offset_range_px, stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, DeviceContext, Sample
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
@@ -30,7 +30,8 @@ _SIZE_STEP, _SIZES = 1.35, 6
 """A volume serves sizes within about a sixth of its own. The steps lead from one lobe to 4.5 times as much."""
 _SEARCH_RANGE_PX = 0.49 * DIAMETER_PX  # a pick may lie anywhere on its particle
 _WIDEST_RANGE_PX = 0.7 * DIAMETER_PX  # a farther pick is nearer to a neighbour
-_WHOLE_EXTENT = 1.04  # of the grid's diameter: half of the mask's margin is then still empty
+_WHOLE_EXTENTS = (1.04, 0.9)
+"""Of the grid's diameter, within which a particle is whole. A blob picker's may be a lobe, and needs a clear gap."""
 _ROOM_AT_LOW_SNR = 1.1  # faint references show only the particle's core
 _LOBE_PX2 = 4.0  # a profile errs by about this much, and so improves only picks that err more
 _BLOB_PICKS = 0.3  # the share on peaks: among crowded particles, other picks reach 0.2
@@ -48,12 +49,6 @@ class Trained(NamedTuple):
     """How many would have helped."""
     maps: tuple[InitialModel, ...]
     """One for each volume."""
-
-
-def is_better(em: EM, rival: EM) -> bool:
-    """Whether the paired difference of two models' held-out LLRs stands out from its standard error (eq. 10)."""
-    _, own, others = np.intersect1d(em.sample.numbers, rival.sample.numbers, return_indices=True)
-    return stands_out(em.llr[own] - rival.llr[others])
 
 
 @dataclass
@@ -108,13 +103,14 @@ class Trainer:
         extent = _extent(best.em)
         step = _SIZE_STEP if extent * _SIZE_STEP > 1 else 1 / _SIZE_STEP
         for _ in range(0 if keep_size else _SIZES - 1):
-            is_whole = extent < _WHOLE_EXTENT and best.shortfall <= 1 and best.em.sample.on_peaks < _BLOB_PICKS
+            is_whole = best.shortfall <= 1 and extent < np.interp(best.em.sample.on_peaks, [0, 1], _WHOLE_EXTENTS)
             if is_whole if step > 1 else extent > step:
                 break
             rival = fit_volume(self._sample(USUAL_WINDOWS, step * angpix, _SEARCH_RANGE_PX))
             rival_extent = _extent(rival.em)
-            if not is_better(rival.em, best.em):
-                if extent > 1 and not is_better(best.em, rival.em):  # the mask cut the particle's ends
+            # A larger grid that shows no larger particle gained by chance, and the next would take in a neighbour.
+            if not is_better(rival.em, best.em) or (step > 1 and step * rival_extent < 1):
+                if rival_extent < _WHOLE_EXTENTS[1]:  # it shows the ends that the mask cut, and no neighbour
                     extent = max(extent, step * rival_extent)
                 break
             best, angpix, extent = rival, step * angpix, rival_extent

@@ -6,8 +6,7 @@ import numpy as np
 
 from relion_racer.centring.learning.ab_initio import fit_volume, refine
 from relion_racer.centring.learning.averages import common_profile, own_power
-from relion_racer.centring.learning.em import EM, Iteration
-from relion_racer.centring.learning.priors import SIGNIFICANT
+from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
 from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.centring.matching.search import SURE_LLR
@@ -15,7 +14,6 @@ from relion_racer.centring.matching.steerable import basis
 
 _OUTLINE_FREQUENCY, _UNEXPLAINED = 0.15, 0.04
 """Views that hold this share of the power below that many cycles per pixel differ in shape, and not just in detail."""
-_LEAST_GAIN = 0.06  # of the LLR: parting one specimen's particles from its junk gains half of that
 _PASSES = 3  # the partition has then settled
 
 
@@ -27,17 +25,14 @@ def two_specimens(initial: EM, views: EM) -> list[EM]:
     """
     if not _may_be_mixed(views):
         return []
-    sample, best, best_llr = initial.sample, [], float(views.llr.mean())
-    margin = max(SIGNIFICANT * views.llr.std() / np.sqrt(sample.size), _LEAST_GAIN * best_llr)
+    sample, best = initial.sample, []
     is_first = (fits := sample.llr(initial.mixture, sample.size)) > np.median(fits)
     for number in range(_PASSES):
         if min(is_first.sum(), (~is_first).sum()) < FEW_WINDOWS // 2:
             break
         pair = [_volume_of(sample.part(chosen)) for chosen in (is_first, ~is_first)]
-        shares = np.array([is_first.mean(), 1 - is_first.mean()])
-        llr = shares @ ([em.llr.mean() for em in pair] + np.log(shares))
-        if llr > best_llr + margin:
-            best, best_llr = pair, llr
+        if is_better(pair, best or views):
+            best = pair
         elif number:  # the first partition was only a guess
             break
         first, second = (sample.llr(em.mixture, sample.size) for em in pair)
