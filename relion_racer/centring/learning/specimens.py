@@ -7,6 +7,7 @@ import numpy as np
 from relion_racer.centring.learning.ab_initio import fit_volume, refine
 from relion_racer.centring.learning.averages import common_profile, own_power
 from relion_racer.centring.learning.em import EM, Iteration, is_better
+from relion_racer.centring.learning.priors import stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
 from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.centring.matching.search import SURE_LLR
@@ -31,10 +32,10 @@ def two_specimens(initial: EM, views: EM) -> list[EM]:
         if min(is_first.sum(), (~is_first).sum()) < FEW_WINDOWS // 2:
             break
         pair = [_volume_of(sample.part(chosen)) for chosen in (is_first, ~is_first)]
-        if is_better(pair, best or views):
+        if number:  # the first partition is only a guess, which also parts one specimen from its junk
+            if not is_better(pair, best or views):
+                break
             best = pair
-        elif number:  # the first partition was only a guess
-            break
         first, second = (sample.llr(em.mixture, sample.size) for em in pair)
         is_first = first > np.maximum(second, 0)
     return best
@@ -55,8 +56,7 @@ def overlooks_particles(em: EM) -> bool:
     is_ice = em.llr < 0
     if not MANY_PICKS < is_ice.mean() < 1 or em.llr.mean() < SURE_LLR / 2:
         return False
-    masses = em.sample.masses()  # picks on ice lie in the gaps between particles, and have less than none
-    return bool(masses[is_ice].mean() > MANY_PICKS * masses[~is_ice].mean())
+    return stands_out(em.sample.masses()[is_ice])  # picks on ice lie between particles, and have less than none
 
 
 def _volume_of(part: Sample) -> EM:

@@ -39,11 +39,12 @@ class SignalTest(NamedTuple):
         return SignalTest(radius_px, float(contrast * usual)) if usual > 0 else None
 
     def finds_nothing(self, windows: Windows) -> bool:
-        """Whether the excess is nearer to nothing than to that of the weakest healthy image, beyond doubt."""
+        """Whether the excess may be nothing, and is beyond doubt less than that of the weakest healthy image."""
         if windows.size < _FEWEST_PICKS:
             return False
         mean, error = _mean_excess(windows, self.radius_px)
-        return mean / self.usual < min(_WEAKEST / 2, _WEAKEST - _SURE * error / abs(self.usual))
+        doubt = _SURE * error / abs(self.usual)  # a smaller specimen may show far less than usual, but more than this
+        return mean / self.usual < min(_WEAKEST / 2, _WEAKEST - doubt, doubt)
 
 
 @lru_cache(maxsize=8)
