@@ -9,7 +9,8 @@ import numpy as np
 from relion_racer.centring.learning.averages import Sums
 from relion_racer.centring.learning.centres import density_averages, levelled_averages, mass_centres, volume_centre
 from relion_racer.centring.learning.em import EM
-from relion_racer.centring.learning.sample import FOLDS
+from relion_racer.centring.learning.priors import SIGNIFICANT
+from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
 from relion_racer.centring.maps.outline import above_solvent, islands
 from relion_racer.centring.maps.quality import initial_model
 from relion_racer.centring.maps.reconstruction import SIDE_PX
@@ -41,7 +42,7 @@ def calibrated(em: EM) -> Model:
     mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
-    shrinkages = _shrinkage(em) / (1 + errors_px2 / spread_px2)
+    shrinkages = _shrinkage(em) * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes the error
     # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
     picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
     hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()) / (1 - mixture.ice_prior))
@@ -71,12 +72,12 @@ def _disagreement_px2(em: EM) -> float:
     return float(variance_px2 / 2 / FOLDS)
 
 
-def way_back(em: EM) -> float:
+def way_back(facing: list[Sums]) -> float:
     """How far the mass lies from the centres back toward the picks, as a share of the shifts; 0 if unmeasured."""
-    if not em.facing:
+    if not facing:
         return 0.0
-    centre_px = mass_centres(levelled_averages(facing := Sums.total(em.facing)))[0][0]
-    return float(centre_px.real / (facing.picks_px[0].real / (facing.counts.sum() + 1e-9) + 1e-6))
+    centre_px = mass_centres(levelled_averages(total := Sums.total(facing)))[0][0]
+    return float(centre_px.real / (total.picks_px[0].real / (total.counts.sum() + 1e-9) + 1e-6))
 
 
 def _shrinkage(em: EM) -> float:
@@ -85,5 +86,7 @@ def _shrinkage(em: EM) -> float:
     A reference that has not learned the particle's shape settles on its densest part, which passes for a shift. The
     rest of the particle then lies back toward the pick, and the windows' average, facing their picks, shows how far.
     """
-    unlearned = 1.0 if em.volume is None else 1 / (1 + (max(0, em.llr.mean()) / _SHAPE_LLR) ** 4)
-    return float(np.clip(1 - _CAUTION * unlearned * (way_back(em) - _WAY_BACK_BIAS), 0, 1))
+    llr = max(0, em.llr.mean()) * min(1, em.sample.size / FEW_WINDOWS)  # a few windows teach only the densest part
+    unlearned = 1.0 if em.volume is None else 1 / (1 + (llr / _SHAPE_LLR) ** 4)
+    doubt = SIGNIFICANT * np.std([way_back(em.facing[first::FOLDS]) for first in range(FOLDS)], ddof=1) / FOLDS**0.5
+    return float(np.clip(1 - _CAUTION * unlearned * (way_back(em.facing) + doubt - _WAY_BACK_BIAS), 0, 1))

@@ -139,7 +139,7 @@ class Trainer:
         range_px = _range_px(fit_profile(self._sample(USUAL_WINDOWS, angpix, _SEARCH_RANGE_PX)))
         profile = _finished(fit_profile(self._sample(USUAL_WINDOWS, angpix, range_px)))
         # If its shifts lead to a lobe, only a volume can tell good picks from poor ones.
-        if way_back(profile) > 1 / 4:
+        if way_back(profile.facing) > 1 / 4:
             views = fit_volume(profile.sample).em
             if views.llr.mean() > SURE_LLR / 2 and views.mixture.prior.typical_variance_px2 > _LOBE_PX2:
                 excess_px2 = profile.mixture.prior.typical_variance_px2 - views.mixture.prior.typical_variance_px2
