@@ -110,7 +110,7 @@ class Trainer:
             rival_extent = _extent(rival.em)
             # A larger grid that shows no larger particle gained by chance, and the next would take in a neighbour.
             if not is_better(rival.em, best.em) or (step > 1 and step * rival_extent < 1):
-                if rival_extent < _WHOLE_EXTENTS[1]:  # it shows the ends that the mask cut, and no neighbour
+                if rival_extent < 1:  # it shows the ends that the mask cut, and no neighbour
                     extent = max(extent, step * rival_extent)
                 break
             best, angpix, extent = rival, step * angpix, rival_extent
