@@ -86,9 +86,9 @@ def fit_volume(sample: Sample) -> Initial:
 
 def refine(initial: Initial) -> EM:
     """With all the views and all the detail, on ever more windows. The last iteration is left to the caller."""
-    old, sums = initial.em, initial.em.sums
+    old = initial.em
     assert old.volume is not None
-    round_part = common_profile(sums.white - sums.ctf2_weights * old.volume.references(), sums.ctf2_weights)
+    round_part = common_profile(old.sums, old.volume.references())
     volume = old.volume.seen_by(projector(VIEWS, BAND_LIMIT))
     mixture = Mixture.even(volume.references() + round_part, old.mixture.prior, old.mixture.ice_prior)
     em = EM(old.sample, replace(mixture, contrast_spread=old.mixture.contrast_spread), old.rng, volume)

@@ -52,10 +52,10 @@ def neighbourhood() -> HostArray:
     return np.asarray(weights / weights.sum(axis=0), np.float32)
 
 
-def common_profile(white: HostArray, ctf2_weights: HostArray) -> HostArray:
-    """The rotational average of all the classes, shrunk as far as its noise demands."""
-    all_weights = ctf2_weights.sum(axis=0) + 1e-6
-    profile: HostArray = np.where(basis().orders == 0, white.sum(axis=0).real / all_weights, 0)
+def common_profile(sums: Sums, shared: HostArray | int) -> HostArray:
+    """The rotational average of what all the classes have beyond the `shared` references, shrunk by its noise."""
+    white, all_weights = (sums.white - sums.ctf2_weights * shared).sum(axis=0), sums.ctf2_weights.sum(axis=0) + 1e-6
+    profile: HostArray = np.where(basis().orders == 0, white.real / all_weights, 0)
     profile *= np.maximum(1 - 1 / (profile**2 * all_weights + 1e-12), 0)
     return profile.astype(np.complex64)
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.learning import priors
 from relion_racer.centring.learning.alignment import CHANCES, DRAWS, Marginals, align
 from relion_racer.centring.learning.averages import Sums, common_profile, noise_inflation, own_power, wiener_references
 from relion_racer.centring.learning.centres import recentred
-from relion_racer.centring.learning.priors import fit_contrast_spread, fit_kinds, fit_offset_prior, narrowest_prior, stands_out
 from relion_racer.centring.learning.sample import FOLDS, Batch, Sample
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.model import Mixture, PickPrior
@@ -108,7 +108,7 @@ class EM:
         """
         sums = Sums.total(folds or self.folds)
         shared, weights = 0 if self.volume is None else self.volume.references(), sums.ctf2_weights
-        references = common_profile(sums.white - weights * shared, weights)[None]
+        references = common_profile(sums, shared)[None]
         if self.volume is not None:
             # What the views have of their own, as for a flexible specimen, is noise to the volume.
             share = 1.0 if annealing else 1 / (1 + weights * own_power(sums, references + shared) / basis().parts)
@@ -117,23 +117,23 @@ class EM:
             if not annealing:
                 references = wiener_references(sums, references)
         counts = sums.counts + _PSEUDO_COUNTS[annealing] * sums.counts.mean() + 1e-3
-        priors = counts / counts.sum() * self.mixture.priors.sum()
-        self.mixture = replace(self.mixture, references=references, priors=priors)
+        shares = counts / counts.sum() * self.mixture.priors.sum()
+        self.mixture = replace(self.mixture, references=references, priors=shares)
 
     def _refit_priors(self, marginals: Marginals, plan: Iteration) -> None:
-        old, sample = self.mixture, self.sample
-        prior = (narrowest_prior if plan.is_last else fit_offset_prior)(marginals, old.prior, sample.geometry)
+        old, sample, geometry = self.mixture, self.sample, self.sample.geometry
+        prior = (priors.narrowest_prior if plan.is_last else priors.fit_offset_prior)(marginals, old.prior, geometry)
         if plan.annealing:
             self.mixture = replace(old, prior=replace(prior, weights=old.prior.weights))
             return
         # Some mass that fits no reference is a particle all the same. Called ice, it would never be learned (eq. 9).
         faint = sample.llr(Mixture.even(old.round_part[None] / 2, old.prior, old.ice_prior), plan.windows, _EVERY_SHIFT)
-        fitted, unfitted, ice = fit_kinds(old.llr(marginals.log_odds), faint)
+        fitted, unfitted, ice = priors.fit_kinds(old.llr(marginals.log_odds), faint)
         self.unfitted_share = float(unfitted / (fitted + unfitted))
         self.mixture = replace(
             old.with_ice_prior(float(np.clip(ice, *_ICE_PRIORS))),
             prior=prior.toward(PickPrior.flat(), sample.on_peaks**2),  # eq. 11
-            contrast_spread=fit_contrast_spread(marginals),
+            contrast_spread=priors.fit_contrast_spread(marginals),
         )
 
     def recentre(self, offsets_px: HostArray) -> None:
@@ -145,7 +145,7 @@ def is_better(model: EM | list[EM], rival: EM | list[EM]) -> bool:
     """Whether a model gains enough in the paired held-out LLRs (eq. 10). In a list, each has a part of the sample."""
     (numbers, llrs), (rival_numbers, rival_llrs) = (_llrs(x if isinstance(x, list) else [x]) for x in (model, rival))
     _, own, others = np.intersect1d(numbers, rival_numbers, return_indices=True)
-    return stands_out(llrs[own] - rival_llrs[others] - _LEAST_GAIN * max(0, rival_llrs.mean()))
+    return priors.stands_out(llrs[own] - rival_llrs[others] - _LEAST_GAIN * max(0, rival_llrs.mean()))
 
 
 def _llrs(parts: list[EM]) -> tuple[HostArray, HostArray]:

@@ -45,7 +45,7 @@ def _may_be_mixed(views: EM) -> bool:
     """Two volumes take as long again. So they are tried only for strong particles that one leaves unexplained."""
     assert views.volume is not None
     sums, shared = views.sums, views.volume.references()
-    shared = shared + common_profile(sums.white - sums.ctf2_weights * shared, sums.ctf2_weights)
+    shared = shared + common_profile(sums, shared)
     powers = own_power(sums, shared), views.mixture.class_priors @ np.abs(views.mixture.references) ** 2
     own, whole = (power[basis().frequencies < _OUTLINE_FREQUENCY].sum() for power in powers)
     return bool(views.llr.mean() > SURE_LLR / 2 and (own > _UNEXPLAINED * whole or overlooks_particles(views)))
