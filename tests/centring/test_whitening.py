@@ -59,3 +59,19 @@ def test_windows_with_a_ball_or_a_speck_of_frost_are_found_even_if_they_are_half
     is_clean = shows_no_frost(windows, GEOMETRY)
     assert is_clean[:200].mean() < 0.05
     assert is_clean[200:].mean() > 0.95
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 0.6])
+def test_the_share_of_the_noise_that_follows_the_ctf_is_measured_and_levelled(share):
+    ctfs = np.sin(0.1 + np.linspace(20, 60, 8)[:, None, None] * FREQUENCIES**2)
+    windows = coloured(800, ctfs)
+    gains = np.sqrt(1 - share + share * ctfs**2 / (ctfs**2).mean(axis=0))
+    windows.pixels[:] = np.fft.irfft2(np.fft.rfft2(windows.pixels) * gains[windows.ctf_numbers])
+    noise = measure_whitening(windows, 1, GEOMETRY)
+    assert noise.structural_share == pytest.approx(share, abs=0.1)
+    # Weighted by the inverse of its own noise, a window has the variance by which its references are scaled.
+    whitened = Whitener(noise, GEOMETRY)(windows)
+    powers = (np.abs(np.fft.rfft2(whitened.pixels)) ** 2).reshape(800, -1) @ GEOMETRY.ring_average / SIDE**2
+    for first in (0, 7):
+        expected = whitened.ctf2_weights[first, 4:-2]
+        np.testing.assert_allclose(powers[first::8, 4:-2].mean(axis=0), expected, rtol=0.2, atol=0.1)

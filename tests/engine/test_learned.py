@@ -36,6 +36,13 @@ def test_good_picks_come_back_no_worse(method, count):
     assert project.ratio(centre(method=method).centres) < 1.05
 
 
+@pytest.mark.parametrize(("specimen", "noise"), [("Y", 0.7), ("lopsided", 1.3)])
+def test_a_few_dozen_good_picks_are_not_drawn_to_the_densest_part(specimen, noise):
+    conditions = {"pick_error": 0.015, "specimen": specimen, "noise": noise, "uneven_ice": 1}
+    project = Project(seed=1).add_molecules(**conditions).take(range(35)).write()
+    assert project.ratio(centre(method="auto", diameter=None).centres) < 1.05
+
+
 @pytest.mark.parametrize("method", ["auto", "classes"])
 @pytest.mark.parametrize("seed", range(2))
 def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back(method, seed):

@@ -7,10 +7,12 @@ import pytest
 from support.jobs import centre
 from support.projects import Project
 
+from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.engine.sampling import choose_sample
 from relion_racer.images.ctf import CTF_DTYPE
 from relion_racer.images.memory import ImagesInMemory
 from relion_racer.images.picked import PickedImage
+from relion_racer.windows import Windows
 
 GRID = {"shape": (560, 560), "angpix": 5.0, "crowding": 0.3, "uneven_ice": 0.5, "noise": 0.6}
 
@@ -54,6 +56,26 @@ def test_frost_and_fading_neither_spoil_the_model_nor_pass_for_a_second_specimen
     assert project.ratio(job.centres) < 0.3
     assert job.table("summary.star", "summary")["rlnNrClasses"] == 48
     assert job.scores.racerFlags[~is_frost].str.contains("junk").mean() < 0.05
+
+
+def test_specks_no_larger_than_the_particle_are_junk_and_no_second_specimen(monkeypatch):
+    monkeypatch.setattr("relion_racer.simulation.micrographs._FROST_RADII", (0.15, 0.3))
+    project = Project().add_molecules(12, frost=0.3, blob=0.8, **GRID | {"crowding": 0.15}).write()
+    job = run()
+    is_junk, is_far = job.scores.racerFlags.str.contains("junk"), project.is_far_from_particles(job.centres)
+    assert is_junk[is_far].mean() > 0.75
+    assert is_junk[~is_far].mean() < 0.05
+    assert job.table("summary.star", "summary")["rlnNrClasses"] == 48
+
+
+@pytest.mark.parametrize(("contrast", "is_empty"), [(0, True), (0.15, False)])
+def test_an_image_is_empty_only_if_it_shows_nothing_however_far_below_the_others(contrast, is_empty):
+    rng, disc = np.random.default_rng(0), np.hypot(*np.indices((40, 40)) - 20) < 8
+    *usual, last = (
+        Windows(np.float32(height * disc + rng.standard_normal((100, 40, 40))), None, None, None)
+        for height in (1, 1, 1, contrast)
+    )
+    assert SignalTest.of([*usual, last], 8, 1).finds_nothing(last) == is_empty
 
 
 def test_blobs_in_empty_ice_are_not_called_particles():

@@ -142,6 +142,14 @@ class Project:
     def errors(self, found):
         return np.hypot(*(found - self.shifts).T)
 
+    def is_far_from_particles(self, found):
+        """Which picks end over 0.3 diameters from every particle of their micrograph."""
+        picks = np.array([[row["rlnCoordinateX"], row["rlnCoordinateY"]] for row in self.particles])
+        picks = picks * self.optics[0]["rlnMicrographPixelSize"]
+        names = np.array([row["rlnMicrographName"] for row in self.particles])
+        gaps = np.hypot(*((picks + found)[:, None] - (picks + self.shifts)).T).T
+        return np.nanmin(np.where(names[:, None] == names, gaps, np.nan), axis=1) > 0.3 * DIAMETER
+
     def ratio(self, found):
         return np.nanmean(self.errors(found)) / np.nanmean(self.errors(0))
 

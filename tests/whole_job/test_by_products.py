@@ -69,10 +69,8 @@ def test_centre_stack_returns_the_map_in_its_own_box():
 
 def test_junk_is_flagged_shown_and_removed_only_on_request(report):
     project = Project().add_molecules(5, noise=0.6, crowding=0.15, junk=0.3).write()
-    job, picks = run(), np.array([[row["rlnCoordinateX"], row["rlnCoordinateY"]] for row in project.particles])
-    names, is_junk = job.table().rlnMicrographName.to_numpy(), job.scores.racerFlags.str.contains("junk").to_numpy()
-    gaps = np.hypot(*((4 * picks + job.centres)[:, None] - (4 * picks + project.shifts)).T).T
-    is_far = np.nanmin(np.where(names[:, None] == names, gaps, np.nan), axis=1) > 0.3 * 180
+    job = run()
+    is_junk, is_far = job.scores.racerFlags.str.contains("junk"), project.is_far_from_particles(job.centres)
     assert is_junk[is_far].mean() > 0.8
     assert is_junk[~is_far].mean() < 0.03
     assert "Picks flagged as junk" in shell("pdftotext Job/logfile.pdf -")

@@ -134,6 +134,7 @@ def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Wh
     powers, ctf2 = _ring_powers(windows, geometry), _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers]
     power, ctf_power = np.maximum(powers.mean(axis=0), _SPECTRUM_FLOOR), ctf2.mean(axis=0) + _CTF_FLOOR
     # A regression over the rings, in which each window has a level of its own. Equal CTFs give a share of 0.
+    # The logarithm keeps frost from swaying it, at the price of about 0.1 too much where the share is over 0.7.
     weights = geometry.band_weights * ctf_power / (geometry.band_weights @ ctf_power)
     gains, excess = (x - (x @ weights)[:, None] for x in (ctf2 / ctf_power, np.log(powers / power + _TINY)))
     gains -= gains.mean(axis=0)
