@@ -8,16 +8,18 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.engine.fit import Fit
-from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
+from relion_racer.engine.records import UNSEARCHED, flagged, moves_angst
 
 LITTLE_GAIN = 0.75
 """The share of the error that is left, above which a run has gained little."""
 GOOD_PICKS = 0.04
 """Of the diameter. Picks that are this near lie well within the search range of a 2D classification."""
+_MISSED, _LIKELIEST_IF_JUNK = 0.015, 0.25
+"""The share of particles that is called junk, from 0 to 2.5% in simulations; and the most that such a pick is one."""
 
 
 class Verdict(NamedTuple):
-    """The errors are means over the distinct particles, and 0 where they cannot be estimated."""
+    """The errors are means over the particles, and 0 where they cannot be estimated."""
 
     state: Literal["centred", "little gain", "left unmoved", "unjudged"]
     before_angst: float = 0.0
@@ -34,14 +36,14 @@ def judge(fit: Fit, records: HostArray) -> Verdict:
         return Verdict("left unmoved")
     if fit.model is None:
         return Verdict("unjudged")  # the paper's estimator states no error
-    particles = searched[searched["class"] > 0]
-    if not len(particles):
+    is_junk = searched["class"] == 0
+    if is_junk.all():
         return Verdict("little gain", fit.unknown_angst, fit.unknown_angst, 1.0)
-    junk_share = 1 - len(particles) / len(searched)
-    if not (is_repeat := flagged(particles, Flag.DUPLICATE)).all():  # mostly junk picks that found a neighbour
-        particles = particles[~is_repeat]
-    errors_angst = particles["uncertainty_angst"].astype(float)
-    before, after = float(np.hypot(moves_angst(particles), errors_angst).mean()), float(errors_angst.mean())
+    junk_share, errors_angst = float(is_junk.mean()), searched["uncertainty_angst"].astype(float)
+    # The particles that pass for junk stay far off, so they count for much however few they are.
+    weights = np.where(is_junk, min(_LIKELIEST_IF_JUNK, _MISSED * (~is_junk).sum() / max(1, is_junk.sum())), 1)
+    before = float(np.average(np.hypot(moves_angst(searched), errors_angst), weights=weights))
+    after = float(np.average(errors_angst, weights=weights))
     was_needed = before > GOOD_PICKS * fit.diameter_angst
     if was_needed and not searched["shift_angst"].any():  # no part of any shift is left after shrinkage
         return Verdict("left unmoved", before, after, junk_share)

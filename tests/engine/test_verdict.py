@@ -1,12 +1,16 @@
-"""A model that trusts none of its shifts has centred nothing, and the job must say and do accordingly."""
+"""What the verdict counts, and what the job says and does if a model trusts none of its shifts."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from support.jobs import centre
 from support.projects import Project
 
 from relion_racer.centring.learning import schedule
+from relion_racer.engine.records import unmoved
+from relion_racer.engine.verdict import judge
 
 
 def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_aside(monkeypatch):
@@ -20,3 +24,11 @@ def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_asid
     assert "unmoved: they are too faint" in job.log
     assert "What would help" in job.warnings
     assert job.table("summary.star", "centred")["rlnGroupNrParticles"] == 0
+
+
+@pytest.mark.parametrize(("junk", "after_angst"), [(0, 2), (20, 2.189), (100, 2.562), (2000, 2.562)])
+def test_particles_that_pass_for_junk_count_in_the_error_but_more_junk_adds_none(junk, after_angst):
+    records = np.concatenate([unmoved(1000, 2.0), unmoved(junk, 40.0)])
+    records["class"][:1000], records["shift_angst"][:1000] = 1, 15
+    verdict = judge(SimpleNamespace(method="classes", model=True, diameter_angst=180), records)
+    assert (verdict.state, verdict.after_angst) == ("centred", pytest.approx(after_angst, abs=1e-3))
