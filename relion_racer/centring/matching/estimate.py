@@ -147,7 +147,9 @@ class Estimator:
         matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
         seen, misfits = self._residuals.coarse(windows, matches)
         log_odds = posterior.log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
-        present = presence(log_odds + _BENEFIT_OF_DOUBT_LLR)
+        # Junk has no centre to miss, so its share among the picks must not add to a particle's shift or error.
+        is_particle = log_odds > -_BENEFIT_OF_DOUBT_LLR
+        present = xp.where(is_particle, np.float32(1), presence(log_odds + _BENEFIT_OF_DOUBT_LLR))
         classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
         seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
@@ -158,15 +160,12 @@ class Estimator:
         masses = weights.sum(axis=1)
         centres_px = (weights * shrinkages[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
         merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
-        if_present = xp.concatenate([masses, posterior.rest], axis=1)
         unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
         centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._shrunk_px, unmatched.shape)], axis=1)
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
         median_px, distances_px = _geometric_median(centres_px, masses, blurs_px2)
-        # Ice has no centre to miss, so the share of junk among the picks must not add to a particle's error.
-        is_particle = present > 0.5
-        uncertainties_px = (xp.where(is_particle[:, None], if_present, masses) * distances_px).sum(axis=1)
+        uncertainties_px = (masses * distances_px).sum(axis=1)
 
         best = gather_each(classes, places[0])[:, 0]
         reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
