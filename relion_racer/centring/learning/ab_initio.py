@@ -92,7 +92,7 @@ def refine(initial: Initial) -> EM:
     volume = old.volume.seen_by(projector(VIEWS, BAND_LIMIT))
     mixture = Mixture.even(volume.references() + round_part, old.mixture.prior, old.mixture.ice_prior)
     em = EM(old.sample, replace(mixture, contrast_spread=old.mixture.contrast_spread), old.rng, volume)
-    for share in (1,) if initial.shortfall <= 1 else (0.25, 0.5, 1):
+    for share in [1] if initial.shortfall <= 1 else 2.0 ** np.arange(-5, 1):  # faint detail grows slowly
         keep_centred(em.iterate(Iteration(max(USUAL_WINDOWS, int(share * em.sample.size)), initial.breadth)))
     return em
 
