@@ -37,14 +37,12 @@ def folds_of(images):
 def test_the_centre_is_that_of_the_mass_wherever_the_picks_lie():
     found = volume_centre(folds_of(projections()), views().axes)
     assert np.abs(found.offsets_px - views().axes @ PLACES_PX.mean(axis=0)).mean() < 0.3  # the picks are 3 px off
-    assert found.is_a_view.all()
 
 
-def test_a_class_of_specks_is_no_view_and_a_stray_view_keeps_its_own_centre():
+def test_a_stray_view_keeps_its_own_centre():
     images = projections()
-    images[3], images[9] = np.exp(-(np.abs(POINTS - 4) ** 2) / 3), np.roll(images[9], 2, axis=1)
+    images[9] = np.roll(images[9], 2, axis=1)
     found, expected_px = volume_centre(folds_of(images), views().axes), views().axes @ PLACES_PX.mean(axis=0)
-    assert np.flatnonzero(~found.is_a_view).tolist() == [3]
     assert abs(found.offsets_px[9] - expected_px[9] - 2) < 0.4
 
 

@@ -27,17 +27,17 @@ _CAUTION, _WAY_BACK_BIAS = 1.6, 0.05
 
 def calibrated(em: EM) -> Model:
     """The model, with its references centred on their mass (model.md, sections 6 and 7)."""
-    errors_px2, is_a_view = np.zeros(1), np.ones(1, bool)
+    errors_px2 = np.zeros(1)
     if em.volume is not None:
-        offsets_px, errors_px2, is_a_view = volume_centre(em.folds, em.volume.views.axes)
+        offsets_px, errors_px2 = volume_centre(em.folds, em.volume.views.axes)
         em.recentre(offsets_px)
     errors_px2 = errors_px2 + _disagreement_px2(em) + em.lobe_error_px2
     for _ in range(2):  # the volume follows in a few steps each time
         em.m_step()
     # A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise.
-    mixture, sums, counts = em.mixture.of_classes(is_a_view), em.sums, em.sums.counts.sum(axis=1)
+    mixture, sums, counts = em.mixture, em.sums, em.sums.counts.sum(axis=1)
     lost = 1 - (1 - em.unfitted_share) ** 2  # as many again fit only in part
-    rounder = mixture.references - np.float32(lost) * (mixture.references - mixture.round_part) * is_a_view[:, None]
+    rounder = mixture.references - np.float32(lost) * (mixture.references - mixture.round_part)
     rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * islands(levelled_averages(sums), counts))
     mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
 
@@ -57,7 +57,7 @@ def map_of(em: EM, model: Model) -> InitialModel:
     assert em.volume is not None
     ctf = np.interp(basis().frequencies, model.geometry.ring_frequencies, np.sqrt(model.whitening.ctf_power))
     sums = em.sums._replace(density=em.sums.density * (ctf + SOFTENING) / (ctf + SOFTENING / 3))
-    counts = sums.counts.sum(axis=1) * model.mixture.references.any(axis=1)
+    counts = sums.counts.sum(axis=1)
     averages = above_solvent(density_averages(sums, 0)) * ~islands(levelled_averages(sums), counts)
     return initial_model(averages, counts, em.volume.views.axes, model.mixture, float(em.llr.mean()))
 
@@ -76,7 +76,7 @@ def way_back(facing: list[Sums]) -> float:
     """How far the mass lies from the centres back toward the picks, as a share of the shifts; 0 if unmeasured."""
     if not facing:
         return 0.0
-    centre_px = mass_centres(levelled_averages(total := Sums.total(facing)))[0][0]
+    centre_px = mass_centres(levelled_averages(total := Sums.total(facing)))[0]
     return float(centre_px.real / (total.picks_px[0].real / (total.counts.sum() + 1e-9) + 1e-6))
 
 

@@ -19,8 +19,6 @@ from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 _SHARED_ERROR = 0.2
 """Of the views' mean squared scatter: what they have in common, and no average over them removes."""
 _LEAST_NOISE_PX2 = 0.04  # what both halves share, from the neighbours and the CTF's halo
-_MASS_FACTOR = 2.0
-"""All projections of a molecule have one mass. A class with this many times more or less holds something else."""
 
 
 class Centre(NamedTuple):
@@ -28,8 +26,6 @@ class Centre(NamedTuple):
 
     offsets_px: HostArray
     errors_px2: HostArray
-    is_a_view: HostArray
-    """False for a class that holds something else than the molecule."""
 
 
 def density_averages(sums: Sums, smoothing_px: float) -> HostArray:
@@ -42,13 +38,12 @@ def levelled_averages(sums: Sums) -> HostArray:
     return above_solvent(density_averages(sums, SMOOTHING_PX))
 
 
-def mass_centres(images: HostArray) -> tuple[HostArray, HostArray]:
-    """Each levelled average's centre of mass, and its mass. The sCM finds the object, and its density the centre."""
+def mass_centres(images: HostArray) -> HostArray:
+    """Each levelled average's centre of mass. The sCM finds the object, and its density the centre."""
     radius_px = DIAMETER_PX // 2
     found_px = lowest_points(relative_landscape(images, radius_px), np.abs(POINTS) <= radius_px / 2) - SIDE_PX // 2
     images = mass(images * np.clip(radius_px + 1 - np.abs(POINTS - (found_px @ [1j, 1])[:, None, None]), 0, 1))
-    totals = images.sum(axis=(1, 2)) + 1e-20
-    return (images * POINTS).sum(axis=(1, 2)) / totals, totals
+    return np.asarray((images * POINTS).sum(axis=(1, 2)) / (images.sum(axis=(1, 2)) + 1e-20))
 
 
 def as_one_point(offsets_px: HostArray, weights: HostArray, axes: HostArray) -> HostArray:
@@ -67,20 +62,17 @@ def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
     """
     sums = Sums.total(folds)
     images, counts = levelled_averages(sums), sums.counts.sum(axis=1) + 1e-3
-    offsets_px, masses = mass_centres(images * (is_own := ~islands(images, counts)))
-    is_a_view = np.abs(np.log(masses / _median(masses, counts))) < np.log(_MASS_FACTOR)
-    is_a_view |= counts @ ~is_a_view > counts.sum() / 4  # so many are no stray junk, but another specimen
-    weights = counts * is_a_view
-    density = reconstruct(images * is_own, weights, axes)
+    offsets_px = mass_centres(images * (is_own := ~islands(images, counts)))
+    density = reconstruct(images * is_own, counts, axes)
     density *= envelope(density)
     point_px = axes @ np.tensordot(density, VOXELS, 3) / (density.sum() + 1e-20)
 
-    first_px, second_px = (mass_centres(levelled_averages(Sums.total(folds[n::2])) * is_own)[0] for n in (0, 1))
-    noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, weights) / counts + _LEAST_NOISE_PX2
-    usual_px2 = _mean_square(offsets_px - as_one_point(offsets_px, weights, axes), weights)
-    own_px, least_px2 = offsets_px - point_px, max(0.0, usual_px2 - _median(noise_px2, weights))
+    first_px, second_px = (mass_centres(levelled_averages(Sums.total(folds[n::2])) * is_own) for n in (0, 1))
+    noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, counts) / counts + _LEAST_NOISE_PX2
+    usual_px2 = _mean_square(offsets_px - as_one_point(offsets_px, counts, axes), counts)
+    own_px, least_px2 = offsets_px - point_px, max(0.0, usual_px2 - _median(noise_px2, counts))
     real = 1 - noise_px2 / np.maximum(least_px2 + noise_px2, np.abs(own_px / SIGNIFICANT) ** 2)
-    return Centre(point_px + real * own_px, (1 - real) * _SHARED_ERROR * usual_px2 + real * noise_px2, is_a_view)
+    return Centre(point_px + real * own_px, (1 - real) * _SHARED_ERROR * usual_px2 + real * noise_px2)
 
 
 def _mean_square(vectors: HostArray, weights: HostArray) -> float:

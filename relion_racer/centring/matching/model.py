@@ -89,11 +89,6 @@ class Mixture:
         """The same references in the same proportions."""
         return replace(self, priors=self.priors / self.priors.sum() * (1 - ice_prior))
 
-    def of_classes(self, keep: HostArray) -> Mixture:
-        """With the other classes emptied. They stay, so that the numbers of these do."""
-        priors = self.priors * np.where(keep, 1, 1e-30)[:, None]
-        return replace(self, priors=priors, references=self.references * keep[:, None]).with_ice_prior(self.ice_prior)
-
     def llr(self, log_odds: HostArray) -> HostArray:
         """Windows' log odds for a particle, less what the share of empty ice contributes."""
         return log_odds + np.float32(np.log(self.ice_prior / (1 - self.ice_prior)))
