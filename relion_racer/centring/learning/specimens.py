@@ -56,7 +56,8 @@ def overlooks_particles(em: EM) -> bool:
     is_ice = em.llr < 0
     if not MANY_PICKS < is_ice.mean() < 1 or em.llr.mean() < SURE_LLR / 2:
         return False
-    return stands_out(em.sample.masses()[is_ice])  # picks on ice lie between particles, and have less than none
+    masses = em.sample.masses()  # picks on ice have less than none, or from a blob picker a little of a particle's
+    return stands_out(masses[is_ice] - em.sample.on_peaks * MANY_PICKS * masses[~is_ice].mean())
 
 
 def _volume_of(part: Sample) -> EM:
