@@ -15,6 +15,7 @@ from relion_racer.centring.matching.steerable import basis
 
 _OUTLINE_FREQUENCY, _UNEXPLAINED = 0.15, 0.04
 """Views that hold this share of the power below that many cycles per pixel differ in shape, and not just in detail."""
+_BLOB_MASS = 1 / 3  # of a particle's: the most that the blobs have which a picker finds in ice
 _PASSES = 3  # the partition has then settled
 
 
@@ -56,8 +57,8 @@ def overlooks_particles(em: EM) -> bool:
     is_ice = em.llr < 0
     if not MANY_PICKS < is_ice.mean() < 1 or em.llr.mean() < SURE_LLR / 2:
         return False
-    masses = em.sample.masses()  # picks on ice have less than none, or from a blob picker a little of a particle's
-    return stands_out(masses[is_ice] - em.sample.on_peaks * MANY_PICKS * masses[~is_ice].mean())
+    masses = em.sample.masses()  # picks on ice lie between particles, and have less than none
+    return stands_out(masses[is_ice] - em.sample.on_peaks * _BLOB_MASS * masses[~is_ice].mean())
 
 
 def _volume_of(part: Sample) -> EM:
