@@ -35,23 +35,23 @@ def folds_of(images):
 
 
 def test_the_centre_is_that_of_the_mass_wherever_the_picks_lie():
-    found = volume_centre(folds_of(projections()), views().axes)
-    assert np.abs(found.offsets_px - views().axes @ PLACES_PX.mean(axis=0)).mean() < 0.3  # the picks are 3 px off
+    offsets_px, _ = volume_centre(folds_of(projections()), views().axes)
+    assert np.abs(offsets_px - views().axes @ PLACES_PX.mean(axis=0)).mean() < 0.3  # the picks are 3 px off
 
 
 def test_a_stray_view_keeps_its_own_centre():
     images = projections()
     images[9] = np.roll(images[9], 2, axis=1)
-    found, expected_px = volume_centre(folds_of(images), views().axes), views().axes @ PLACES_PX.mean(axis=0)
-    assert abs(found.offsets_px[9] - expected_px[9] - 2) < 0.4
+    offsets_px, expected_px = volume_centre(folds_of(images), views().axes)[0], views().axes @ PLACES_PX.mean(axis=0)
+    assert abs(offsets_px[9] - expected_px[9] - 2) < 0.4
 
 
 def test_a_neighbour_that_the_views_have_learned_does_not_draw_the_centre():
     lobes_px = views().axes @ (PLACES_PX / 2).T
     molecule = np.exp(-(np.abs(POINTS - lobes_px[:, :, None, None]) ** 2) / 5).sum(axis=1)
     neighbour = 0.8 * np.exp(-(np.abs(POINTS - 9.5 * np.exp(1j * np.angle(views().axes[:, :1, None]))) ** 2) / 4)
-    found = volume_centre(folds_of(molecule + neighbour), views().axes)
-    assert np.abs(found.offsets_px - lobes_px.mean(axis=1)).mean() < 0.3
+    offsets_px, _ = volume_centre(folds_of(molecule + neighbour), views().axes)
+    assert np.abs(offsets_px - lobes_px.mean(axis=1)).mean() < 0.3
 
 
 def test_the_map_is_the_object_that_was_projected():

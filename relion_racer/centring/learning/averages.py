@@ -14,10 +14,10 @@ from relion_racer.centring.matching.steerable import as_complex, as_real, basis
 
 
 class Sums(NamedTuple):
-    """Weighted sums for each class. Any leading axes count separate parts of the sample."""
+    """Weighted sums for each class."""
 
     counts: HostArray
-    """(..., k, 2): plain and mirrored."""
+    """(k, 2): plain and mirrored."""
     white: HostArray
     density: HostArray
     ctf2_weights: HostArray

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from relion_racer.arrays import HostArray, irfft2, rfft2
@@ -19,13 +17,6 @@ from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 _SHARED_ERROR = 0.2
 """Of the views' mean squared scatter: what they have in common, and no average over them removes."""
 _LEAST_NOISE_PX2 = 0.04  # what both halves share, from the neighbours and the CTF's halo
-
-
-class Centre(NamedTuple):
-    """A volume's centre of mass, in each of its views."""
-
-    offsets_px: HostArray
-    errors_px2: HostArray
 
 
 def density_averages(sums: Sums, smoothing_px: float) -> HostArray:
@@ -54,8 +45,8 @@ def as_one_point(offsets_px: HostArray, weights: HostArray, axes: HostArray) -> 
     return fitted
 
 
-def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
-    """The centre of mass of the map that the views' averages give, and of each view (model.md, eq. 12).
+def volume_centre(folds: list[Sums], axes: HostArray) -> tuple[HostArray, HostArray]:
+    """Where the centre of mass lies in each view, and its mean squared error there (model.md, eq. 12).
 
     A view may settle beside the volume's projection, or show another conformation. So it keeps as much of its own
     centre as stands out from that centre's noise, which two halves of the sample measure.
@@ -72,7 +63,7 @@ def volume_centre(folds: list[Sums], axes: HostArray) -> Centre:
     usual_px2 = _mean_square(offsets_px - as_one_point(offsets_px, counts, axes), counts)
     own_px, least_px2 = offsets_px - point_px, max(0.0, usual_px2 - _median(noise_px2, counts))
     real = 1 - noise_px2 / np.maximum(least_px2 + noise_px2, np.abs(own_px / SIGNIFICANT) ** 2)
-    return Centre(point_px + real * own_px, (1 - real) * _SHARED_ERROR * usual_px2 + real * noise_px2)
+    return point_px + real * own_px, (1 - real) * _SHARED_ERROR * usual_px2 + real * noise_px2
 
 
 def _mean_square(vectors: HostArray, weights: HostArray) -> float:
