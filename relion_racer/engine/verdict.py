@@ -14,8 +14,9 @@ LITTLE_GAIN = 0.75
 """The share of the error that is left, above which a run has gained little."""
 GOOD_PICKS = 0.04
 """Of the diameter. Picks that are this near lie well within the search range of a 2D classification."""
-_MISSED, _LIKELIEST_IF_JUNK = 0.015, 0.25
-"""The share of particles that is called junk, from 0 to 2.5% in simulations; and the most that such a pick is one."""
+_MISSED = 1 / 6
+"""For each particle whose centre is in doubt, about so many pass for junk: 0.05 to 0.4 in most simulations."""
+_LIKELIEST_IF_JUNK = 0.25  # the chance of being a particle at which a pick is called junk
 
 
 class Verdict(NamedTuple):
@@ -41,7 +42,8 @@ def judge(fit: Fit, records: HostArray) -> Verdict:
         return Verdict("little gain", fit.unknown_angst, fit.unknown_angst, 1.0)
     junk_share, errors_angst = float(is_junk.mean()), searched["uncertainty_angst"].astype(float)
     # The particles that pass for junk stay far off, so they count for much however few they are.
-    weights = np.where(is_junk, min(_LIKELIEST_IF_JUNK, _MISSED * (~is_junk).sum() / max(1, is_junk.sum())), 1)
+    missed = _MISSED * (errors_angst[~is_junk] > GOOD_PICKS * fit.diameter_angst).sum()
+    weights = np.where(is_junk, min(_LIKELIEST_IF_JUNK, missed / max(1, is_junk.sum())), 1)
     before = float(np.average(np.hypot(moves_angst(searched), errors_angst), weights=weights))
     after = float(np.average(errors_angst, weights=weights))
     was_needed = before > GOOD_PICKS * fit.diameter_angst
