@@ -12,7 +12,7 @@ from relion_racer.images.mrc import ImageFile
 from relion_racer.images.repair import remove_ramp, repair_pixels, usual_range
 from relion_racer.images.resample import Band, axis_bands, axis_blocks, lanczos_block, resample_columns, resample_rows
 
-_PIECE_PIXELS = 2**17  # read and binned while it is still in the processor's cache
+_PIECE_PIXELS = 2**16  # binned while it is still in the cache, and by OpenBLAS without a copy
 _REPAIRED_PIXELS = 2**20  # so many that a dead row is a rare value among them
 _LARGE_OFFSET = 1000  # times the noise: beyond it, an offset would use up the digits of float32
 

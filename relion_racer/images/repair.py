@@ -10,7 +10,7 @@ from relion_racer.arrays import HostArray
 
 _PROBED_PIXELS = 4000
 _TAIL = 200  # up to one pixel in so many may be damaged
-_RAMP_PROBE_SIDE = 128
+_RAMP_PROBE_SIDE = 64
 _LARGEST_VALUE = 1e15  # squares and their sums must stay finite in float32
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 
 _LOBES = 3
-_BLOCK_SAMPLES = 16  # the weights are a narrow band, so short blocks skip most of the zeros
+_BLOCK_SAMPLES = 32  # the weights are a narrow band, so short blocks skip most of the zeros
 _BAND_SAMPLES = 128  # neighbouring bands share the input of six
 
 
