@@ -86,7 +86,7 @@ class Trainer:
     def _sample(self, count: int, angpix: float, range_px: float, *, may_hold_frost: bool = True) -> Sample:
         geometry = Geometry(min(self.max_shift_angst / angpix, DIAMETER_PX) if self.max_shift_angst else range_px)
         windows = self.supply(count, angpix, geometry.side_px)
-        is_clean = shows_no_frost(windows, geometry) if may_hold_frost else np.ones(windows.size, bool)
+        is_clean = shows_no_frost(windows, geometry, self.cpu.map) if may_hold_frost else np.ones(windows.size, bool)
         return Sample(windows, np.flatnonzero(is_clean), self.contrast, geometry, self.cpu)
 
     def measure_diameter_angst(self, angpix: float) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -19,6 +20,7 @@ _SPECTRUM_FLOOR = 0.05
 _CTF_FLOOR = 1e-3  # of its square, so that a zero which all images share is not divided by
 _FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
 _FEWEST_CLEAN = 16  # fewer could not fill the folds
+_CACHED_WINDOWS = 128  # they stay in a processor's cache
 EXCESS = 1.5
 """Times the usual. Chance and the particle's view keep a window's thickness, and its power at any place, below this."""
 SOFTENING = 0.3
@@ -111,20 +113,29 @@ def _ring_powers(windows: Windows, geometry: Geometry) -> HostArray:
     return scaled
 
 
-def shows_no_frost(windows: Windows, geometry: Geometry) -> HostArray:
-    """Which host windows have no place that is far thicker than usual, as a speck or a ball of frost or carbon is."""
-    spectra, is_clean = centred_spectra(windows)[0], np.ones(windows.size, bool)
+def _thicknesses(windows: Windows, geometry: Geometry) -> HostArray:
+    """(3, n) in units of the noise: the range of each window's thickness on either scale, and that at its pick."""
+    spectra, found = centred_spectra(windows)[0], []
     levels = np.sqrt(_on_rings(np.abs(spectra) ** 2, geometry) @ (geometry.band_weights * geometry.ring_frequencies**3))
     for width_px in _FROST_WIDTHS_PX:
         low_pass = np.exp(-2 * (np.pi * width_px * geometry.frequencies) ** 2).astype(np.float32)
-        smooth = irfft2(spectra * low_pass, windows.pixels.shape[1:]) / (levels + _TINY)[:, None, None]
-        thickness = np.ptp(smooth, axis=(1, 2))
+        smooth = irfft2(spectra * low_pass, windows.pixels.shape[1:])
+        found.append(np.ptp(smooth, axis=(1, 2)))
+    return np.asarray([*found, smooth[:, geometry.side_px // 2, geometry.side_px // 2]] / (levels + _TINY))
+
+
+def shows_no_frost(windows: Windows, geometry: Geometry, each: Callable[..., Iterable[HostArray]] = map) -> HostArray:
+    """Which host windows have no place that is far thicker than usual, as a speck or a ball of frost or carbon is."""
+    pieces = np.array_split(np.arange(windows.size), -(-windows.size // _CACHED_WINDOWS))
+    *thicknesses, at_picks = np.hstack(list(each(lambda rows: _thicknesses(windows.take(rows), geometry), pieces)))
+    is_clean = np.ones(windows.size, bool)
+    for thickness in thicknesses:
         usual = np.quantile(thickness, 0.25)
         for _ in range(3):  # most windows may hold frost, so the median is taken among the thinnest, and then again
             usual = np.median(thickness[thickness <= EXCESS * usual])
         is_clean &= thickness <= EXCESS * usual
     # Among many picks on bare ice it is the particles that are thick. The clean ones then show nothing.
-    at_picks = smooth[is_clean, geometry.side_px // 2, geometry.side_px // 2]
+    at_picks = at_picks[is_clean]
     has_particles = len(at_picks) > _FEWEST_CLEAN and abs(at_picks.mean()) > 4 * at_picks.std() / len(at_picks) ** 0.5
     return is_clean if has_particles else np.ones_like(is_clean)
 
