@@ -27,7 +27,7 @@ def two_specimens(initial: EM, views: EM) -> list[EM]:
     """
     if not _may_be_mixed(views):
         return []
-    sample, best = initial.sample, []
+    sample, best = initial.sample, list[EM]()
     is_first = (fits := sample.llr(initial.mixture, sample.size)) > np.median(fits)
     for number in range(_PASSES):
         if min(is_first.sum(), (~is_first).sum()) < FEW_WINDOWS // 2:
