@@ -31,7 +31,7 @@ def calibrated(em: EM) -> Model:
     if em.volume is not None:
         offsets_px, errors_px2 = volume_centre(em.folds, em.volume.views.axes)
         em.recentre(offsets_px)
-    errors_px2 = errors_px2 + _disagreement_px2(em) + em.lobe_error_px2
+    errors_px2 = errors_px2 + _disagreement_px2(em)
     for _ in range(2):  # the volume follows in a few steps each time
         em.m_step()
     # A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise.
@@ -42,7 +42,8 @@ def calibrated(em: EM) -> Model:
     mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
-    shrinkages = _shrinkage(em) * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes the error
+    shrinkages = _shrinkage(em) * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes this error
+    shrinkages, errors_px2 = shrinkages / (1 + em.lobe_error_px2 / spread_px2), errors_px2 + em.lobe_error_px2
     # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
     picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
     hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()) / (1 - mixture.ice_prior))
