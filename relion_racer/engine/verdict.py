@@ -14,9 +14,8 @@ LITTLE_GAIN = 0.75
 """The share of the error that is left, above which a run has gained little."""
 GOOD_PICKS = 0.04
 """Of the diameter. Picks that are this near lie well within the search range of a 2D classification."""
-_MISSED = 1 / 6
-"""For each particle whose centre is in doubt, about so many pass for junk: 0.05 to 0.4 in most simulations."""
-_LIKELIEST_IF_JUNK = 0.25  # the chance of being a particle at which a pick is called junk
+_MISSED = 1 / 4
+"""A junk pick is at most so likely a particle; and for each particle in doubt, up to so many pass for junk."""
 
 
 class Verdict(NamedTuple):
@@ -42,8 +41,8 @@ def judge(fit: Fit, records: HostArray) -> Verdict:
         return Verdict("little gain", fit.unknown_angst, fit.unknown_angst, 1.0)
     junk_share, errors_angst = float(is_junk.mean()), searched["uncertainty_angst"].astype(float)
     # The particles that pass for junk stay far off, so they count for much however few they are.
-    missed = _MISSED * (errors_angst[~is_junk] > GOOD_PICKS * fit.diameter_angst).sum()
-    weights = np.where(is_junk, min(_LIKELIEST_IF_JUNK, missed / max(1, is_junk.sum())), 1)
+    in_doubt = (errors_angst[~is_junk] > GOOD_PICKS * fit.diameter_angst).sum()
+    weights = np.where(is_junk, _MISSED * min(1, in_doubt / max(1, is_junk.sum())), 1)
     before = float(np.average(np.hypot(moves_angst(searched), errors_angst), weights=weights))
     after = float(np.average(errors_angst, weights=weights))
     was_needed = before > GOOD_PICKS * fit.diameter_angst

@@ -26,7 +26,7 @@ def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_asid
     assert job.table("summary.star", "centred")["rlnGroupNrParticles"] == 0
 
 
-@pytest.mark.parametrize(("junk", "missed"), [(0, 0), (20, 5), (100, 10), (2000, 10)])
+@pytest.mark.parametrize(("junk", "missed"), [(0, 0), (20, 5), (100, 15), (2000, 15)])
 def test_particles_that_pass_for_junk_count_in_the_error_but_more_junk_adds_none(junk, missed):
     records = np.concatenate([unmoved(940, 2.0), unmoved(60, 12.0), unmoved(junk, 40.0)])
     records["class"][:1000], records["shift_angst"][:1000] = 1, 15
