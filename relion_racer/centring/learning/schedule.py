@@ -72,7 +72,12 @@ class Trainer:
             initial, angpix, factor = self._find_size(angpix, keep_size)
             wanted = int(np.clip(2 * FEW_WINDOWS * initial.shortfall**2, USUAL_WINDOWS, MOST_WINDOWS))
             angpix, initial = angpix * factor, self._regridded(initial, wanted, angpix * factor, factor)
-            views = self._last_iteration(refine(initial), initial)
+            extent = diameter_px((views := refine(initial)).mixture) / DIAMETER_PX
+            if extent > _WHOLE_EXTENTS[0] and wanted == USUAL_WINDOWS and not keep_size:  # the detail shows thin ends
+                angpix, had_frost = angpix * extent, views.sample.left_out > 0
+                initial = fit_volume(self._sample(wanted, angpix, _range_px(views, extent), may_hold_frost=had_frost))
+                views = refine(initial)
+            views = self._last_iteration(views, initial)
             chosen = two_specimens(initial.em, views) or [views]
             if len(chosen) == 1 and (profile := self._rival_profile(views)):
                 chosen = chosen if method == "classes" and _shows_particles(profile) else [profile]
