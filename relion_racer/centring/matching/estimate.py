@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ from relion_racer.windows import Windows
 _MISMATCH_LLR = 5.0
 """The LLR, beyond that of a sure match, at which the gaps between the references count as much as the noise."""
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
-_BENEFIT_OF_DOUBT_LLR = 1.0
+_BENEFIT_OF_DOUBT_LLR = math.log(3)
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only at three to one on junk."""
 _NEIGHBOUR_PX = DIAMETER_PX / 4
 """Half of the least gap between two particles. After a shorter shift, no other can be nearer to the pick."""
