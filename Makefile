@@ -10,6 +10,7 @@ demo: .venv/base
 	$(BIN)/relion-racer demo demo
 
 test: .venv/test
+	$(BIN)/python -m compileall -q relion_racer # or each job that a test starts may compile it again
 	$(PYTEST) -m 'not long'
 
 test-long: .venv/test

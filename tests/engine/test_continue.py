@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import attempt, centre
+from support.jobs import attempt, centre, long
 from support.projects import Project, edit_mrc
 
 from relion_racer.centring.learning import schedule
@@ -73,7 +73,7 @@ def test_a_changed_parameter_redoes_everything(project, options):
     assert_equals_a_fresh_run(centre(method="profile", **options), **options)
 
 
-@pytest.mark.parametrize("change", ["pick", "defocus", "image"])
+@pytest.mark.parametrize("change", ["pick", long("defocus"), "image"])
 @pytest.mark.parametrize(("rank", "was_sampled"), [(0, True), (3, False)])
 def test_a_change_redoes_what_depends_on_it(project, reads, change, rank, was_sampled):
     number = np.argsort([row["rlnDefocusU"] for row in project.micrographs])[rank]

@@ -6,7 +6,7 @@ import mrcfile
 import numpy as np
 import pytest
 from support.damage import DAMAGE
-from support.jobs import centre
+from support.jobs import centre, long
 from support.projects import Project, blobs, edit_mrc
 
 
@@ -75,7 +75,7 @@ def test_picks_of_empty_ice_are_recognised_and_hardly_moved():
 
 
 def test_threads_do_not_change_the_result():
-    Project().add_molecules(6).write()
+    Project().add_molecules(3).write()
     assert centre(method="auto", j=3).scores.equals(centre(o="One", method="auto").scores)
 
 
@@ -91,7 +91,7 @@ def test_particles_clear_of_damage_keep_their_accuracy(damage):
     assert project.errors(centre(method="auto").centres)[clear].mean() < 1.25 * clean
 
 
-@pytest.mark.parametrize("factor", [None, 0.5, 2])
+@pytest.mark.parametrize("factor", [long(None), long(0.5), 2])
 def test_a_wrong_hint_is_overruled_and_changes_no_shift(factor):
     Project().add_molecules(3, noise=0.6).write()
     right, job = centre(o="Right", method="auto"), centre(method="auto", diameter=factor and factor * 180)

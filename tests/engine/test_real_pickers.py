@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support.jobs import centre
+from support.jobs import centre, long
 from support.projects import Project
 
 from relion_racer.centring.learning.sizing.signal_test import SignalTest
@@ -26,12 +26,7 @@ def stated_angst(job):
 
 
 @pytest.mark.parametrize(
-    ("specimen", "diameter", "blob"),
-    [
-        pytest.param("shell", 140, 0.4, marks=pytest.mark.long),
-        ("barrel", 180, 0.4),
-        pytest.param("Y", 170, 0.35, marks=pytest.mark.long),
-    ],
+    ("specimen", "diameter", "blob"), [long("shell", 140, 0.4), ("barrel", 180, 0.4), long("Y", 170, 0.35)]
 )
 def test_picks_on_a_wall_a_half_or_an_arm_end_on_the_centre(specimen, diameter, blob):
     project = Project().add_molecules(8, specimen=specimen, blob=blob, **GRID).write()
@@ -43,6 +38,7 @@ def test_picks_on_a_wall_a_half_or_an_arm_end_on_the_centre(specimen, diameter, 
     assert not job.warnings
 
 
+@pytest.mark.long
 def test_the_right_diameter_is_kept_without_a_warning_though_the_picks_show_a_wall():
     project = Project().add_molecules(5, specimen="shell", blob=0.4, **GRID).write()
     job = run(diameter=140, keep_diameter="yes")
@@ -97,7 +93,7 @@ def test_mostly_bad_micrographs_are_centred_on_the_good_ones_and_the_headline_sa
     assert (centred, total) == (pytest.approx(count, rel=0.05), len(project.particles))
 
 
-@pytest.mark.parametrize("factor", [0.94, 1.07, 0.5, 2])
+@pytest.mark.parametrize("factor", [0.94, long(1.07), long(0.5), 2])
 def test_a_wrong_scale_is_named_with_the_factor_that_mends_it(factor):
     project = Project().add_molecules(4, **GRID)
     for row in project.particles:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import COMMAND, ROOT, Job, arguments, centre
+from support.jobs import COMMAND, ROOT, Job, arguments, centre, long
 from support.projects import Project
 
 from relion_racer.errors import RacerError
@@ -56,8 +56,10 @@ def test_the_gpu_gives_the_cpus_result(command, source, method):
 @pytest.mark.parametrize(
     ("kind", "phase"),
     [
-        *((kind, "centring") for kind in ("memory", "cuFFT", "cuBLAS", "Thrust", "launch")),
-        *((kind, "learning") for kind in ("memory", "launch")),
+        *((kind, "centring") for kind in ("memory", "Thrust")),
+        *(long(kind, "centring") for kind in ("cuFFT", "cuBLAS", "launch")),
+        long("memory", "learning"),
+        ("launch", "learning"),
     ],
 )
 def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, phase):

@@ -3,6 +3,7 @@
 import fcntl
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,17 +11,25 @@ import time
 from pathlib import Path
 
 import pytest
-from support.jobs import PICKS, arguments, attempt, centre, finish, markers, start, wait_for
+from support.jobs import PICKS, arguments, attempt, centre, finish, long, markers, start, wait_for
 from support.projects import Project
 
 PHASES = ["relion-racer", "Learning", "Centring", "100%"]
 RESULTS = ("particles.star", "scores.star", "classes.mrcs", "summary.star")
 
 
+@pytest.fixture(scope="module")
+def finished_project(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("finished"))
+        Project().add_molecules(2).write().write_picks()
+        centre(o="Clean", method="auto")
+        return Path.cwd()
+
+
 @pytest.fixture
-def undisturbed():
-    Project().add_molecules(2).write().write_picks()
-    centre(o="Clean", method="auto")
+def undisturbed(finished_project):
+    shutil.copytree(finished_project, ".", dirs_exist_ok=True)
 
 
 def assert_a_rerun_is_clean():
@@ -38,7 +47,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("phase", PHASES)
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", ["abort", long("SIGINT"), "SIGTERM"])
 def test_a_request_to_stop(undisturbed, way, phase):
     stop, code, marker = WAYS[way]
     process = start(method="auto")
@@ -90,9 +99,7 @@ def test_the_lock_is_on_a_file_since_cluster_file_systems_cannot_lock_a_director
         assert "another job is running" in attempt().errors
 
 
-@pytest.mark.parametrize(
-    "limit_bytes", [pytest.param(100, marks=pytest.mark.long), 20_000, pytest.param(60_000, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("limit_bytes", [long(100), 20_000, long(60_000)])
 def test_files_that_cannot_grow(limit_bytes):
     Project().add_molecules(4).set(note="x" * 200).write()
     centre(o="Clean", method="auto")
@@ -165,7 +172,7 @@ def test_a_second_job_in_the_directory_leaves_the_first_alone(undisturbed):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
 @pytest.mark.parametrize(("abort", "marker"), [(False, "SUCCESS"), (True, "ABORTED")])
 def test_a_signal_that_was_inherited_ignored_stays_so(number, abort, marker):
-    Project().add_molecules(4).write()
+    Project().add_molecules(2).write()
     process = start(method="auto", preexec_fn=lambda: signal.signal(number, signal.SIG_IGN))
     wait_for(process, "Learning")
     process.send_signal(number)

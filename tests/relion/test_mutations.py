@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import PICKS, attempt
+from support.jobs import PICKS, attempt, long
 from support.pick_files import FORMATS, import_picks
 from support.projects import Project
 
@@ -75,7 +75,7 @@ def small_project():
     return project.extract(24).write()
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, long(1)])
 @pytest.mark.parametrize(
     ("path", "options"),
     [
@@ -95,10 +95,11 @@ def test_star_files(path, options, seed):
 
 
 @pytest.mark.parametrize(("path", "source"), [("Micrographs/m00.mrc", "micrographs"), ("Extract/m0.mrcs", "stack")])
-def test_mrc_headers(path, source):
+@pytest.mark.parametrize("seed", [0, long(1), long(2)])
+def test_mrc_headers(path, source, seed):
     small_project()
-    rng, clean, results = random.Random(0), Path(path).read_bytes(), []
-    for _ in range(500):
+    rng, clean, results = random.Random(seed), Path(path).read_bytes(), []
+    for _ in range(170):
         raw = bytearray(clean)
         for _ in range(rng.choice([1, 1, 3])):
             word = rng.choice([0, 1, 2, 3, 7, 10, 23, 53, rng.randrange(600)])

@@ -95,6 +95,7 @@ def test_the_advised_move_of_the_boxes_works_and_leaves_centred_coordinates(reli
     assert np.abs(moved - project.shifts / 6).max() < 0.8
 
 
+@pytest.mark.long
 def test_a_premultiplied_stack_is_centred_as_well_as_a_plain_one():
     project = Project().add_molecules(6, noise=0.7, uneven_ice=1).extract(72).write()
     plain = project.ratio(centre(o="Plain", method="auto").centres)

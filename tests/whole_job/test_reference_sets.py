@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from support.damage import DAMAGE
-from support.jobs import centre, reference_score, shell
+from support.jobs import centre, long, reference_score, shell
 from support.projects import edit_mrc, link_reference_set
 
 
@@ -28,15 +28,13 @@ def reach(limit, figure):
 @falls_short("It harms 3.3% of the particles, and one quarter's stated error is off 2.6 times")
 def test_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
-    jobs = {method: centre(o=method, method=method, diameter=None, j=2) for method in ("auto", "profile")}
-    default, profile = (reference_score(reference, method) for method in jobs)
+    job, default = centre(method="auto", diameter=None, j=2), reference_score(reference)
     assert default["ratio"] <= 0.25
-    assert profile["ratio"] < 0.85
     worst_factor = max(max(quarter) / min(quarter) for quarter in default["quarters"])
     stated, measured = map(sum, zip(*default["quarters"], strict=True))
     assert 1 / 2.2 < stated / measured < 1.3
     assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
-    assert not jobs["auto"].warnings
+    assert not job.warnings
     assert default["harmed"] <= 0.04
     assert worst_factor < 2.9
     reach(0.03, default["harmed"])
@@ -44,7 +42,14 @@ def test_real_beta_galactosidase(reference):
     reach(1.3, measured / stated)
 
 
-@pytest.mark.parametrize("count", [100, pytest.param(300, marks=pytest.mark.long)])
+@pytest.mark.long
+def test_a_profile_improves_real_beta_galactosidase(reference):
+    link_reference_set(reference, "betagal_stack")
+    centre(method="profile", diameter=None, j=2)
+    assert reference_score(reference)["ratio"] < 0.85
+
+
+@pytest.mark.parametrize("count", [100, long(300)])
 def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
     link_reference_set(reference, "betagal_stack")
     truth, lines = (Path(name).read_text().rstrip().splitlines() for name in ("truth.csv", "particles.star"))

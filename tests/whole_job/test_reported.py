@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import centre
+from support.jobs import centre, long
 from support.projects import Project, edit_mrc, table_text
 
 
@@ -92,7 +92,7 @@ def test_many_moves_at_the_limit(method):
     assert job.scores.racerFlags.str.contains("limit").mean() > 0.3
 
 
-@pytest.mark.parametrize(("diameter", "looks"), [(80, "larger"), (400, "smaller")])
+@pytest.mark.parametrize(("diameter", "looks"), [(80, "larger"), long(400, "smaller")])
 def test_a_wrong_diameter_that_is_kept(diameter, looks):
     Project().add_molecules(3).write()
     assert (

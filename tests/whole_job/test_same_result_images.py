@@ -172,6 +172,7 @@ class TestOtherTransfers:
     def project(self):
         return Project().add_molecules(shape=(1024, 1024))
 
+    @pytest.mark.long
     def test_tilted_data(self):
         project = Project().add_molecules(shape=(1536, 1536))  # from 256 particles, any change can move a fit by half
         clean = project.write().ratio(centre(method="auto").centres)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.jobs import centre, shell
+from support.jobs import centre, long, shell
 from support.projects import Project, table_text, write_mrc
 
 
@@ -119,7 +119,7 @@ def test_kept_plus_rejected_is_the_input(project, seed, distance):
 
 @pytest.mark.parametrize("source", ["micrographs", "stack"])
 @pytest.mark.parametrize("method", ["scm", "auto"])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, long(1)])
 def test_shuffling_the_rows_only_shuffles_the_result(source, method, seed):
     project = Project(seed=seed).add_molecules(2, (480, 480)).extract(72).write()
     options = {"method": method, "source": source, "in_mics": "micrographs.star"}
