@@ -9,20 +9,7 @@ import pytest
 from support.damage import DAMAGE
 from support.jobs import centre, long, reference_score, shell
 from support.projects import edit_mrc, link_reference_set
-
-
-def falls_short(reason):
-    """A limit that docs/accuracy.md lists as not reached. Any other failure still fails the test."""
-    return pytest.mark.xfail(raises=ShortfallError, strict=False, reason=reason)
-
-
-class ShortfallError(AssertionError):
-    pass
-
-
-def reach(limit, figure):
-    if not figure <= limit:
-        raise ShortfallError(f"{figure} is over {limit}")
+from support.shortfalls import falls_short, reach
 
 
 @falls_short("It harms 3.3% of the particles, and one quarter's stated error is off 2.6 times")
