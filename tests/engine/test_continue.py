@@ -2,7 +2,9 @@
 
 import os
 import re
+import shutil
 import zipfile
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -16,17 +18,30 @@ from relion_racer.images.mrc import ImageFile
 from relion_racer.job import centring
 
 
-@pytest.fixture
-def project(monkeypatch):
-    """Finished, with a model that counts as resting on enough particles, and on three of the four micrographs."""
+def shrink_the_sample(monkeypatch):
     for module, name in ((training, "ENOUGH_PARTICLES"), (training, "USUAL_WINDOWS"), (schedule, "USUAL_WINDOWS")):
         monkeypatch.setattr(module, name, 300)
     monkeypatch.setattr(training, "SURVEY_WINDOWS", 300)
     monkeypatch.setattr(sampling, "SAMPLED_IMAGES", 3)
     monkeypatch.setattr(sampling.choose_sample, "__defaults__", (3, 100))
-    project = Project().add_molecules(4).write()
-    centre(method="profile")
-    return project
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("finished"))
+        shrink_the_sample(patch)
+        project = Project().add_molecules(4).write()
+        centre(method="profile")
+        return project, Path.cwd()
+
+
+@pytest.fixture
+def project(finished, monkeypatch):
+    """Finished, with a model that counts as resting on enough particles, and on three of the four micrographs."""
+    shrink_the_sample(monkeypatch)
+    shutil.copytree(finished[1], ".", dirs_exist_ok=True)
+    return deepcopy(finished[0])
 
 
 def assert_equals_a_fresh_run(job, **options):
@@ -67,7 +82,14 @@ def test_a_model_of_too_few_particles_is_learned_again(first_count):
 
 
 @pytest.mark.parametrize(
-    "options", [{"diameter": 170}, {"keep_diameter": 1}, {"max_shift": 30}, {"angpix": 4.1}, {"ctf_phase_flipped": 1}]
+    "options",
+    [
+        {"diameter": 170},
+        long({"keep_diameter": 1}),
+        long({"max_shift": 30}),
+        long({"angpix": 4.1}),
+        {"ctf_phase_flipped": 1},
+    ],
 )
 def test_a_changed_parameter_redoes_everything(project, options):
     assert_equals_a_fresh_run(centre(method="profile", **options), **options)

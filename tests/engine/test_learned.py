@@ -45,7 +45,7 @@ def test_a_few_dozen_good_picks_are_not_drawn_to_the_densest_part(specimen, nois
 
 
 @pytest.mark.parametrize("method", ["auto", "classes"])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, long(1)])
 def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back(method, seed):
     project = Project(seed=seed).add_blobs().add_blobs().write()
     assert project.ratio(centre(method=method).centres) < 0.15
@@ -136,7 +136,7 @@ def test_the_reach_widens_for_poor_picks_unless_it_is_given():
     ("noise", "state"),
     [
         (1, "Centred"),
-        pytest.param(6, "Little gain", marks=falls_short("Its error before can be 26% off")),
+        pytest.param(6, "Little gain", marks=[pytest.mark.long, falls_short("Its error before can be 26% off")]),
     ],
 )
 def test_the_verdict_agrees_with_the_truth(noise, state):

@@ -54,6 +54,7 @@ def test_frost_and_fading_neither_spoil_the_model_nor_pass_for_a_second_specimen
     assert job.scores.racerFlags[~is_frost].str.contains("junk").mean() < 0.05
 
 
+@pytest.mark.long
 def test_specks_no_larger_than_the_particle_are_junk_and_no_second_specimen(monkeypatch):
     monkeypatch.setattr("relion_racer.simulation.micrographs._FROST_RADII", (0.15, 0.3))
     project = Project().add_molecules(12, frost=0.3, blob=0.8, **GRID | {"crowding": 0.15}).write()

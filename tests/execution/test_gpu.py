@@ -56,10 +56,10 @@ def test_the_gpu_gives_the_cpus_result(command, source, method):
 @pytest.mark.parametrize(
     ("kind", "phase"),
     [
-        *((kind, "centring") for kind in ("memory", "Thrust")),
-        *(long(kind, "centring") for kind in ("cuFFT", "cuBLAS", "launch")),
-        long("memory", "learning"),
+        ("memory", "centring"),
         ("launch", "learning"),
+        *(long(kind, "centring") for kind in ("cuFFT", "cuBLAS", "Thrust", "launch")),
+        long("memory", "learning"),
     ],
 )
 def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, phase):

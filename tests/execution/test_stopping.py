@@ -65,7 +65,9 @@ def outputs():
     return {path: path.read_bytes() for path in files}
 
 
-@pytest.mark.parametrize(("phase", "delay_s"), [*((phase, 0) for phase in PHASES[1:]), ("100%", 0.1), ("100%", 0.3)])
+@pytest.mark.parametrize(
+    ("phase", "delay_s"), [*((phase, 0) for phase in PHASES[1:]), long("100%", 0.1), ("100%", 0.3)]
+)
 def test_kill_9_leaves_the_last_pass_whole(undisturbed, phase, delay_s):
     centre(method="scm")
     earlier, process = outputs(), start(method="auto")
@@ -77,7 +79,7 @@ def test_kill_9_leaves_the_last_pass_whole(undisturbed, phase, delay_s):
     assert_a_rerun_is_clean()
 
 
-@pytest.mark.parametrize("phase", ["Centring", "100%"])
+@pytest.mark.parametrize("phase", [long("Centring"), "100%"])
 def test_an_aborted_pass_leaves_the_last_one_whole(phase):
     project = Project().add_molecules(2).write_picks()
     centre(method="auto", **PICKS)
@@ -101,7 +103,7 @@ def test_the_lock_is_on_a_file_since_cluster_file_systems_cannot_lock_a_director
 
 @pytest.mark.parametrize("limit_bytes", [long(100), 20_000, long(60_000)])
 def test_files_that_cannot_grow(limit_bytes):
-    Project().add_molecules(4).set(note="x" * 200).write()
+    Project().add_molecules(2).set(note="x" * 400).write()
     centre(o="Clean", method="auto")
     process = start(method="auto", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit_bytes,) * 2))
     finish(process).was_refused("Job/", "cannot be written", "Free some space")
@@ -169,7 +171,7 @@ def test_a_second_job_in_the_directory_leaves_the_first_alone(undisturbed):
     finish(process).succeeded()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+@pytest.mark.parametrize("number", [long(signal.SIGINT), signal.SIGHUP])
 @pytest.mark.parametrize(("abort", "marker"), [(False, "SUCCESS"), (True, "ABORTED")])
 def test_a_signal_that_was_inherited_ignored_stays_so(number, abort, marker):
     Project().add_molecules(2).write()

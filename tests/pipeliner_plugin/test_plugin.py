@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import starfile
-from support.jobs import PICKS, markers, shell
+from support.jobs import PICKS, long, markers, shell
 from support.projects import Project
 from support.relion import box_offsets_px
 
@@ -121,7 +121,7 @@ def test_its_extract_job_takes_the_picks_node(pipeline, relion):
     finish(pipeline, pipeline.continue_job(JOB))
 
 
-@pytest.mark.parametrize("route", ["particles", "picks"])
+@pytest.mark.parametrize("route", [long("particles"), "picks"])
 def test_an_abort_is_no_failure(pipeline, route):
     Project().add_molecules(20, noise=4).write_picks().write()
     inputs = (

@@ -9,7 +9,7 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
-from support.jobs import as_command, attempt, centre, shell
+from support.jobs import as_command, attempt, centre, long, shell
 from support.projects import Project, edit_mrc
 from support.relion import box_offsets_px, extract
 
@@ -40,7 +40,7 @@ def test_true_duplicates_are_found_without_the_micrographs():
     assert len(centre(angpix=6, remove_duplicates="yes").table()) == 32
 
 
-@pytest.mark.parametrize("factor", [2, 0.5])
+@pytest.mark.parametrize("factor", [2, long(0.5)])
 def test_a_stack_with_coordinates_at_another_scale_loses_nothing_at_the_edge(factor):
     project = Project().add_molecules(3, crowding=0.3, noise=0.5).extract(72)
     for row in project.particles:

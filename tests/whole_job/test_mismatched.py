@@ -7,7 +7,7 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import pytest
-from support.jobs import attempt, centre
+from support.jobs import attempt, centre, long
 from support.projects import Project, edit_mrc, write_mrc
 
 pytestmark = pytest.mark.usefixtures("default_method")
@@ -62,7 +62,7 @@ def test_each_micrograph_is_judged(method):
     assert "m01.mrc, Micrographs/m02.mrc, Micrographs/m03.mrc, Micrographs/m04.mrc." in job.warnings
 
 
-@pytest.mark.parametrize("binning", [2, 8])
+@pytest.mark.parametrize("binning", [2, long(8)])
 def test_binned_picks_are_left_whole_and_the_advice_works(binning):
     project = Project().add_molecules(2, crowding=0.3)
     for row in project.particles:

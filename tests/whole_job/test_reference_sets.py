@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from support.damage import DAMAGE
-from support.jobs import centre, long, reference_score, shell
+from support.jobs import centre, reference_score, shell
 from support.projects import edit_mrc, link_reference_set
 from support.shortfalls import falls_short, reach
 
@@ -36,7 +36,8 @@ def test_a_profile_improves_real_beta_galactosidase(reference):
     assert reference_score(reference)["ratio"] < 0.85
 
 
-@pytest.mark.parametrize("count", [100, long(300)])
+@pytest.mark.long
+@pytest.mark.parametrize("count", [100, 300])
 def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
     link_reference_set(reference, "betagal_stack")
     truth, lines = (Path(name).read_text().rstrip().splitlines() for name in ("truth.csv", "particles.star"))

@@ -181,6 +181,7 @@ class TestOtherTransfers:
                 row[label] += 5000 * (row["rlnCoordinateX"] / 1024 - 0.5)
         assert project.write().ratio(centre(method="auto").centres) < min(0.45, 1.2 * clean)
 
+    @pytest.mark.long
     def test_flipped_images(self, project):
         clean = project.write().ratio(centre(method="auto").centres)
         through(project, np.sign)
