@@ -12,7 +12,7 @@ from support.projects import edit_mrc, link_reference_set
 from support.shortfalls import falls_short, reach
 
 
-@falls_short("It harms 3.3% of the particles, and one quarter's stated error is off 2.6 times")
+@falls_short("The least certain quarter ends twice as far off as it states")
 def test_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
     job, default = centre(method="auto", diameter=None, j=2), reference_score(reference)
