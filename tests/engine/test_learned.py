@@ -52,6 +52,7 @@ def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back
     assert (mrcfile.read("Job/classes.mrcs").max(axis=(-2, -1)) > 0).all()
 
 
+@pytest.mark.long
 def test_the_centre_comes_from_the_mass_and_not_from_the_mean_pick():
     """The picker likes one end of the molecule, so the mean pick is off centre in every view."""
     project = Project().add_molecules(8, pick_error=0.03, pick_bias=0.1, noise=0.6).write()

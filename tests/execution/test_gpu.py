@@ -71,6 +71,7 @@ def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, 
     assert gap_angst(job, method=method) < 0.01
 
 
+@pytest.mark.long
 def test_with_little_memory_the_gpu_takes_smaller_batches(emulator):
     Project().add_molecules(12).write()
     whole = traffic(run_with(EMULATED, gpu=0, o="Whole"))
@@ -95,6 +96,7 @@ def test_windows_travel_in_large_batches_across_micrographs(emulator):
         assert 0 < batch[name] * 500 / BATCH_WINDOWS <= most, name
 
 
+@pytest.mark.long
 def test_a_gpu_that_was_not_asked_for_only_helps(emulator):
     Project().add_molecules(3).write()
     job = run_with(EMULATED, method="profile")

@@ -101,7 +101,8 @@ def test_the_lock_is_on_a_file_since_cluster_file_systems_cannot_lock_a_director
         assert "another job is running" in attempt().errors
 
 
-@pytest.mark.parametrize("limit_bytes", [long(100), 20_000, long(60_000)])
+@pytest.mark.long
+@pytest.mark.parametrize("limit_bytes", [100, 20_000, 60_000])
 def test_files_that_cannot_grow(limit_bytes):
     Project().add_molecules(2).set(note="x" * 400).write()
     centre(o="Clean", method="auto")

@@ -94,6 +94,7 @@ def test_particles_with_nodes_a_results_page_and_continue(pipeline):
     assert "Continuing with the saved model" in Path(JOB, "run.out").read_text()
 
 
+@pytest.mark.long
 def test_its_extract_job_takes_the_picks_node(pipeline, relion):
     project = Project().add_blobs().add_blobs()
     for row in project.micrographs:

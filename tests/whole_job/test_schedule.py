@@ -80,6 +80,7 @@ def test_a_small_set_is_extracted_once_it_has_stopped_growing_in_the_users_box()
 
 
 @pytest.mark.skipif(HAS_SCHEMES, reason="only RELION 3.1 runs Schedules")
+@pytest.mark.long
 def test_a_copy_of_the_first_releases_schedule_still_waits_and_keeps_up():
     install(
         ROOT / "tests/promises/templates_0_1/Schedules", box_size=48, min_particles=40, keep_going=False, wait_sec=1
