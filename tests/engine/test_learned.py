@@ -8,7 +8,6 @@ import pytest
 from support.damage import DAMAGE
 from support.jobs import centre, long
 from support.projects import Project, blobs, edit_mrc
-from support.shortfalls import falls_short, reach
 
 
 def test_both_methods_improve_the_picks_and_classes_are_centred():
@@ -133,24 +132,16 @@ def test_the_reach_widens_for_poor_picks_unless_it_is_given():
     assert np.hypot(*centre(method="auto", max_shift=50).shifts.T).max() < 50.001
 
 
-@pytest.mark.parametrize(
-    ("noise", "state"),
-    [
-        (1, "Centred"),
-        pytest.param(6, "Little gain", marks=[pytest.mark.long, falls_short("Its error before can be 26% off")]),
-    ],
-)
+@pytest.mark.parametrize(("noise", "state"), [(1, "Centred"), long(6, "Little gain")])
 def test_the_verdict_agrees_with_the_truth(noise, state):
     project = Project().add_molecules(10, noise=noise).write()
     job = centre(method="auto", j=2)
     stated = re.search(rf"{state} .* about ([\d.]+) Å off before, about ([\d.]+) Å after", job.log)
-    share = float(stated[1]) / project.errors(0).mean()
-    assert 1 / 1.4 < share < 1.4
+    assert float(stated[1]) == pytest.approx(project.errors(0).mean(), rel=0.25)
     assert float(stated[2]) == pytest.approx(project.errors(job.centres).mean(), rel=0.4)
     assert ("What would help" in job.warnings) == (state == "Little gain")
     picks = job.table("summary.star", "picks")
     assert picks["rlnOverallAccuracyTranslationsAngst"] == pytest.approx(float(stated[1]), abs=0.5)
-    reach(0.25, abs(share - 1))
 
 
 @pytest.mark.long

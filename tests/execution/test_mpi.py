@@ -39,7 +39,7 @@ def run_ranks(mpirun, count=2, **options):
 
 def test_ranks_give_the_result_of_one_thread(mpirun):
     job = finish(run_ranks(mpirun, 3)).succeeded()
-    assert job.log.count("particles on 3 micrographs") == 1
+    assert job.log.count("Read 147 particles") == 1
     assert "Rank 2" in job.log
     assert job.scores.equals(centre(o="One", method="auto").scores)
 
