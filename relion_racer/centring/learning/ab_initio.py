@@ -52,9 +52,8 @@ class Initial(NamedTuple):
 def fit_profile(sample: Sample) -> EM:
     """One round reference, from the rotational average at the picks."""
     first = Mixture.even(sample.mean_profile(), PickPrior.broad(), _FIRST_ICE_PRIOR)
-    em = EM(sample, first, np.random.default_rng(0)).iterate(Iteration(FEW_WINDOWS, annealing=True))
-    em.iterate(Iteration(2 * FEW_WINDOWS, WIDE)).m_step()
-    return em
+    em = EM(sample, first, np.random.default_rng(0)).iterated(Iteration(FEW_WINDOWS, annealing=True))
+    return em.iterated(Iteration(2 * FEW_WINDOWS, WIDE)).maximised()
 
 
 def fit_volume(sample: Sample) -> Initial:
@@ -72,16 +71,15 @@ def fit_volume(sample: Sample) -> Initial:
             break
         windows = int(np.clip(USUAL_WINDOWS / FOLDS * shortfall, FEW_WINDOWS, USUAL_WINDOWS))
         is_scarce = sample.size < min(windows, 2 * FEW_WINDOWS)
-        em.iterate(Iteration(windows, annealing=True, memory=FOLDS - 1 if is_scarce else 1))
+        em = em.iterated(Iteration(windows, annealing=True, memory=FOLDS - 1 if is_scarce else 1))
         if number % 2 == 0:
-            keep_centred(em)
+            em = kept_centred(em)
         llr, temperature = max(1.0, float(em.llr.mean())), em.mixture.noise_inflation
         shortfall = HIGH_SNR_LLR / max(1.0, (llr + choice_llr) * temperature / _COLDEST - choice_llr)
         temperature *= (llr / (_FIRST_LLR + number)) ** 0.4  # a damped step
-        em.mixture = replace(em.mixture, noise_inflation=max(_COLDEST, temperature))
-    em.mixture = replace(em.mixture, noise_inflation=1.0)
-    em.iterate(Iteration(2 * FEW_WINDOWS)).iterate(Iteration(sample.size)).m_step()
-    return Initial(em, shortfall)
+        em = em.at_temperature(max(_COLDEST, temperature))
+    em = em.at_temperature(1.0).iterated(Iteration(2 * FEW_WINDOWS)).iterated(Iteration(sample.size))
+    return Initial(em.maximised(), shortfall)
 
 
 def refine(initial: Initial) -> EM:
@@ -93,11 +91,11 @@ def refine(initial: Initial) -> EM:
     mixture = Mixture.even(volume.references() + round_part, old.mixture.prior, old.mixture.ice_prior)
     em = EM(old.sample, replace(mixture, contrast_spread=old.mixture.contrast_spread), old.rng, volume)
     for share in [1] if initial.shortfall <= 1 else 2.0 ** np.arange(-5, 1):  # faint detail grows slowly
-        keep_centred(em.iterate(Iteration(max(USUAL_WINDOWS, int(share * em.sample.size)), initial.breadth)))
+        em = kept_centred(em.iterated(Iteration(max(USUAL_WINDOWS, int(share * em.sample.size)), initial.breadth)))
     return em
 
 
-def keep_centred(em: EM) -> None:
-    """Move the volume onto its rough centre of mass, so that the whole of it stays within the mask."""
+def kept_centred(em: EM) -> EM:
+    """With the volume on its rough centre of mass, so that the whole of it stays within the mask."""
     assert em.volume is not None
-    em.recentre(as_one_point(*rough_centres(em.mixture), em.volume.views.axes))
+    return em.recentred(as_one_point(*rough_centres(em.mixture), em.volume.views.axes))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ class Sums(NamedTuple):
         )
 
     @staticmethod
-    def total(parts: list[Sums]) -> Sums:
+    def total(parts: Sequence[Sums]) -> Sums:
         """The sums of all these parts. They have a density only if all do."""
         width = min(part.density.shape[1] for part in parts)
         parts = [part._replace(density=part.density[:, :width]) for part in parts]

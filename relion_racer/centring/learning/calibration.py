@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,15 +26,14 @@ _CAUTION, _WAY_BACK_BIAS = 1.6, 0.05
 """The way back comes out short, as the particle's far side falls outside the mask; and is this long with no shape."""
 
 
-def calibrated(em: EM) -> Model:
-    """The model, with its references centred on their mass (model.md, sections 6 and 7)."""
+def calibrated(em: EM) -> tuple[Model, InitialModel | None]:
+    """The model, with its references centred on their mass; and a volume's map (model.md, sections 6 to 8)."""
     errors_px2 = np.zeros(1)
     if em.volume is not None:
         offsets_px, errors_px2 = volume_centre(em.folds, em.volume.views.axes)
-        em.recentre(offsets_px)
+        em = em.recentred(offsets_px)
     errors_px2 = errors_px2 + _disagreement_px2(em)
-    for _ in range(2):  # the volume follows in a few steps each time
-        em.m_step()
+    em = em.maximised(steps=2)
     # A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise.
     mixture, sums, counts = em.mixture, em.sums, em.sums.counts.sum(axis=1)
     lost = 1 - (1 - em.unfitted_share) ** 2  # as many again fit only in part
@@ -50,11 +50,12 @@ def calibrated(em: EM) -> Model:
     errors_px2 = shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * spread_px2 + hidden_px2
     averages, is_empty = density_averages(sums, smoothing_px=0.4), counts < 0.25
     averages[is_empty] = basis().render(em.mixture.references[is_empty], averages.shape[-1])
-    return Model(em.sample.geometry, em.sample.whitening, mixture, shrinkages, errors_px2, averages)
+    model = Model(em.sample.geometry, em.sample.whitening, mixture, shrinkages, errors_px2, averages)
+    return model, None if em.volume is None else _map_of(em, model)
 
 
-def map_of(em: EM, model: Model) -> InitialModel:
-    """Of a volume that was calibrated. The averages undo a weak CTF only in part, and the map can bear more."""
+def _map_of(em: EM, model: Model) -> InitialModel:
+    """The averages undo a weak CTF only in part, and the map can bear more."""
     assert em.volume is not None
     ctf = np.interp(basis().frequencies, model.geometry.ring_frequencies, np.sqrt(model.whitening.ctf_power))
     sums = em.sums._replace(density=em.sums.density * (ctf + SOFTENING) / (ctf + SOFTENING / 3))
@@ -65,15 +66,12 @@ def map_of(em: EM, model: Model) -> InitialModel:
 
 def _disagreement_px2(em: EM) -> float:
     """The error that the references' noise causes, as measured between models from disjoint folds (eq. 14)."""
-    found_px = []
-    for fold in em.folds[:2]:
-        (one := replace(em)).m_step([fold])
-        found_px.append(em.sample.mean_shifts_px(one.mixture, fold=2))
+    found_px = [em.sample.mean_shifts_px(em.maximised([fold]).mixture, fold=2) for fold in em.folds[:2]]
     variance_px2 = 4 / np.pi * np.abs(found_px[0] - found_px[1]).mean() ** 2  # from the mean, which outliers sway less
     return float(variance_px2 / 2 / FOLDS)
 
 
-def way_back(facing: list[Sums]) -> float:
+def way_back(facing: Sequence[Sums]) -> float:
     """How far the mass lies from the centres back toward the picks, as a share of the shifts; 0 if unmeasured."""
     if not facing:
         return 0.0

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from relion_racer.arrays import HostArray, irfft2, rfft2
@@ -45,7 +47,7 @@ def as_one_point(offsets_px: HostArray, weights: HostArray, axes: HostArray) -> 
     return fitted
 
 
-def volume_centre(folds: list[Sums], axes: HostArray) -> tuple[HostArray, HostArray]:
+def volume_centre(folds: Sequence[Sums], axes: HostArray) -> tuple[HostArray, HostArray]:
     """Where the centre of mass lies in each view, and its mean squared error there (model.md, eq. 12).
 
     A view may settle beside the volume's projection, or show another conformation. So it keeps as much of its own

@@ -6,6 +6,7 @@ replaced. So references cannot grow out of noise, and every likelihood is a held
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -14,17 +15,17 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning import priors
-from relion_racer.centring.learning.alignment import CHANCES, DRAWS, Marginals, align
-from relion_racer.centring.learning.averages import Sums, common_profile, noise_inflation, own_power, wiener_references
+from relion_racer.centring.learning.alignment import CHANCES, DRAWS, Marginals
+from relion_racer.centring.learning.averages import Sums, noise_inflation
 from relion_racer.centring.learning.centres import recentred
-from relion_racer.centring.learning.sample import FOLDS, Batch, Sample
+from relion_racer.centring.learning.e_step import Statistics, e_step
+from relion_racer.centring.learning.m_step import m_step
+from relion_racer.centring.learning.sample import FOLDS, Sample
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.search import NARROW, Breadth, Search
 from relion_racer.centring.matching.steerable import basis
 
-_PSEUDO_COUNTS = {True: 10.0, False: 0.5}
-"""Added to each view's count, in mean counts, while annealing and afterwards: an empty view could never come back."""
 _ICE_PRIORS = (0.02, 0.8)
 """At either end, windows of the rarer kind must still be able to show themselves."""
 _LEAST_GAIN = 0.03  # of the LLR: a richer model centres with more noise, and must make up for that
@@ -44,21 +45,21 @@ class Iteration(NamedTuple):
     """Also sum the unwhitened windows, measure the noise inflation, and settle on a cautious prior."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class EM:
-    """The state of the training: a profile, or with a volume, its views."""
+    """A state of the training: a profile, or with a volume, its views. Each step returns a new one."""
 
     sample: Sample
     mixture: Mixture
     rng: np.random.Generator
     volume: Volume | None = None
-    folds: list[Sums] = field(default_factory=list)
+    folds: tuple[Sums, ...] = ()
     llr: HostArray = field(default_factory=lambda: np.zeros(1))
-    """The held-out log-likelihood ratio of each window of the last iteration, against ice (model.md, eq. 5)."""
+    """The held-out log-likelihood ratio of each window of the latest iteration, against ice (model.md, eq. 5)."""
     unfitted_share: float = 0.0
     """Of the particles: they show some mass, and fit no reference."""
-    facing: list[Sums] = field(default_factory=list)
-    """Of the last iteration's windows, rotated to face their picks."""
+    facing: tuple[Sums, ...] = ()
+    """For each fold, the last iteration's windows, rotated to face their picks."""
     lobe_error_px2: float = 0.0
     """Of a profile: the variance that its shifts have beyond those of a volume."""
 
@@ -67,78 +68,58 @@ class EM:
         """Of all the folds."""
         return Sums.total(self.folds)
 
-    def iterate(self, plan: Iteration) -> EM:
-        """For each fold an M-step from the others and an E-step; then refit the priors."""
-        is_first, parts = not self.folds, []
+    def iterated(self, plan: Iteration) -> EM:
+        """For each fold an M-step from the others and an E-step; then the priors are fitted again."""
+        em, found = self, list[Statistics]()
         for fold in range(FOLDS):
-            if not is_first:
-                self.m_step([self.folds[fold - 1 - back] for back in range(plan.memory)], annealing=plan.annealing)
-            search = Search(self.mixture, self.sample.geometry, self.sample.context.like)
-            batches = self.sample.batches(fold, plan.windows, plan.breadth, density=plan.is_last)
-            chances = self.rng.random((batches[-1].rows.stop, DRAWS, CHANCES), np.float32)
-            found = list(self.sample.context.map(partial(self._e_step, search, plan.breadth, chances), batches))
-            self.folds[fold : fold + 1] = [Sums.total([part[1] for part in found])]
-            parts += found
-        marginals = Marginals(*map(np.concatenate, zip(*(part[0] for part in parts), strict=True)))
-        self.llr = np.log(self.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds)
-        self._refit_priors(marginals, plan)
-        if plan.is_last:
-            variances = sum(part[2] for part in parts) / (self.sums.ctf2_weights.sum(axis=0) * basis().parts + 1e-9)
-            self.mixture = replace(self.mixture, noise_inflation=noise_inflation(self.mixture, variances))
-            self.facing = [sums for part in parts for sums in part[3]]
-        return self
+            if self.folds:
+                em = em.maximised([em.folds[fold - 1 - back] for back in range(plan.memory)], annealing=plan.annealing)
+            found.append(em._expected(fold, plan))
+            em = replace(em, folds=(*em.folds[:fold], found[-1].sums, *em.folds[fold + 1 :]))
+        marginals, sums, residuals, _ = Statistics.total(found)
+        em = replace(em, llr=np.log(em.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds))
+        em = em._with_fitted_priors(marginals, plan)
+        if not plan.is_last:
+            return em
+        variances = residuals / (sums.ctf2_weights.sum(axis=0) * basis().parts + 1e-9)
+        return replace(em.at_temperature(noise_inflation(em.mixture, variances)), facing=tuple(x.facing for x in found))
 
-    def _e_step(
-        self, search: Search, breadth: Breadth, chances: HostArray, batch: Batch
-    ) -> tuple[Marginals, Sums, HostArray, list[Sums]]:
-        posterior, references = search.posterior(batch.whitened, breadth), self.mixture.references
-        aligned, marginals = align(
-            batch.whitened, batch.density(), posterior, chances[batch.rows], self.sample.geometry, self.mixture
-        )
-        sums = Sums.of(aligned, len(references))
-        if not aligned.density.size:
-            return marginals, sums, np.zeros(0), []
-        residuals = aligned.weights @ np.abs(aligned.white - aligned.ctf2_weights * references[aligned.classes]) ** 2
-        return marginals, sums, residuals, [Sums.of(aligned.facing_their_picks(), 1)]
+    def maximised(self, folds: Sequence[Sums] = (), *, annealing: bool = False, steps: int = 1) -> EM:
+        """With references from these folds, or from all. A volume needs a few `steps` to follow a large change."""
+        sums, mixture, volume = Sums.total(folds or self.folds), self.mixture, self.volume
+        for _ in range(steps):
+            mixture, volume = m_step(sums, mixture, volume, annealing=annealing)
+        return replace(self, mixture=mixture, volume=volume)
 
-    def m_step(self, folds: list[Sums] | None = None, *, annealing: bool = False) -> None:
-        """Make the references from these folds, or from all (model.md, eqs. 7 and 8).
+    def at_temperature(self, temperature: float) -> EM:
+        """With the noise's variance taken for so many times the measured one."""
+        return replace(self, mixture=replace(self.mixture, noise_inflation=temperature))
 
-        Each view is the common profile, plus its projection of the volume, plus what it alone shows above its noise.
-        """
-        sums = Sums.total(folds or self.folds)
-        shared, weights = 0 if self.volume is None else self.volume.references(), sums.ctf2_weights
-        references = common_profile(sums, shared)[None]
-        if self.volume is not None:
-            # What the views have of their own, as for a flexible specimen, is noise to the volume.
-            share = 1.0 if annealing else 1 / (1 + weights * own_power(sums, references + shared) / basis().parts)
-            self.volume = self.volume.fitted(share * (sums.white - weights * references), share * weights)
-            references = references + self.volume.references()
-            if not annealing:
-                references = wiener_references(sums, references)
-        counts = sums.counts + _PSEUDO_COUNTS[annealing] * sums.counts.mean() + 1e-3
-        shares = counts / counts.sum() * self.mixture.priors.sum()
-        self.mixture = replace(self.mixture, references=references, priors=shares)
+    def recentred(self, offsets_px: HostArray) -> EM:
+        """With each view's sums moved so that the point at its (views,) offset becomes their centre."""
+        moved = self.sample.context.map(partial(recentred, offsets_px=offsets_px), self.folds)
+        return replace(self, folds=tuple(moved))
 
-    def _refit_priors(self, marginals: Marginals, plan: Iteration) -> None:
+    def _expected(self, fold: int, plan: Iteration) -> Statistics:
+        search = Search(self.mixture, self.sample.geometry, self.sample.context.like)
+        batches = self.sample.batches(fold, plan.windows, plan.breadth, density=plan.is_last)
+        chances = self.rng.random((batches[-1].rows.stop, DRAWS, CHANCES), np.float32)
+        return Statistics.total(list(self.sample.context.map(partial(e_step, search, plan.breadth, chances), batches)))
+
+    def _with_fitted_priors(self, marginals: Marginals, plan: Iteration) -> EM:
         old, sample, geometry = self.mixture, self.sample, self.sample.geometry
         prior = (priors.narrowest_prior if plan.is_last else priors.fit_offset_prior)(marginals, old.prior, geometry)
         if plan.annealing:
-            self.mixture = replace(old, prior=replace(prior, weights=old.prior.weights))
-            return
+            return replace(self, mixture=replace(old, prior=replace(prior, weights=old.prior.weights)))
         # Some mass that fits no reference is a particle all the same. Called ice, it would never be learned (eq. 9).
         faint = sample.llr(Mixture.even(old.round_part[None] / 2, old.prior, old.ice_prior), plan.windows, _EVERY_SHIFT)
         fitted, unfitted, ice = priors.fit_kinds(old.llr(marginals.log_odds), faint)
-        self.unfitted_share = float(unfitted / (fitted + unfitted))
-        self.mixture = replace(
+        mixture = replace(
             old.with_ice_prior(float(np.clip(ice, *_ICE_PRIORS))),
             prior=prior.toward(PickPrior.flat(), sample.on_peaks**2),  # eq. 11
             contrast_spread=priors.fit_contrast_spread(marginals),
         )
-
-    def recentre(self, offsets_px: HostArray) -> None:
-        """Move each view's sums so that the point at its (views,) offset becomes their centre."""
-        self.folds = list(self.sample.context.map(partial(recentred, offsets_px=offsets_px), self.folds))
+        return replace(self, mixture=mixture, unfitted_share=float(unfitted / (fitted + unfitted)))
 
 
 def is_better(model: EM | list[EM], rival: EM | list[EM]) -> bool:

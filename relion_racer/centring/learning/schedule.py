@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS, Initial, fit_profile, fit_volume, refine
-from relion_racer.centring.learning.calibration import calibrated, map_of, way_back
+from relion_racer.centring.learning.calibration import calibrated, way_back
 from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.priors import offset_range_px, stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, DeviceContext, Sample
@@ -83,9 +83,8 @@ class Trainer:
                 chosen = chosen if method == "classes" and _shows_particles(profile) else [profile]
         if not _shows_particles(chosen[0]):
             return None
-        models = [calibrated(em) for em in chosen]
-        maps = tuple(map_of(em, x) for em, x in zip(chosen, models, strict=True) if em.volume)
-        model = joined(models, [em.sample.size for em in chosen])
+        models, maps = zip(*map(calibrated, chosen), strict=True)
+        model, maps = joined(models, [em.sample.size for em in chosen]), tuple(filter(None, maps))
         return Trained(model, angpix, diameter_px(model.mixture) * angpix, wanted, maps)
 
     def _sample(self, count: int, angpix: float, range_px: float, *, may_hold_frost: bool = True) -> Sample:
@@ -128,15 +127,13 @@ class Trainer:
         # If the volume was learned from every window, a bright specimen must not now pass for frost on a faint one.
         sample = self._sample(count, angpix, _range_px(old, factor), may_hold_frost=old.sample.left_out > 0)
         em = EM(sample, zoomed(old.mixture, factor), old.rng, old.volume)
-        em.iterate(Iteration(2 * FEW_WINDOWS, annealing=True))
-        for _ in range(3):  # the volume follows in a few steps each time
-            em.m_step(annealing=True)
-        return initial._replace(em=em)
+        em = em.iterated(Iteration(2 * FEW_WINDOWS, annealing=True))
+        return initial._replace(em=em.maximised(annealing=True, steps=3))
 
     def _last_iteration(self, em: EM, initial: Initial) -> EM:
         def run(sample: Sample) -> EM:
-            last = replace(em, sample=sample, folds=list(em.folds), rng=np.random.default_rng(0))
-            return replace(last.iterate(Iteration(sample.size, initial.breadth, is_last=True)), sample=em.sample)
+            last = replace(em, sample=sample, rng=np.random.default_rng(0))
+            return replace(last.iterated(Iteration(sample.size, initial.breadth, is_last=True)), sample=em.sample)
 
         return self.on_a_gpu(lambda gpu: run(em.sample.part(slice(None), gpu))) or run(em.sample)
 
@@ -148,8 +145,8 @@ class Trainer:
             views = fit_volume(profile.sample).em
             if views.llr.mean() > SURE_LLR / 2 and views.mixture.prior.typical_variance_px2 > _LOBE_PX2:
                 excess_px2 = profile.mixture.prior.typical_variance_px2 - views.mixture.prior.typical_variance_px2
-                profile.lobe_error_px2, profile.facing = max(0.0, excess_px2), []
-                profile.mixture = replace(profile.mixture, prior=views.mixture.prior)
+                mixture = replace(profile.mixture, prior=views.mixture.prior)
+                return replace(profile, mixture=mixture, lobe_error_px2=max(0.0, excess_px2), facing=())
         return profile
 
     @staticmethod
@@ -158,7 +155,7 @@ class Trainer:
         profile = fit_profile(views.sample)
         if views.llr.mean() > 2 * profile.llr.mean():  # its last iteration could not close such a gap
             return None
-        _finished(profile)
+        profile = _finished(profile)
         return None if is_better(views, profile) or overlooks_particles(profile) else profile
 
 
@@ -168,7 +165,9 @@ def _extent(em: EM) -> float:
 
 
 def _finished(profile: EM) -> EM:
-    return profile.iterate(Iteration(2 * FEW_WINDOWS, WIDE)).iterate(Iteration(profile.sample.size, WIDE, is_last=True))
+    return profile.iterated(Iteration(2 * FEW_WINDOWS, WIDE)).iterated(
+        Iteration(profile.sample.size, WIDE, is_last=True)
+    )
 
 
 def _range_px(em: EM, factor: float = 1.0) -> float:

@@ -63,4 +63,4 @@ def overlooks_particles(em: EM) -> bool:
 
 def _volume_of(part: Sample) -> EM:
     initial = fit_volume(part)
-    return refine(initial).iterate(Iteration(part.size, initial.breadth, is_last=True))
+    return refine(initial).iterated(Iteration(part.size, initial.breadth, is_last=True))

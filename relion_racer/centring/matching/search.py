@@ -99,7 +99,7 @@ class Search:
     """A mixture's tables, on the device of `like`."""
 
     def __init__(self, mixture: Mixture, geometry: Geometry, like: Array, *, subpixel: bool = False) -> None:
-        self._geometry, self._poses = geometry, mixture.poses
+        self.mixture, self.geometry, self._poses = mixture, geometry, mixture.poses
         priors = mixture.priors.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.priors
         repeats = len(self._poses.rotations) // priors.shape[1]
         priors = priors.repeat(repeats) / repeats
@@ -128,7 +128,7 @@ class Search:
         xp, rows, size = namespace(windows.pixels), row_numbers(windows.pixels), self._poses.group_size
         # The part of a reference that hangs over the image's edge is not held against it.
         visible = xp.maximum(1 - windows.hidden @ self._energy_shares, 0)
-        coarse_visible = visible.take(constant(visible, self._geometry.coarse_cells), axis=1)
+        coarse_visible = visible.take(constant(visible, self.geometry.coarse_cells), axis=1)
         coarse = self._coarse(windows, self._coarse_log_prior, coarse_visible, breadth.coarse_cells)
         by_group = (xp.ones((len(rows), 1, coarse.cells.shape[1]), np.float32) @ coarse.odds)[:, 0]
         groups = highest(by_group, breadth.groups)
@@ -139,7 +139,7 @@ class Search:
         rest = chosen + self._on_all_cells(coarse, (coarse.odds @ others[:, :, None])[:, :, 0])
 
         hypotheses = (groups[:, :, None] * size + xp.arange(size)).reshape(len(rows), -1)
-        patches = patches_at(windows.pixels, cells, self._geometry).transpose(0, 2, 1)
+        patches = patches_at(windows.pixels, cells, self.geometry).transpose(0, 2, 1)
         energies = gather_each(windows.ctf2_weights @ self._ring_energy, hypotheses // len(self._poses.rotations))
         energies = energies[:, :, None] * gather_each(visible, cells)[:, None, :]
         scores = rows_times(self._references, hypotheses, patches)
