@@ -27,7 +27,7 @@ lint: .venv/lint
 clean:
 	rm -rf .venv demo dist
 
-.venv/base: pyproject.toml
+.venv/base: pyproject.toml $(shell find relion_racer -name '*.[ch]')
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
 	touch $@

@@ -20,9 +20,9 @@ HostArray: TypeAlias = NDArray[Any]
 
 _constants: dict[tuple[int, str], Array] = {}
 _CACHED_FLOATS = 2**18  # a megabyte
-_EXPONENT_BIAS = 127
 _FIXED_POINT = 512  # from here to twice as much, a float has 9 bits before its point, and its exponent is even
-_MEAN_EXCESS = 0.0573  # of a chord over the curve 2^x, in powers of two
+EXPONENT_OFFSET = _FIXED_POINT + 127 - 0.0573
+"""With the bias of a float's exponent, less the mean excess of a chord over the curve 2^x."""
 
 
 def on_host(array: Array) -> bool:
@@ -145,7 +145,7 @@ def to_relative_odds(logs2: Array) -> Array:
     The floor keeps denormal numbers, which are slow, out of later sums.
     """
     peaks, bits = logs2.max(axis=1, keepdims=True), logs2.view(np.int32)
-    logs2 += np.float32(_FIXED_POINT + _EXPONENT_BIAS - _MEAN_EXCESS) - peaks
+    logs2 += np.float32(EXPONENT_OFFSET) - peaks
     namespace(logs2).clip(logs2, np.float32(_FIXED_POINT + 64), np.float32(_FIXED_POINT + 128), out=logs2)
     bits <<= 9
     return peaks[:, 0]

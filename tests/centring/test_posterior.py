@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from relion_racer.centring.learning.alignment import CHANCES, DRAWS, align
+from relion_racer.centring.learning.alignment import DRAWS, align
 from relion_racer.centring.matching.estimate import _geometric_median
 from relion_racer.centring.matching.frost import FrostFilter
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.poses import ROTATIONS
+from relion_racer.centring.matching.posterior import CHANCES, NARROW, WIDE, Breadth
 from relion_racer.centring.matching.residuals import Residuals
-from relion_racer.centring.matching.search import NARROW, WIDE, Breadth, Search
+from relion_racer.centring.matching.search import Search
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import Whitened
 
@@ -126,9 +127,8 @@ def test_frost_is_weighted_down_where_it_lies_and_nowhere_else():
 
 def aligned_to(pixels, mixture, breadth):
     windows, chances = whitened(pixels), np.random.default_rng(1).random((len(pixels), DRAWS, CHANCES), np.float32)
-    return align(windows, None, Search(mixture, GEOMETRY, CPU).posterior(windows, breadth), chances, GEOMETRY, mixture)[
-        0
-    ]
+    posterior = Search(mixture, GEOMETRY, CPU).posterior(windows, breadth, chances)
+    return align(windows, None, posterior, GEOMETRY, mixture)[0]
 
 
 @pytest.mark.parametrize("breadth", [EVERYTHING, NARROW])

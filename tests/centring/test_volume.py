@@ -10,7 +10,7 @@ from relion_racer.centring.matching.coarse import _principal_axes
 from relion_racer.centring.matching.crowding import make_room
 from relion_racer.centring.matching.geometry import BAND_LIMIT, PATCH_PX
 from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.search import render_poses
+from relion_racer.centring.matching.posterior import render_poses
 from relion_racer.centring.matching.steerable import as_real, basis
 
 

@@ -21,7 +21,7 @@ from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.geometry import BAND_LIMIT
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.poses import ROTATIONS
-from relion_racer.centring.matching.search import HIGH_SNR_LLR, NARROW, WIDE, Breadth
+from relion_racer.centring.matching.posterior import HIGH_SNR_LLR, NARROW, WIDE, Breadth
 
 VIEWS = 48
 """On a hemisphere, about 20° apart. More gain nothing at this resolution, and the search needs only half."""

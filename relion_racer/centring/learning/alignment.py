@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, namespace, row_numbers
-from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.arrays import Array, HostArray, all_to_host, constant
+from relion_racer.centring.matching.geometry import Geometry, patches_at
 from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.search import Posterior, patches_at, presence
+from relion_racer.centring.matching.posterior import Posterior, presence
 from relion_racer.centring.matching.steerable import as_complex, as_real, basis, ring_interpolation
 from relion_racer.centring.matching.whitening import Whitened
 
 DRAWS = 2
 """From each posterior. More would hardly lower the noise of the sums."""
-CHANCES = 4
-"""The random numbers that one draw takes."""
 
 
 class Aligned(NamedTuple):
@@ -56,22 +53,21 @@ class Marginals(NamedTuple):
 
 
 def align(
-    windows: Whitened, density: Array, posterior: Posterior, chances: HostArray, geometry: Geometry, mixture: Mixture
+    windows: Whitened, density: Array, posterior: Posterior, geometry: Geometry, mixture: Mixture
 ) -> tuple[Aligned, Marginals]:
-    """Draw hypotheses from each posterior with (n, DRAWS, CHANCES) uniform numbers. `density` may be None.
+    """Align each window as the draws from its posterior say. `density` may be None.
 
     Draws keep the average unbiased. Always taking the best hypothesis would build references out of noise.
     """
-    hypotheses, cells = _draw(posterior, beside(windows.pixels, chances), geometry, mixture)
+    hypotheses, cells = posterior.draws[..., 0], posterior.draws[..., 1]
     images = constant(cells, basis().patch_images).T
     parts = [
         patches_at(pixels, cells, geometry).reshape(cells.size, -1) @ images
         for pixels in (windows.pixels, density)
         if pixels is not None
     ]
-    posterior.rest[row_numbers(cells), posterior.cells] += posterior.weights.sum(axis=1)
     hypotheses, cells, ctf2_weights, log_odds, marginals, *parts = all_to_host(
-        hypotheses, cells, windows.ctf2_weights, posterior.log_odds, posterior.rest, *parts
+        hypotheses, cells, windows.ctf2_weights, posterior.log_odds, posterior.over_shifts(), *parts
     )
     layout, shifts_px = mixture.poses, geometry.shifts[cells.ravel()]
     classes, pose = np.divmod(hypotheses.ravel(), len(layout.rotations))
@@ -93,35 +89,3 @@ def align(
         layout.undo_vectors(mixture.prior.mean_px - shifts_px, pose),
     )
     return aligned, Marginals(log_odds, marginals, correlations[::DRAWS], energies[::DRAWS])
-
-
-def _draw(posterior: Posterior, chances: Array, geometry: Geometry, mixture: Mixture) -> tuple[Array, Array]:
-    """(n, DRAWS) hypotheses and cells, from among those weighed in full or from the coarse ones."""
-    xp, rows, size = namespace(chances), row_numbers(chances), mixture.poses.group_size
-    by_hypothesis = posterior.weights.sum(axis=2)
-    place = _choose(by_hypothesis[:, None], chances[..., 0])
-    cells = posterior.cells[rows, _choose(posterior.weights[rows, place], chances[..., 1])]
-
-    others = posterior.other_groups.reshape(len(rows), len(mixture.references), -1)
-    by_class = others.sum(axis=2)
-    classes = _choose(by_class[:, None], chances[..., 0])
-    groups = classes * others.shape[2] + _choose(others[rows, classes], chances[..., 1])
-    coarse_places = posterior.coarse.cells[rows, _choose(posterior.coarse.odds[rows, :, groups], chances[..., 2])]
-    coarse_cells = constant(chances, geometry.coarse_cells)[coarse_places]
-
-    in_full = by_hypothesis.sum(axis=1, keepdims=True)
-    is_fine = chances[..., 3] * (in_full + by_class.sum(axis=1, keepdims=True)) <= in_full
-    hypotheses = xp.where(is_fine, posterior.hypotheses[rows, place], groups * size + size // 2)
-    return hypotheses, xp.where(is_fine, cells, coarse_cells)
-
-
-@cache
-def _running_sum(length: int) -> HostArray:
-    return np.triu(np.ones((length, length), np.float32))
-
-
-def _choose(weights: Array, chances: Array) -> Array:
-    """The index at which the running sum along the last axis passes these fractions of its total."""
-    length = weights.shape[-1]
-    sums = (weights.reshape(-1, length) @ constant(weights, _running_sum(length))).reshape(weights.shape)
-    return (sums[..., :-1] < chances[..., None] * sums[..., -1:]).sum(axis=-1)

@@ -11,7 +11,8 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.alignment import Marginals, align
 from relion_racer.centring.learning.averages import Sums
 from relion_racer.centring.learning.sample import Batch
-from relion_racer.centring.matching.search import Breadth, Search
+from relion_racer.centring.matching.posterior import Breadth
+from relion_racer.centring.matching.search import Search
 
 
 class Statistics(NamedTuple):
@@ -34,10 +35,8 @@ class Statistics(NamedTuple):
 
 def e_step(search: Search, breadth: Breadth, chances: HostArray, batch: Batch) -> Statistics:
     """Weigh each window's hypotheses, draw from them with these uniform numbers, and sum what was drawn."""
-    posterior, references = search.posterior(batch.whitened, breadth), search.mixture.references
-    aligned, marginals = align(
-        batch.whitened, batch.density(), posterior, chances[batch.rows], search.geometry, search.mixture
-    )
+    posterior, references = search.posterior(batch.whitened, breadth, chances[batch.rows]), search.mixture.references
+    aligned, marginals = align(batch.whitened, batch.density(), posterior, search.geometry, search.mixture)
     sums = Sums.of(aligned, len(references))
     if not aligned.density.size:
         return Statistics(marginals, sums, np.zeros(0), Sums(*(field[:0] for field in sums)))

@@ -15,7 +15,7 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning import priors
-from relion_racer.centring.learning.alignment import CHANCES, DRAWS, Marginals
+from relion_racer.centring.learning.alignment import DRAWS, Marginals
 from relion_racer.centring.learning.averages import Sums, noise_inflation
 from relion_racer.centring.learning.centres import recentred
 from relion_racer.centring.learning.e_step import Statistics, e_step
@@ -23,7 +23,8 @@ from relion_racer.centring.learning.m_step import m_step
 from relion_racer.centring.learning.sample import FOLDS, Sample
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.search import NARROW, Breadth, Search
+from relion_racer.centring.matching.posterior import CHANCES, NARROW, Breadth
+from relion_racer.centring.matching.search import Search
 from relion_racer.centring.matching.steerable import basis
 
 _ICE_PRIORS = (0.02, 0.8)
@@ -101,7 +102,7 @@ class EM:
         return replace(self, folds=tuple(moved))
 
     def _expected(self, fold: int, plan: Iteration) -> Statistics:
-        search = Search(self.mixture, self.sample.geometry, self.sample.context.like)
+        search = Search(self.mixture, self.sample.geometry, self.sample.context.like, is_vague=plan.annealing)
         batches = self.sample.batches(fold, plan.windows, plan.breadth, density=plan.is_last)
         chances = self.rng.random((batches[-1].rows.stop, DRAWS, CHANCES), np.float32)
         return Statistics.total(list(self.sample.context.map(partial(e_step, search, plan.breadth, chances), batches)))

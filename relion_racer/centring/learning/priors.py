@@ -8,7 +8,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.alignment import Marginals
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.model import PickPrior
-from relion_racer.centring.matching.search import presence
+from relion_racer.centring.matching.posterior import presence
 
 SIGNIFICANT = 2.0
 """In standard errors: what stands out less is put down to chance."""

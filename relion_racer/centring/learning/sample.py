@@ -13,7 +13,8 @@ from relion_racer.arrays import Array, HostArray, beside, constant, namespace, t
 from relion_racer.centring.learning.picker import share_on_peaks
 from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.search import NARROW, Breadth, Search
+from relion_racer.centring.matching.posterior import NARROW, Breadth
+from relion_racer.centring.matching.search import Search
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import Whitened, Whitener, Whitening, measure_whitening
 from relion_racer.windows import Windows
@@ -103,7 +104,7 @@ class Sample:
         search = Search(mixture, self.geometry, self.context.like)
         shifts_px = constant(self.context.like, self.geometry.shifts)
         posteriors = (search.posterior(batch.whitened, NARROW) for batch in self.batches(fold, FEW_WINDOWS))
-        means_px = [(x.weights.sum(axis=1) * shifts_px[x.cells]).sum(axis=1) + x.rest @ shifts_px for x in posteriors]
+        means_px = [posterior.over_shifts() @ shifts_px for posterior in posteriors]
         return to_host(namespace(shifts_px).concatenate(means_px))
 
     def part(self, chosen: HostArray | slice, context: DeviceContext | None = None) -> Sample:

@@ -17,7 +17,7 @@ from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
 from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX, Geometry
 from relion_racer.centring.matching.model import Model, joined
-from relion_racer.centring.matching.search import SURE_LLR, WIDE
+from relion_racer.centring.matching.posterior import SURE_LLR, WIDE
 from relion_racer.centring.matching.whitening import shows_no_frost
 from relion_racer.initial_model import InitialModel
 from relion_racer.windows import Windows

@@ -10,7 +10,7 @@ from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.priors import stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
 from relion_racer.centring.matching.model import MANY_PICKS
-from relion_racer.centring.matching.search import SURE_LLR
+from relion_racer.centring.matching.posterior import SURE_LLR
 from relion_racer.centring.matching.steerable import basis
 
 _OUTLINE_FREQUENCY, _UNEXPLAINED = 0.15, 0.04

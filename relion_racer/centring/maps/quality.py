@@ -8,7 +8,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, reconstruct
 from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, MASK_RADIUS_PX
 from relion_racer.centring.matching.model import ALIKE, Mixture
-from relion_racer.centring.matching.search import SURE_LLR
+from relion_racer.centring.matching.posterior import SURE_LLR
 from relion_racer.centring.matching.steerable import as_real
 from relion_racer.initial_model import InitialModel
 

@@ -11,8 +11,7 @@ from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant,
 from relion_racer.centring.matching.frost import FrostFilter
 from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
 from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Model
-from relion_racer.centring.matching.residuals import Residuals
-from relion_racer.centring.matching.search import (
+from relion_racer.centring.matching.posterior import (
     NARROW,
     NARROWEST,
     SURE_LLR,
@@ -20,9 +19,10 @@ from relion_racer.centring.matching.search import (
     WIDEST,
     Breadth,
     Posterior,
-    Search,
     presence,
 )
+from relion_racer.centring.matching.residuals import Residuals
+from relion_racer.centring.matching.search import Search
 from relion_racer.centring.matching.specks import Specks
 from relion_racer.centring.matching.whitening import EXCESS, Whitened, Whitener
 from relion_racer.centring.paper.scm import within

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import next_fast_len
 
-from relion_racer.arrays import HostArray
+from relion_racer.arrays import Array, HostArray, constant, row_numbers, squares
 
 DIAMETER_PX = 24  # finer pixels add little signal, and cost with their square
 MASK_RADIUS_PX = 0.54 * DIAMETER_PX  # a pixel beyond the particle
@@ -26,6 +26,10 @@ def disc_points(radius_px: float) -> HostArray:
     span = np.arange(-int(radius_px), int(radius_px) + 1)
     points: HostArray = (span[None, :] + 1j * span[:, None]).ravel()
     return points[np.abs(points) <= radius_px]
+
+
+COARSE_POINTS = 2 * disc_points(MASK_RADIUS_PX / 2)
+"""Every second pixel of a reference's every second row."""
 
 
 def flat_indices(points: HostArray, side_px: int) -> HostArray:
@@ -66,24 +70,23 @@ class Geometry:
         return np.flatnonzero((self.shifts.real + self.shifts.imag) % 2 == 0)
 
     @cached_property
-    def coarse_interpolation(self) -> HostArray:
-        """(coarse cells, shifts) matrix that fills in the black squares."""
+    def coarse_neighbours(self) -> tuple[HostArray, HostArray]:
+        """(coarse cells, 5): the places of each and of the black squares around it, and its share in each of those."""
         near = np.abs(self.shifts[self.coarse_cells, None] - self.shifts) <= 1
-        weights: HostArray = near / near.sum(axis=0)
-        return weights
+        places = np.argsort(~near, axis=1, kind="stable")[:, :5]
+        return places.astype(np.int32, order="C"), np.take_along_axis(near / near.sum(axis=0), places, axis=1)
 
     @cached_property
     def coarse_pixels(self) -> HostArray:
-        """(coarse cells, points): the place in a window of every second pixel of a reference's every second row."""
-        points = disc_points(MASK_RADIUS_PX / 2) * 2
-        return flat_indices(self.shifts[self.coarse_cells, None] + points, self.side_px)
+        """(coarse cells, points): the places of `COARSE_POINTS` in a window."""
+        return flat_indices(self.shifts[self.coarse_cells, None] + COARSE_POINTS, self.side_px)
 
     @cached_property
     def half_grid_distances_px(self) -> HostArray:
-        """(pixels, shifts): whole distances from every second pixel of every second row to each candidate."""
+        """(shifts, pixels): whole distances from each candidate to every second pixel of every second row."""
         span = np.arange(0, self.side_px, 2) - self.side_px // 2
-        distances: HostArray = np.abs((span + 1j * span[:, None]).reshape(-1, 1) - self.shifts).round().astype(np.intp)
-        return distances
+        distances: HostArray = np.abs((span + 1j * span[:, None]).ravel() - self.shifts[:, None]).round()
+        return distances.astype(np.uint8)
 
     @cached_property
     def band_weights(self) -> HostArray:
@@ -119,3 +122,10 @@ class Geometry:
     def over_spectrum(self, ring_values: HostArray) -> HostArray:
         """Values on rings, interpolated over the half spectrum."""
         return np.interp(self.frequencies, self.ring_frequencies, ring_values)
+
+
+def patches_at(pixels: Array, cells: Array, geometry: Geometry) -> Array:
+    """The reference's square cut from (n, side, side) windows at the candidate shifts `cells`, as (n, s, pixels)."""
+    corners_px = constant(pixels, geometry.corners_px)[cells]
+    patches = squares(pixels, PATCH_PX)[row_numbers(cells), corners_px[..., 0], corners_px[..., 1]]
+    return patches.reshape(*cells.shape, -1)

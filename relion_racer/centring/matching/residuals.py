@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import Array, beside, constant, namespace, squares
-from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, PATCH_PX, Geometry
+from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, PATCH_PX, Geometry, patches_at
 from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.search import patches_at
 from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
 from relion_racer.centring.matching.whitening import Whitened
 

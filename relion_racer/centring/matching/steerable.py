@@ -44,22 +44,14 @@ class Basis:
     @cached_property
     def patch_images(self) -> HostArray:
         """`images` on all the pixels of the reference's square."""
-        return self._on_patch(self.images)
-
-    @cached_property
-    def patch_gradients(self) -> HostArray:
-        """(2 * functions, 2 * pixels of the square): `gradients`, side by side."""
-        return np.hstack(list(self._on_patch(self.gradients)))
+        patches = np.zeros((len(self.images), PATCH_PX**2), np.float32)
+        patches[:, flat_indices(self.points, PATCH_PX)] = self.images
+        return patches
 
     @cached_property
     def parts(self) -> HostArray:
         """(functions,): how many real numbers each coefficient holds, which is its variance in unit noise."""
         return np.where(self.orders == 0, 1, 2).astype(np.float32)
-
-    def _on_patch(self, values: HostArray) -> HostArray:
-        patches = np.zeros((*values.shape[:-1], PATCH_PX**2), np.float32)
-        patches[..., flat_indices(self.points, PATCH_PX)] = values
-        return patches
 
     def blur(self, width_px: float) -> HostArray:
         """(functions,): what a Gaussian of this width does to each coefficient."""
