@@ -13,7 +13,7 @@ import numpy as np
 
 from relion_racer.centring.learning.averages import common_profile
 from relion_racer.centring.learning.centres import as_one_point
-from relion_racer.centring.learning.em import EM, Iteration
+from relion_racer.centring.learning.em import EM, LEAST_GAIN, Iteration
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
 from relion_racer.centring.learning.sizing.extent import rough_centres
@@ -65,9 +65,10 @@ def fit_volume(sample: Sample) -> Initial:
     ice_prior = max(_FIRST_ICE_PRIOR, profile.mixture.ice_prior)
     mixture = Mixture.even(profile.mixture.references + volume.references(), prior, ice_prior)
     em, shortfall = EM(sample, replace(mixture, noise_inflation=_COLDEST), profile.rng, volume), 2.0
+    cold_llrs: list[float] = []
     choice_llr = np.log(VIEWS * ROTATIONS)  # what a match pays for its pose, at any temperature
     for number in range(1, 2 * _ITERATIONS + 1):
-        if number > _ITERATIONS and shortfall <= 1:
+        if (number > _ITERATIONS and shortfall <= 1) or _is_flat(cold_llrs):
             break
         windows = int(np.clip(USUAL_WINDOWS / FOLDS * shortfall, FEW_WINDOWS, USUAL_WINDOWS))
         is_scarce = sample.size < min(windows, 2 * FEW_WINDOWS)
@@ -76,10 +77,16 @@ def fit_volume(sample: Sample) -> Initial:
             em = kept_centred(em)
         llr, temperature = max(1.0, float(em.llr.mean())), em.mixture.noise_inflation
         shortfall = HIGH_SNR_LLR / max(1.0, (llr + choice_llr) * temperature / _COLDEST - choice_llr)
+        cold_llrs = [*cold_llrs, float(em.llr.mean())] if temperature == _COLDEST else []
         temperature *= (llr / (_FIRST_LLR + number)) ** 0.4  # a damped step
         em = em.at_temperature(max(_COLDEST, temperature))
     em = em.at_temperature(1.0).iterated(Iteration(2 * FEW_WINDOWS)).iterated(Iteration(sample.size))
     return Initial(em.maximised(), shortfall)
+
+
+def _is_flat(llrs: list[float]) -> bool:
+    """Whether the last four iterations gained nothing on the four before. Fewer would end a slow climb."""
+    return len(llrs) >= 2 * FOLDS and sum(llrs[-FOLDS:]) < (1 + LEAST_GAIN) * sum(llrs[-2 * FOLDS : -FOLDS])
 
 
 def refine(initial: Initial) -> EM:

@@ -29,7 +29,7 @@ from relion_racer.centring.matching.steerable import basis
 
 _ICE_PRIORS = (0.02, 0.8)
 """At either end, windows of the rarer kind must still be able to show themselves."""
-_LEAST_GAIN = 0.03  # of the LLR: a richer model centres with more noise, and must make up for that
+LEAST_GAIN = 0.03  # of the LLR: a richer model centres with more noise, and must make up for that
 _EVERY_SHIFT = Breadth(64, 4, 1, 1)  # a faint profile fits a little at most shifts, and has no detail
 
 
@@ -127,7 +127,7 @@ def is_better(model: EM | list[EM], rival: EM | list[EM]) -> bool:
     """Whether a model gains enough in the paired held-out LLRs (eq. 10). In a list, each has a part of the sample."""
     (numbers, llrs), (rival_numbers, rival_llrs) = (_llrs(x if isinstance(x, list) else [x]) for x in (model, rival))
     _, own, others = np.intersect1d(numbers, rival_numbers, return_indices=True)
-    return priors.stands_out(llrs[own] - rival_llrs[others] - _LEAST_GAIN * max(0, rival_llrs.mean()))
+    return priors.stands_out(llrs[own] - rival_llrs[others] - LEAST_GAIN * max(0, rival_llrs.mean()))
 
 
 def _llrs(parts: list[EM]) -> tuple[HostArray, HostArray]:
