@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,3 +42,13 @@ class Windows(NamedTuple):
         firsts = np.cumsum([0, *(len(part.ctfs) for part in parts)])
         renumbered = [part._replace(ctf_numbers=part.ctf_numbers + firsts[n]) for n, part in enumerate(parts)]
         return Windows(*map(np.concatenate, zip(*renumbered, strict=True)))
+
+
+class Cut(NamedTuple):
+    """The host windows of a sample, and where they come from."""
+
+    windows: Windows
+    places_px: HostArray
+    """(n, 3): the number of each pick's micrograph, and its row and column there. NaN if that is unknown."""
+    again: Callable[[HostArray, HostArray, int], Windows]
+    """Cuts the windows with these rising numbers again, moved by these (n, 2) shifts, and with this side."""

@@ -54,9 +54,9 @@ def _survey_at(angpix: float, parts: Sequence[PickedImage], team: Team) -> Look:
 
 
 def _rings(angpix: float, part: PickedImage) -> Rings | None:
-    windows = cut_sample(angpix, SIDE_PX, part)
+    found = cut_sample(angpix, SIDE_PX, part)
     area_px2 = np.prod(np.ptp(part.positions_px, axis=0) * part.file_angpix / angpix + SIDE_PX / 4)
-    return None if windows is None else measure_rings(windows, area_px2 if part.indices is None else np.inf)
+    return None if found is None else measure_rings(found[1], area_px2 if part.indices is None else np.inf)
 
 
 def why_no_signal(parts: Sequence[PickedImage], team: Team) -> Finding:

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import ceil
 
 import numpy as np
 
+from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.errors import UnreadableImageError
 from relion_racer.execution.team import Team
 from relion_racer.images.picked import PickedImage
-from relion_racer.windows import Windows
+from relion_racer.windows import Cut, Windows
 
 SAMPLED_IMAGES = 64
 """No handful of bad micrographs can rule a sample from so many, and reading a strip of each is still quick."""
@@ -42,14 +43,18 @@ def choose_sample(
     return chosen
 
 
-def cut_sample(angpix: float, side_px: int, part: PickedImage) -> Windows | None:
-    """A task for a team: the windows of an image, if it has any."""
+def cut_sample(angpix: float, side_px: int, part: PickedImage) -> tuple[PickedImage, Windows] | None:
+    """A task for a team: those picks of an image that have windows, if any do, and their windows."""
     try:
         loaded = part.strip(angpix * side_px / 2).load(angpix)
     except UnreadableImageError:
         return None  # it is reported or skipped when it is centred
     rows = np.flatnonzero(~loaded.blank)
-    return loaded.windows(rows, side_px) if len(rows) else None
+    return (part.subset(rows), loaded.windows(rows, side_px)) if len(rows) else None
+
+
+def _cut_again(angpix: float, side_px: int, part: PickedImage) -> Windows:
+    return part.strip(angpix * side_px / 2).load(angpix).windows(np.arange(len(part)), side_px)
 
 
 @dataclass
@@ -67,18 +72,11 @@ class Supply:
     """For each pixel size that was supplied, what tells an image with particles from one without."""
     _parts: dict[int, list[PickedImage]] = field(default_factory=dict)
 
-    def __call__(self, count: int, angpix: float, side_px: int) -> Windows:
+    def __call__(self, count: int, angpix: float, side_px: int) -> Cut:
         """About `count` windows, or as many as there are."""
-        found = self._of_each_image(count, angpix, side_px)
-        self.signal_tests[angpix] = SignalTest.of(found, self.disc_angst / angpix, self.contrast)
-        return Windows.joined(found)
-
-    def _of_each_image(self, count: int, angpix: float, side_px: int) -> list[Windows]:
-        count, cut = min(count, total := sum(map(len, self.images))), partial(cut_sample, angpix, side_px)
+        count = min(count, total := sum(map(len, self.images)))
         if count in self._parts:
-            found = [windows for windows in self.team.map(cut, self._parts[count]) if windows is not None]
-            if len(found) < len(self._parts[count]):
-                raise UnreadableImageError("an image that was sampled can no longer be read. Restore the file")
+            found = self.team.map(partial(_cut_again, angpix, side_px), self._parts[count])
         else:
             self._parts[count], found = self._with_particles(count, 1, angpix, side_px)
             if 0 < 2 * (kept := sum(map(len, self._parts[count]))) < count < total:
@@ -86,15 +84,34 @@ class Supply:
                 self._parts[count], found = self._with_particles(count, growth, angpix, side_px)
         if not found:
             raise UnreadableImageError(f"{self.images[0].file.path} can no longer be read. Restore the file")
-        return found
+        self.signal_tests[angpix] = SignalTest.of(found, self.disc_angst / angpix, self.contrast)
+        parts = self._parts[count]
+        places_px = np.concatenate([_places_angst(*numbered) for numbered in enumerate(parts)]) / [1, angpix, angpix]
+        return Cut(Windows.joined(found), places_px, partial(self._moved, parts, angpix))
+
+    def _moved(
+        self, parts: list[PickedImage], angpix: float, numbers: HostArray, shifts_px: HostArray, side_px: int
+    ) -> Windows:
+        firsts, moved = np.cumsum([0, *map(len, parts)]), []
+        for part, first in zip(parts, firsts, strict=False):
+            if (own := (numbers >= first) & (numbers < first + len(part))).any():
+                some = part.subset(numbers[own] - first)
+                moved.append(replace(some, positions_px=some.positions_px + shifts_px[own] * angpix / some.file_angpix))
+        return Windows.joined(self.team.map(partial(_cut_again, angpix, side_px), moved))
 
     def _with_particles(
         self, count: int, growth: float, angpix: float, side_px: int
     ) -> tuple[list[PickedImage], list[Windows]]:
         chosen = choose_sample(self.images, round(growth * count), round(growth * SAMPLED_IMAGES))
         cut = self.team.map(partial(cut_sample, angpix, side_px), list(chosen.values()))
-        found = {index: windows for index, windows in zip(chosen, cut, strict=True) if windows is not None}
+        found = {index: pair for index, pair in zip(chosen, cut, strict=True) if pair is not None}
         self.used |= {self.images[index].digest: len(chosen[index]) for index in found}
-        test = SignalTest.of(list(found.values()), self.disc_angst / angpix, self.contrast)
-        kept = [index for index in found if not (test and test.finds_nothing(found[index]))]
-        return [chosen[index] for index in kept], [found[index] for index in kept]
+        test = SignalTest.of([windows for _, windows in found.values()], self.disc_angst / angpix, self.contrast)
+        kept = [pair for pair in found.values() if not (test and test.finds_nothing(pair[1]))]
+        return [part for part, _ in kept], [windows for _, windows in kept]
+
+
+def _places_angst(number: int, part: PickedImage) -> HostArray:
+    if part.indices is None:
+        return np.column_stack([np.full(len(part), number), part.positions_px * part.file_angpix])
+    return np.full((len(part), 3), np.nan) if part.places_angst is None else part.places_angst

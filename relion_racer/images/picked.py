@@ -34,24 +34,26 @@ class PickedImage:
     """(n,) of `CTF_DTYPE`."""
     treatment: Literal["raw", "flipped", "premultiplied"] = "raw"
     """What has already been done about the CTF."""
+    places_angst: HostArray | None = None
+    """(n, 3) for boxes whose coordinates can be believed: the micrograph's number, and the pick's row and column."""
 
     def __len__(self) -> int:
         return len(self.positions_px)
 
     def subset(self, rows: HostArray) -> PickedImage:
         """The same image with some of its picks."""
-        indices, ctf = (None if column is None else column[rows] for column in (self.indices, self.ctf))
-        return replace(self, positions_px=self.positions_px[rows], indices=indices, ctf=ctf)
+        indices, ctf, places = (None if x is None else x[rows] for x in (self.indices, self.ctf, self.places_angst))
+        return replace(self, positions_px=self.positions_px[rows], indices=indices, ctf=ctf, places_angst=places)
 
     def spread(self, count: int) -> PickedImage:
         """The same image with at most `count` of its picks, evenly spread."""
         return self.subset(np.arange(min(count, len(self))) * len(self) // max(1, min(count, len(self))))
 
     def neighbours(self, count: int, place: float) -> PickedImage:
-        """At most `count` picks: on a micrograph the distinct ones of a strip, at `place` between 0 and 1."""
-        if self.indices is not None:
+        """At most `count` picks: if their places are known, the distinct ones of a strip at `place` from 0 to 1."""
+        if (places := self.positions_px if self.indices is None else self.places_angst) is None:
             return self.spread(count)
-        distinct = np.unique(self.positions_px, axis=0, return_index=True)[1]  # in order of their rows
+        distinct = np.unique(places, axis=0, return_index=True)[1]  # in order of their rows
         first = round(place * max(0, len(distinct) - count))
         return self.subset(distinct[first : first + count])
 
@@ -60,6 +62,7 @@ class PickedImage:
         if self.indices is not None:
             return self
         rows_px, margin_px = self.positions_px[:, 0], 1.2 * margin_angst / self.file_angpix  # resampling reads beyond
+        rows_px = np.clip(rows_px, 0, self.file.shape[0] - 1)
         first = max(0, int(rows_px.min() - margin_px))
         file = self.file.strip(first, min(self.file.shape[0], int(rows_px.max() + margin_px) + 1) - first)
         return replace(self, file=file, positions_px=self.positions_px - [first, 0])

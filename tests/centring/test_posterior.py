@@ -7,9 +7,9 @@ import pytest
 from scipy import optimize, special
 
 from relion_racer.centring.learning.alignment import DRAWS, align
-from relion_racer.centring.matching.estimate import _geometric_median
 from relion_racer.centring.matching.frost import FrostFilter
 from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.centring.matching.median import geometric_median
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.poses import ROTATIONS
 from relion_racer.centring.matching.posterior import CHANCES, NARROW, WIDE, Breadth
@@ -155,7 +155,7 @@ def test_the_geometric_median_has_the_least_mean_distance():
     points_px[0] = 25  # it drags the mean, and not the median
     cloud_px = points_px[:, None] + rng.normal(0, 0.5**0.5, (9, 4000, 2)) @ [1, 1j]
     best = optimize.minimize(lambda x: masses @ np.abs(cloud_px - complex(*x)).mean(axis=1), [0, 0])
-    median_px, distances_px = _geometric_median(points_px[None], masses[None], np.ones((1, 9)))
+    median_px, distances_px = geometric_median(points_px[None], masses[None], np.ones((1, 9)))
     found, of_the_mean = (masses @ np.abs(cloud_px - x).mean(axis=1) for x in (median_px[0], masses @ points_px))
     assert found < 1.02 * best.fun < 0.9 * of_the_mean
     assert masses @ distances_px[0] == pytest.approx(best.fun, rel=0.03)

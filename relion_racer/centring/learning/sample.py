@@ -17,7 +17,7 @@ from relion_racer.centring.matching.posterior import NARROW, Breadth
 from relion_racer.centring.matching.search import Search
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import Whitened, Whitener, Whitening, measure_whitening
-from relion_racer.windows import Windows
+from relion_racer.windows import Cut, Windows
 
 FOLDS = 4
 """Each is dealt runs of neighbouring windows. Overlapping ones in different folds would not be held out."""
@@ -47,10 +47,10 @@ class Sample:
     """The host windows with these `numbers`, brought to a device. Any first few of each fold are a fair sample."""
 
     def __init__(
-        self, windows: Windows, numbers: HostArray, noise: Whitening | int, geometry: Geometry, context: DeviceContext
+        self, cut: Cut, numbers: HostArray, noise: Whitening | int, geometry: Geometry, context: DeviceContext
     ) -> None:
         """`noise` is measured here if it is only the sign of the contrast."""
-        self.size, self.geometry, self.context, self._windows = len(numbers), geometry, context, windows
+        self.size, self.geometry, self.context, self.cut, windows = len(numbers), geometry, context, cut, cut.windows
         self.left_out = windows.size - self.size
         few = windows.take(numbers[:: -(-self.size // FEW_WINDOWS)])
         self.whitening = noise if isinstance(noise, Whitening) else measure_whitening(few, noise, geometry)
@@ -110,7 +110,7 @@ class Sample:
     def part(self, chosen: HostArray | slice, context: DeviceContext | None = None) -> Sample:
         """The windows that are chosen among `numbers`, here or on another device."""
         numbers = np.sort(self.numbers[chosen])
-        return Sample(self._windows, numbers, self.whitening, self.geometry, context or self.context)
+        return Sample(self.cut, numbers, self.whitening, self.geometry, context or self.context)
 
     def _density(self, windows: Windows, rows: slice) -> Array:
         pixels, offsets_px, ctfs, ctf_numbers = windows

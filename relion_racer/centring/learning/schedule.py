@@ -20,7 +20,7 @@ from relion_racer.centring.matching.model import Model, joined
 from relion_racer.centring.matching.posterior import SURE_LLR, WIDE
 from relion_racer.centring.matching.whitening import shows_no_frost
 from relion_racer.initial_model import InitialModel
-from relion_racer.windows import Windows
+from relion_racer.windows import Cut
 
 LearnedMethod = Literal["auto", "classes", "profile"]
 
@@ -55,7 +55,7 @@ class Trained(NamedTuple):
 class Trainer:
     """Trains on what `supply(count, angpix, side_px)` cuts. A count must give the same picks on every grid."""
 
-    supply: Callable[[int, float, int], Windows]
+    supply: Callable[[int, float, int], Cut]
     contrast: int
     cpu: DeviceContext
     """For all iterations but the last. They magnify rounding errors, so the result would depend on the device."""
@@ -89,9 +89,9 @@ class Trainer:
 
     def _sample(self, count: int, angpix: float, range_px: float, *, may_hold_frost: bool = True) -> Sample:
         geometry = Geometry(min(self.max_shift_angst / angpix, DIAMETER_PX) if self.max_shift_angst else range_px)
-        windows = self.supply(count, angpix, geometry.side_px)
+        windows = (cut := self.supply(count, angpix, geometry.side_px)).windows
         is_clean = shows_no_frost(windows, geometry, self.cpu.map) if may_hold_frost else np.ones(windows.size, bool)
-        return Sample(windows, np.flatnonzero(is_clean), self.contrast, geometry, self.cpu)
+        return Sample(cut, np.flatnonzero(is_clean), self.contrast, geometry, self.cpu)
 
     def measure_diameter_angst(self, angpix: float) -> float:
         """By the search for the size alone, starting on this grid."""

@@ -10,6 +10,7 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
 from relion_racer.centring.matching.frost import FrostFilter
 from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
+from relion_racer.centring.matching.median import geometric_median
 from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Model
 from relion_racer.centring.matching.posterior import (
     NARROW,
@@ -35,7 +36,6 @@ _BENEFIT_OF_DOUBT_LLR = math.log(3)
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only at three to one on junk."""
 _NEIGHBOUR_PX = DIAMETER_PX / 4
 """Half of the least gap between two particles. After a shorter shift, no other can be nearer to the pick."""
-_MEDIAN_STEPS = 3  # the mean distance is then within 2% of its least
 
 
 class Estimates(NamedTuple):
@@ -165,7 +165,7 @@ class Estimator:
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
         centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._shrunk_px, unmatched.shape)], axis=1)
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
-        median_px, distances_px = _geometric_median(centres_px, masses, blurs_px2)
+        median_px, distances_px = geometric_median(centres_px, masses, blurs_px2)
         uncertainties_px = (masses * distances_px).sum(axis=1)
 
         best = gather_each(classes, places[0])[:, 0]
@@ -181,16 +181,3 @@ def _tempered(posterior: Posterior) -> Array:
     wanted = found ** ((1 + xp.maximum(posterior.log_odds - SURE_LLR, 0) / _MISMATCH_LLR) ** -0.5)[:, None]
     wanted *= (found.sum(axis=1) / wanted.sum(axis=1))[:, None]
     return posterior.weights * (wanted / found)[:, :, None]
-
-
-def _geometric_median(points_px: Array, masses: Array, blurs_px2: Array) -> tuple[Array, Array]:
-    """By Weiszfeld's steps, for (n, m) complex points that are round Gaussians; and their distances from it."""
-    xp = namespace(masses)
-    across, down = xp.ascontiguousarray(points_px.real), xp.ascontiguousarray(points_px.imag)
-    pulls, floors_px2 = masses, np.float32(np.pi / 4) * blurs_px2
-    for _ in range(1 + _MEDIAN_STEPS):
-        x, y = ((pulls * along).sum(axis=1) / pulls.sum(axis=1) for along in (across, down))
-        # The mean length of a Gaussian vector: exact at either extreme, and within 3% between.
-        distances_px = xp.sqrt((across - x[:, None]) ** 2 + (down - y[:, None]) ** 2 + floors_px2)
-        pulls = masses / distances_px
-    return x + np.complex64(1j) * y, distances_px

@@ -124,6 +124,10 @@ class Geometry:
         return np.interp(self.frequencies, self.ring_frequencies, ring_values)
 
 
+WHOLE_PARTICLE = Geometry(0.49 * DIAMETER_PX)
+"""For a pick that may lie anywhere on its particle."""
+
+
 def patches_at(pixels: Array, cells: Array, geometry: Geometry) -> Array:
     """The reference's square cut from (n, side, side) windows at the candidate shifts `cells`, as (n, s, pixels)."""
     corners_px = constant(pixels, geometry.corners_px)[cells]

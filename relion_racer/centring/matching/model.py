@@ -41,6 +41,11 @@ class PickPrior:
         """For a pick that tells nothing but that it lies on its particle: a width of a quarter of the diameter."""
         return PickPrior(0j, np.eye(len(PRIOR_WIDTHS_PX))[np.abs(PRIOR_WIDTHS_PX - DIAMETER_PX / 4).argmin()])
 
+    @staticmethod
+    def uniform() -> PickPrior:
+        """The widest Gaussian, which hardly falls within the range of a search."""
+        return PickPrior(0j, np.eye(len(PRIOR_WIDTHS_PX))[-1])
+
     def toward(self, other: PickPrior, share: float) -> PickPrior:
         """With this share of the other's widths."""
         return PickPrior(self.mean_px, self.weights + share * (other.weights - self.weights))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -52,6 +52,12 @@ class Whitening:
     """1 if protein is white, -1 if it is dark."""
     structural_share: float = 0.0
     """Of the power: what comes from the specimen and so carries each window's CTF. The rest is shot noise."""
+
+    def on(self, geometry: Geometry) -> Whitening:
+        """On the rings of another size of window."""
+        own = np.arange(len(self.power)) / (2 * len(self.power))
+        power, ctf_power = (np.interp(geometry.ring_frequencies, own, x) for x in (self.power, self.ctf_power))
+        return replace(self, power=power, ctf_power=ctf_power)
 
     def relative_power(self, ctf2_weights: Array) -> Array:
         """The noise of a window over the mean one, where its squared CTF is so many times the mean (eq. 2)."""

@@ -1,0 +1,77 @@
+"""Judge a model by what is true of any particle, and not by its own likelihood (model.md, section 4).
+
+The likelihood rises as a model takes in neighbours or frost. But particles do not overlap, a picker picks each once
+or twice, and a pick that is displaced finds its way back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.em import EM
+from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
+from relion_racer.centring.matching.geometry import DIAMETER_PX, WHOLE_PARTICLE, as_rows_and_columns
+from relion_racer.centring.matching.median import geometric_median
+from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, PickPrior
+from relion_racer.centring.matching.posterior import NARROW
+from relion_racer.centring.matching.search import Search
+from relion_racer.centring.matching.whitening import Whitened, Whitener
+from relion_racer.checks import Checks
+
+_DISPLACEMENT_PX = 0.35 * DIAMETER_PX  # still on the particle, and nearer to it than to a neighbour
+_SAME_PX = 0.1 * DIAMETER_PX  # three times the error of a good model
+_CONTACT_PX = 0.55 * DIAMETER_PX  # two long particles side by side
+
+
+def check(em: EM) -> Checks:
+    """Of any profile or volume. Each window meets references that it did not help to build."""
+    sample, cut = em.sample, em.sample.cut
+    mixtures = [em.maximised([em.folds[n] for n in range(FOLDS) if n != fold]).mixture for fold in range(FOLDS)]
+    batches = [sample.batches(fold, sample.size) for fold in range(FOLDS)]
+    found = [
+        [_centres_px(search, batch.whitened) for batch in own]
+        for own, search in zip(
+            batches, (Search(x, sample.geometry, sample.context.like) for x in mixtures), strict=True
+        )
+    ]
+    folds = np.repeat(np.arange(FOLDS), [sum(map(len, parts)) for parts in found])
+    centres_px = np.concatenate([part for parts in found for part in parts])
+    is_particle = np.isfinite(centres_px)
+    numbers, folds, centres_px = sample.numbers[is_particle], folds[is_particle], centres_px[is_particle]
+    if not len(numbers):
+        return Checks(0.0, 0.0, 1.0)
+
+    some = np.argsort(numbers)[:: -(-len(numbers) // FEW_WINDOWS)]
+    displacements_px = _DISPLACEMENT_PX * np.exp(2j * np.pi * np.random.default_rng(0).random(len(some)))
+    windows = cut.again(numbers[some], as_rows_and_columns(centres_px[some] + displacements_px), WHOLE_PARTICLE.side_px)
+    whitened, returned = Whitener(sample.whitening.on(WHOLE_PARTICLE), WHOLE_PARTICLE)(windows), 0
+    for fold, mixture in enumerate(mixtures):
+        search = Search(replace(mixture, prior=PickPrior.uniform()), WHOLE_PARTICLE, whitened.pixels)
+        rows = np.flatnonzero(folds[some] == fold)
+        returned += int((np.abs(_centres_px(search, whitened.take(rows)) + displacements_px[rows]) < _SAME_PX).sum())
+    places_px = cut.places_px[numbers] + np.pad(as_rows_and_columns(centres_px), [(0, 0), (1, 0)])
+    return Checks(returned / len(some), *crowding(places_px))
+
+
+def crowding(places_px: HostArray) -> tuple[float, float]:
+    """The share of distinct centres that overlap another, and the picks on each; from (n, 3) places, NaN if unknown."""
+    from scipy.spatial import KDTree  # slow to import
+
+    places_px = places_px[np.isfinite(places_px).all(axis=1)] * [2 * _CONTACT_PX, 1, 1]  # keeps the images apart
+    if not len(places_px):
+        return 0.0, 1.0
+    tree = KDTree(places_px)
+    same, near = (tree.query_ball_point(places_px, x, return_length=True) for x in (1.5 * _SAME_PX, _CONTACT_PX))
+    return float(np.mean(near > same)), float(np.mean(same))
+
+
+def _centres_px(search: Search, windows: Whitened) -> HostArray:
+    """Complex, and NaN where ice is likelier."""
+    if not len(windows.pixels):
+        return np.zeros(0, complex)
+    posterior = search.posterior(windows, NARROW)
+    centres_px = geometric_median(search.geometry.shifts, posterior.over_shifts(), 2 * PIXEL_VARIANCE_PX2)[0]
+    return np.where(posterior.log_odds > 0, centres_px, np.nan)
