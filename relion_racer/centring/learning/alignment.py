@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from relion_racer.arrays import Array, HostArray, all_to_host, constant
 from relion_racer.centring.matching.geometry import Geometry, patches_at
 from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.posterior import Posterior, presence
+from relion_racer.centring.matching.posterior import Posterior
 from relion_racer.centring.matching.steerable import as_complex, as_real, basis, ring_interpolation
 from relion_racer.centring.matching.whitening import Whitened
 
@@ -82,7 +83,7 @@ def align(
     aligned = Aligned(
         classes,
         layout.mirrored[pose],
-        presence(log_odds).repeat(DRAWS) / DRAWS,
+        expit(log_odds).repeat(DRAWS) / DRAWS,
         contrasts * white,
         contrasts * unwhitened[0] if unwhitened else white[:, :0],
         squares * weights,

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import expit
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.alignment import Marginals
 from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.centring.matching.model import PickPrior
-from relion_racer.centring.matching.posterior import presence
 
 SIGNIFICANT = 2.0
 """In standard errors: what stands out less is put down to chance."""
@@ -39,7 +39,7 @@ def fit_kinds(*llrs: HostArray) -> HostArray:
 
 def fit_contrast_spread(marginals: Marginals) -> float:
     """The deviation τ of the contrast: a correlation with a reference of energy E has the variance E + τ²E²."""
-    present, correlations, energies = presence(marginals.log_odds), marginals.correlations, marginals.energies
+    present, correlations, energies = expit(marginals.log_odds), marginals.correlations, marginals.energies
     deviations = correlations - energies * (present @ correlations) / (present @ energies + 1e-9)
     variance = present @ (deviations**2 - energies) / (present @ energies**2 + 1e-9)
     return min(_WIDEST_CONTRAST, float(np.sqrt(max(0.0, variance))))
@@ -47,7 +47,7 @@ def fit_contrast_spread(marginals: Marginals) -> float:
 
 def fit_offset_prior(marginals: Marginals, old: PickPrior, geometry: Geometry) -> PickPrior:
     """The distribution of the shifts, deconvolved from posteriors that were found under the `old` one."""
-    present = presence(marginals.log_odds)
+    present = expit(marginals.log_odds)
     histogram, total = present @ marginals.offsets, present.sum() + 1
     mean_px = histogram @ geometry.shifts / total
     chance_px2 = histogram @ np.abs(geometry.shifts - mean_px) ** 2 / total**2
@@ -64,7 +64,7 @@ def narrowest_prior(marginals: Marginals, old: PickPrior, geometry: Geometry) ->
 
     Too narrow a prior forgoes some of the gain, but too wide a one spoils good picks. Many windows leave no choice.
     """
-    fitted, present = fit_offset_prior(marginals, old, geometry), presence(marginals.log_odds)[:, None]
+    fitted, present = fit_offset_prior(marginals, old, geometry)(marginals.log_odds)[:, None]
     changes = fitted.components(geometry.shifts) / old.probabilities(geometry.shifts)
     places = np.arange(len(old.weights))
     candidates = [

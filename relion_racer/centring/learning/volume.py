@@ -55,6 +55,8 @@ class Volume:
         `sums` are (views, functions) whitened coefficients, and `weights` their summed CTF² weights.
         The power that it expects of each function is what the sums show beyond their noise.
         """
+        from scipy.sparse import linalg  # slow to import
+
         views, volume = self.views, self.coefficients
         precisions = views.precisions(weights)
         gradient = views.back_project(sums - weights * self.references())
@@ -64,13 +66,13 @@ class Volume:
         scaling = (views.valid / (precisions[:, :, None] + damping)).astype(np.float32)
         damping = damping.astype(np.float32)
 
-        residual = gradient - damping * volume
-        direction = scaling * residual
-        size = np.vdot(residual, direction)
-        for _ in range(steps):
-            change = views.back_project(weights * views.project(direction)) + damping * direction
-            length = size / (np.vdot(direction, change) + 1e-30)
-            volume, residual = volume + length * direction, residual - length * change
-            before, size = size, np.vdot(residual, scaling * residual)
-            direction = scaling * residual + size / (before + 1e-30) * direction
-        return replace(self, coefficients=volume)
+        def normal(flat: HostArray) -> HostArray:
+            change = flat.reshape(volume.shape)
+            return np.ravel(views.back_project(weights * views.project(change)) + damping * change)
+
+        matrix, preconditioner = (
+            linalg.LinearOperator((volume.size,) * 2, apply, dtype=np.float32)
+            for apply in (normal, scaling.ravel().__mul__)
+        )
+        change = linalg.cg(matrix, np.ravel(gradient - damping * volume), maxiter=steps, M=preconditioner)[0]
+        return replace(self, coefficients=volume + change.reshape(volume.shape))

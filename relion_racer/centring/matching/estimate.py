@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
 from relion_racer.centring.matching.frost import FrostFilter
@@ -20,7 +21,6 @@ from relion_racer.centring.matching.posterior import (
     WIDEST,
     Breadth,
     Posterior,
-    presence,
 )
 from relion_racer.centring.matching.residuals import Residuals
 from relion_racer.centring.matching.search import Search
@@ -135,7 +135,7 @@ class Estimator:
             priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (first_px, second.shifts_px)
         )
         # Whichever is not meant is a neighbour, of which there is about one to a square diameter (eq. 15).
-        odds *= presence(self._model.mixture.llr(second.log_odds) - np.log(odds * DIAMETER_PX**2))
+        odds *= expit(self._model.mixture.llr(second.log_odds) - np.log(odds * DIAMETER_PX**2))
         odds *= gaps_px > 2 * _NEIGHBOUR_PX
         found.put(rows, second, odds > first_odds)
         found.uncertainties_px[rows] += gaps_px * np.minimum(odds, first_odds) / (odds + first_odds)
@@ -150,7 +150,7 @@ class Estimator:
         log_odds = posterior.log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
         # Junk has no centre to miss, so its share among the picks must not add to a particle's shift or error.
         is_particle = log_odds > -_BENEFIT_OF_DOUBT_LLR
-        present = xp.where(is_particle, np.float32(1), presence(log_odds + _BENEFIT_OF_DOUBT_LLR))
+        present = xp.where(is_particle, np.float32(1)(log_odds + _BENEFIT_OF_DOUBT_LLR))
         classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
         seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
