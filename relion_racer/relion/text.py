@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 import stat
 from collections.abc import Iterator
 from functools import partial
 
+import webencodings
+
 from relion_racer.errors import RacerError
 
 MAX_LINE_BYTES = 2**20
 MAX_FILE_BYTES = 8 * 2**30
+_KEEP_BYTES = "surrogateescape"
 
 # As in RELION, a quote or a hash counts only at the start of a field, and a quote closes only at its end.
 _FIELD = re.compile(rb"""(".*?"(?!\S)|'.*?'(?!\S)|[^\s#"']\S*)|(\#)|\S""")
@@ -26,12 +28,16 @@ def read_lines(path: str, strip: bytes | None = None) -> Iterator[tuple[int, byt
     number, rest = 1, b""
     for chunk in _chunks(path):
         if b"\0" in chunk:
-            kind = "a cryoSPARC .cs file" if chunk.startswith(b"\x93NUMPY") else "not a text file"
-            raise RacerError(f"{path} is {kind}, where a STAR file was expected. Export or restore it as one")
+            kind = (
+                "a cryoSPARC .cs file"
+                if chunk.startswith(b"\x93NUMPY")
+                else "not a text file in UTF-8 or marked UTF-16"
+            )
+            raise RacerError(f"{path} is {kind}, where a STAR file was expected", "Export or restore it as one")
         *lines, rest = (rest + chunk).splitlines(keepends=True) or [b""]
         if len(rest) > MAX_LINE_BYTES or max(map(len, lines), default=0) > MAX_LINE_BYTES:
             number += next(index for index, line in enumerate([*lines, rest]) if len(line) > MAX_LINE_BYTES)
-            raise RacerError(f"{path}, line {number}, is longer than the limit of 1 MB. Check that it is a STAR file")
+            raise RacerError(f"{path}, line {number}, is longer than the limit of 1 MB", "Check that it is a STAR file")
         yield from enumerate((line.strip(strip) for line in lines) if strip else map(bytes.strip, lines), number)
         number += len(lines)
     yield number, rest.strip(strip)
@@ -42,30 +48,19 @@ def _chunks(path: str) -> Iterator[bytes]:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):  # opening a pipe could wait for ever
             kind = "a directory" if stat.S_ISDIR(status.st_mode) else "not a regular file"
-            raise RacerError(f"{path} is {kind}, where a STAR file was expected. Name the file itself")
+            raise RacerError(f"{path} is {kind}, where a STAR file was expected", "Name the file itself")
         if status.st_size > MAX_FILE_BYTES:
-            raise RacerError(f"{path} is larger than the limit of 8 GB. Split it with a Subset selection job")
+            raise RacerError(f"{path} is larger than the limit of 8 GB", "Split it with a Subset selection job")
         with open(path, "rb") as file:
-            head = file.read(4)
-            file.seek(len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0)
-            chunks = iter(partial(file.read, MAX_LINE_BYTES), b"")
-            encoding = _wide_encoding(head)
-            yield from (text.encode() for text in codecs.iterdecode(chunks, encoding)) if encoding else chunks
+            texts = webencodings.iter_decode(iter(partial(file.read, MAX_LINE_BYTES), b""), "utf-8", _KEEP_BYTES)[0]
+            yield from (text.encode(errors=_KEEP_BYTES) for text in texts)
     except UnicodeError as error:
-        raise RacerError(f"{path} is damaged UTF-16 or UTF-32 text. Save it as UTF-8") from error
+        raise RacerError(f"{path} is damaged UTF-16 text", "Save it as UTF-8") from error
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise RacerError(
-            f"{path} cannot be read ({cause}). Check its name, and run from the project directory"
+            f"{path} cannot be read ({cause})", "Check its name, and run from the project directory"
         ) from error
-
-
-def _wide_encoding(head: bytes) -> str | None:
-    if head in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    return {b"x\0x\0": "utf-16-le", b"\0x\0x": "utf-16-be"}.get(re.sub(rb"[^\0]", b"x", head))
 
 
 def is_plain(text: bytes) -> bool:
@@ -100,4 +95,4 @@ def as_field(value: object) -> bytes:
     for quote in (b'"', b"'") if b'"' not in text else (b"'", b'"'):
         if not re.search(quote + rb"\s|[\r\n]", text):
             return quote + text + quote
-    raise RacerError(f"the name {value!r} cannot be written in a STAR file. Rename it without line breaks or quotes")
+    raise RacerError(f"the name {value!r} cannot be written in a STAR file", "Rename it without line breaks or quotes")
