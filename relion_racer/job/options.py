@@ -14,6 +14,8 @@ from relion_racer.engine.settings import Contrast, Method, Settings
 from relion_racer.errors import RacerError
 
 Source = Literal["auto", "micrographs", "stack"]
+Kind = Literal["path", "number", "switch", "choice", "text"]
+Group = Literal["Job", "Inputs", "Main", "Filters", "Advanced", "Compute"]
 
 _WORDS = {"yes": True, "true": True, "no": False, "false": False}
 _MAX_THREADS = 1024
@@ -30,6 +32,7 @@ class Inputs(NamedTuple):
     coord_scale: float | None = None
     ctf_phase_flipped: bool = False
     skip_bad: bool = False
+    move_refined: bool = False
 
     @property
     def path(self) -> str:
@@ -40,7 +43,8 @@ class Inputs(NamedTuple):
 class Filters(NamedTuple):
     """What may be set aside. True stands for a distance that follows from the diameter."""
 
-    remove_duplicates: float | bool = False
+    remove_duplicates: float | bool | None = None
+    """None is the default: yes, wherever the places are known."""
     remove_edge: float | bool = False
     max_uncertainty_angst: float | None = None
     skip_bad: bool = False
@@ -67,6 +71,8 @@ class Options(NamedTuple):
 class Option(NamedTuple):
     """One option, for the command line and for other front ends."""
 
+    group: Group
+    kind: Kind
     flag: str
     field: str
     parse: Callable[[str], Any]
@@ -79,7 +85,7 @@ class Option(NamedTuple):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise RacerError(message.removeprefix("argument ").replace(":", "", 1))
+        raise RacerError(message.removeprefix("argument ").replace(":", "", 1))  # it ends with the remedy
 
 
 def _length(text: str) -> float:
@@ -137,45 +143,50 @@ def _one_of(choices: Any) -> Callable[[str], str]:
     return choose
 
 
+def _path(group: Group, flag: str, label: str, text: str) -> Option:
+    return Option(group, "path", flag, flag, str, "DIR" if group == "Job" else "FILE", label, text)
+
+
 def _choice(flag: str, choices: Any, label: str, text: str) -> Option:
-    return Option(flag, flag, _one_of(choices), "|".join(get_args(choices)), label, text)
+    return Option("Advanced", "choice", flag, flag, _one_of(choices), "|".join(get_args(choices)), label, text)
 
 
-def _yes_or_no(flag: str, label: str, text: str) -> Option:
-    return Option(flag, flag, _switch, "yes|no", label, text, True)
+def _yes_or_no(group: Group, flag: str, label: str, text: str) -> Option:
+    return Option(group, "switch", flag, flag, _switch, "yes|no", label, text, True)
 
 
-def _distance(flag: str, label: str, text: str) -> Option:
-    return Option(flag, f"{flag}_angst", _length, "Å", label, text)
+def _distance(group: Group, flag: str, label: str, text: str) -> Option:
+    return Option(group, "number", flag, flag if "angpix" in flag else f"{flag}_angst", _length, "Å", label, text)
 
 
 def _filter(flag: str, label: str, text: str) -> Option:
-    return Option(flag, flag, _switch_or_length, "yes|no|Å", label, text, True)
+    return Option("Filters", "text", flag, flag, _switch_or_length, "yes|no|Å", label, text, True)
 
 
 OPTIONS = (
-    Option("o", "directory", str, "DIR", "Output", "the job's directory"),
-    Option("in_parts", "in_parts", str, "FILE", "Input particles", "particles to centre"),
-    Option("in_coords", "in_coords", str, "FILE", "Input picks", "a list of pick files, a suffix file or one table"),
-    Option("in_mics", "in_mics", str, "FILE", "Input micrographs", "the micrographs, with their pixel size and CTF"),
-    Option("diameter", "diameter_angst", _diameter, "Å", "Particle diameter", "a hint; by default it is measured"),
-    _yes_or_no("keep_diameter", "Keep that diameter", "use the given diameter as it is"),
+    _path("Job", "o", "Output", "the job's directory"),
+    _path("Inputs", "in_parts", "Input particles", "particles to centre"),
+    _path("Inputs", "in_coords", "Input picks", "a list of pick files, a suffix file or one table"),
+    _path("Inputs", "in_mics", "Input micrographs", "the micrographs, with their pixel size and CTF"),
+    _distance("Main", "diameter", "Particle diameter", "a hint; by default it is measured")._replace(parse=_diameter),
+    _yes_or_no("Main", "keep_diameter", "Keep that diameter", "use the given diameter as it is"),
     _choice("method", Method, "Method", "auto learns class averages or a profile; scm is the paper's estimator"),
-    _distance("max_shift", "Longest shift", "the longest move; by default as long as the picks need"),
+    _distance("Advanced", "max_shift", "Longest shift", "the longest move; by default as long as the picks need"),
+    _yes_or_no("Advanced", "move_refined", "Move refined particles", "centre the rows that have 3D angles too"),
     _choice("source", Source, "Images to use", "auto takes the micrographs if they match the stack"),
-    _yes_or_no("ctf_phase_flipped", "Phase-flipped", "the images are already phase-flipped"),
+    _yes_or_no("Advanced", "ctf_phase_flipped", "Phase-flipped", "the images are already phase-flipped"),
     _choice("contrast", Contrast, "Contrast", "whether protein is dark or white; auto finds it from the data"),
-    Option("angpix", "angpix", _length, "Å", "Pixel size", "the micrographs' pixel size, overriding the files"),
-    Option("coord_scale", "coord_scale", _factor, "N", "Scale of the picks", "multiply picks from binned images by N"),
-    _filter("remove_duplicates", "Remove duplicates", "set aside picks that end this close; yes is 0.25 diameters"),
+    _distance("Advanced", "angpix", "Pixel size", "the micrographs' pixel size, overriding the files"),
+    Option("Advanced", "number", "coord_scale", "coord_scale", _factor, "N", "Picks' scale", "the picker's binning"),
+    _filter("remove_duplicates", "Remove duplicates", "set aside picks that end this close; by default 0.25 diameters"),
     _filter("remove_edge", "Remove edge picks", "set aside picks that end this near the edge; yes is a radius"),
-    _yes_or_no("remove_junk", "Remove junk", "set aside picks that show ice, frost or carbon, and no particle"),
-    _distance("max_uncertainty", "Largest uncertainty", "set aside particles less certain than this"),
-    _yes_or_no("skip_bad", "Skip bad images", "set aside the particles of unreadable images"),
-    Option("j", "threads", _threads, "N", "Threads", "CPU threads; default 1"),
-    Option("gpu", "gpus", _gpus, "IDS", "GPUs", "insist on these GPUs, or on all; a colon separates ranks", ()),
-    _yes_or_no("cpu", "CPU only", "do not look for a GPU"),
-    Option("pipeline_control", "pipeline_control", str, "DIR", "", "accepted from RELION; markers always go to --o"),
+    _yes_or_no("Filters", "remove_junk", "Remove junk", "set aside picks that show ice, frost or carbon"),
+    _distance("Filters", "max_uncertainty", "Largest uncertainty", "set aside particles less certain than this"),
+    _yes_or_no("Filters", "skip_bad", "Skip bad images", "carry on past unreadable images and missing pick files"),
+    Option("Job", "number", "j", "threads", _threads, "N", "Threads", "CPU threads; default 1"),
+    Option("Compute", "text", "gpu", "gpus", _gpus, "IDS", "GPUs", "insist on these, or on all; colons part ranks", ()),
+    _yes_or_no("Compute", "cpu", "CPU only", "do not look for a GPU"),
+    _path("Job", "pipeline_control", "", "accepted from RELION; markers always go to --o"),
 )
 
 
@@ -189,8 +200,8 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
         add_help=False,
     )
-    for flag, field, kind, placeholder, _, text, bare in OPTIONS:
-        parser.add_argument(f"--{flag}", dest=field, type=kind, nargs="?", const=bare, metavar=placeholder, help=text)
+    for _, _, flag, field, parse, placeholder, _, text, bare in OPTIONS:
+        parser.add_argument(f"--{flag}", dest=field, type=parse, nargs="?", const=bare, metavar=placeholder, help=text)
     return parser
 
 
@@ -199,7 +210,7 @@ def named_directory(arguments: Sequence[str]) -> Path:
     parser = _Parser(allow_abbrev=False, add_help=False)
     parser.add_argument("--o", nargs="?")
     if not (name := parser.parse_known_args(arguments)[0].o):
-        raise RacerError("--o is missing. Give the job's directory, or see relion-racer --help")
+        raise RacerError("--o is missing", "Give the job's directory, or see relion-racer --help")
     return Path(name)
 
 
@@ -207,47 +218,51 @@ def parse_options(arguments: Sequence[str]) -> Options:
     """Parse and check. The last of a repeated option wins, since RELION appends the user's own."""
     parsed, unknown = build_parser().parse_known_args(arguments)
     if unknown:
-        raise RacerError(_explain_unknown(unknown[0]))
+        raise _unknown(unknown[0])
     values = {field: value for field, value in vars(parsed).items() if value not in (None, "")}
     if values.get("gpus") is False:
         values |= {"gpus": None, "cpu": True}
     groups: tuple[Any, ...] = (Inputs, Settings, Filters, Devices)
     options = Options(*(group(**{x: values[x] for x in group.__annotations__ if x in values}) for group in groups))
-    for wrong, message in _conflicts(options):
+    for wrong, cause, remedy in _conflicts(options):
         if wrong:
-            raise RacerError(message)
+            raise RacerError(cause, remedy)
     return options
 
 
-def _explain_unknown(word: str) -> str:
+def _unknown(word: str) -> RacerError:
     if not word.startswith("-"):
-        return f"'{word}' belongs to no option. Put quotes around a value with spaces, and type lengths without a unit"
+        remedy = "Put quotes around a value with spaces, and type lengths without a unit"
+        return RacerError(f"'{word}' belongs to no option", remedy)
     name = word.partition("=")[0].lstrip("-")
     if name in ("in_movies", "in_3dref", "in_mask"):
-        return f"{word} is not used by this job. Leave that input field empty"
+        return RacerError(f"{word} is not used by this job", "Leave that input field empty")
     nearest = difflib.get_close_matches(name.lower(), [option.flag for option in OPTIONS], 1, 0)[0]
-    return f"{word} is not an option. The nearest is --{nearest}; in the GUI, type labels without dashes"
+    return RacerError(f"{word} is not an option", f"The nearest is --{nearest}; in the GUI, type labels without dashes")
 
 
-def _conflicts(options: Options) -> list[tuple[object, str]]:
+def _conflicts(options: Options) -> list[tuple[object, str, str]]:
     o, settings, filters, devices = options
     return [
-        (not o.in_parts and not o.in_coords, "there is no input. Give --in_parts, or --in_coords with --in_mics"),
-        (o.in_parts and o.in_coords, "--in_parts and --in_coords are both given. Leave one of them empty"),
-        (o.in_coords and not o.in_mics, "--in_coords needs the micrographs that were picked. Give them as --in_mics"),
-        (o.in_coords and o.source == "stack", "--source stack needs particles. Give --in_parts, or drop --source"),
-        (settings.keep_diameter and not settings.diameter_angst, "--keep_diameter needs --diameter. Give it in Å"),
-        (devices.cpu and devices.gpus is not None, "--cpu and --gpu are both given. Keep one of them"),
+        (not o.in_parts and not o.in_coords, "there is no input", "Give --in_parts, or --in_coords with --in_mics"),
+        (o.in_parts and o.in_coords, "--in_parts and --in_coords are both given", "Leave one of them empty"),
+        (o.in_coords and not o.in_mics, "--in_coords needs the micrographs that were picked", "Give them as --in_mics"),
+        (o.in_coords and o.source == "stack", "--source stack needs particles", "Give --in_parts, or drop --source"),
+        (settings.keep_diameter and not settings.diameter_angst, "--keep_diameter needs --diameter", "Give it in Å"),
+        (devices.cpu and devices.gpus is not None, "--cpu and --gpu are both given", "Keep one of them"),
         (
             settings.method == "scm" and filters.max_uncertainty_angst,
-            "--max_uncertainty needs uncertainties, which --method scm does not give. Use another method",
+            "--max_uncertainty needs uncertainties, which --method scm does not give",
+            "Use another method",
         ),
         (
             settings.method == "scm" and filters.remove_junk,
-            "--remove_junk needs a model of the particles, which --method scm does not learn. Use another method",
+            "--remove_junk needs a model of the particles, which --method scm does not learn",
+            "Use another method",
         ),
         (
             (settings.max_shift_angst or 0) > (settings.diameter_angst or math.inf),
-            f"--max_shift {settings.max_shift_angst} Å is more than the diameter, and would reach others. Lower it",
+            f"--max_shift {settings.max_shift_angst} Å is more than the diameter, and would reach others",
+            "Lower it",
         ),
     ]

@@ -8,15 +8,8 @@ from pipeliner import job_options
 
 from relion_racer.job.options import OPTIONS, Option
 
-_ELSEWHERE = ("o", "in_parts", "in_coords", "in_mics", "j", "pipeline_control")
-_GROUPS = {
-    "Main": ("diameter", "keep_diameter"),
-    "Filters": ("remove_duplicates", "remove_edge", "max_uncertainty", "skip_bad"),
-    "Compute": ("gpu", "cpu"),
-}
-
 BY_FLAG = {option.flag: option for option in OPTIONS}
-PARAMETERS = [option for option in OPTIONS if option.flag not in _ELSEWHERE]
+PARAMETERS = [option for option in OPTIONS if option.group not in ("Job", "Inputs")]
 
 
 def _described(option: Option) -> dict[str, Any]:
@@ -30,14 +23,13 @@ def input_field(flag: str, node_type: str, *, is_required: bool) -> Any:
 
 
 def parameter_field(option: Option) -> Any:
-    """Of the kind that the option's placeholder calls for. Left blank, it keeps the command's default."""
-    group = next((name for name, flags in _GROUPS.items() if option.flag in flags), "Advanced")
-    common = _described(option) | {"in_continue": True, "jobop_group": group}
-    if option.placeholder == "yes|no":
+    """Left blank, it keeps the command's default."""
+    common = _described(option) | {"in_continue": True, "jobop_group": option.group}
+    if option.kind == "switch":
         return job_options.BooleanJobOption(**common, default_value=False)
-    if option.placeholder in ("Å", "N"):
+    if option.kind == "number":
         return job_options.FloatJobOption(**common)
-    if option.bare is None:
+    if option.kind == "choice":
         return job_options.MultipleChoiceJobOption(
             **common, choices=option.placeholder.split("|"), default_value="auto"
         )
