@@ -2,15 +2,22 @@
 
 
 class RacerError(Exception):
-    """Something the user can mend. The message names the cause and the remedy."""
+    """Something the user can mend."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(cause, remedy)
+        self.cause, self.remedy = cause, remedy
+
+    def __str__(self) -> str:
+        return ". ".join(filter(None, self.args))
 
 
 class UnreadableImageError(RacerError):
     """An image file cannot be used; `--skip_bad` carries on past it."""
 
 
-class InputInOutputError(RacerError):
-    """The job directory holds an input, so nothing in it may be cleared."""
+class DirectoryInUseError(RacerError):
+    """The job directory holds an input, another job's files or a running job. So nothing in it may be changed."""
 
 
 def one_line(text: object) -> str:

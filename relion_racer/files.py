@@ -65,5 +65,5 @@ def _discard(path: Path) -> None:
 def unwritable(path: Path, error: OSError) -> RacerError:
     """The message for a failed write."""
     return RacerError(
-        f"{path} cannot be written ({error.strerror or error}). Free some space, or check the permissions"
+        f"{path} cannot be written ({error.strerror or error})", "Free some space, or check the permissions"
     )

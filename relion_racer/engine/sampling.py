@@ -83,7 +83,7 @@ class Supply:
                 growth = min(MOST_GROWTH, count / kept)
                 self._parts[count], found = self._with_particles(count, growth, angpix, side_px)
         if not found:
-            raise UnreadableImageError(f"{self.images[0].file.path} can no longer be read. Restore the file")
+            raise UnreadableImageError(f"{self.images[0].file.path} can no longer be read", "Restore the file")
         self.signal_tests[angpix] = SignalTest.of(found, self.disc_angst / angpix, self.contrast)
         parts = self._parts[count]
         places_px = np.concatenate([_places_angst(*numbered) for numbered in enumerate(parts)]) / [1, angpix, angpix]

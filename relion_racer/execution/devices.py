@@ -16,7 +16,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from relion_racer.arrays import Array, HostArray
+from relion_racer.compiled.library import core_in_use
 from relion_racer.errors import RacerError
+from relion_racer.wording import counted
 
 Result = TypeVar("Result")
 Trial = Callable[[Array], HostArray]
@@ -89,7 +91,7 @@ class Choice(NamedTuple):
 
 def choose_devices(request: Request, trial: Trial, seat: tuple[int, int] = (0, 1)) -> Choice:
     """The devices of one process. `seat` is its place among the processes on its node, and their number."""
-    threads = f"{request.threads} thread{'s' * (request.threads > 1)}"
+    threads = f"{counted(request.threads, 'thread')} of {core_in_use()}"
     if request.cpu:
         return Choice(request.threads, f"CPU, {threads}, as asked")
     if request.gpus is None and request.picks < WORTHWHILE_PICKS and _has_driver():
@@ -103,8 +105,8 @@ def choose_devices(request: Request, trial: Trial, seat: tuple[int, int] = (0, 1
                 prove(Gpu(number), trial)
     except RacerError as error:
         if request.gpus is not None:
-            raise RacerError(f"--gpu cannot be used: {error}, or run with --cpu") from error
-        return Choice(request.threads, f"CPU, {threads}, because {str(error).partition('. ')[0]}")
+            raise RacerError(f"--gpu cannot be used: {error.cause}", f"{error.remedy}, or run with --cpu") from error
+        return Choice(request.threads, f"CPU, {threads}, because {error.cause}")
     names = ", ".join(str(Gpu(number)) for number in numbers)
     return Choice(request.threads, f"{names}, checked against the CPU and fed by {threads}", numbers)
 
@@ -113,7 +115,7 @@ def _own_gpus(groups: tuple[tuple[int, ...], ...], count: int, seat: tuple[int, 
     """As in RELION, the ranks take the groups in turn. A single group is shared out, and a single rank takes all."""
     numbers = tuple(dict.fromkeys(number for group in groups for number in group)) or tuple(range(count))
     if max(numbers) >= count:
-        raise RacerError(f"there is no GPU {max(numbers)}: the ids here run from 0 to {count - 1}. Correct the id")
+        raise RacerError(f"there is no GPU {max(numbers)}: the ids here run from 0 to {count - 1}", "Correct the id")
     if len(groups) > 1 and seat[1] > 1:
         return tuple(dict.fromkeys(number for group in groups[seat[0] % len(groups) :: seat[1]] for number in group))
     return numbers[seat[0] % len(numbers) :: seat[1]]
@@ -122,16 +124,17 @@ def _own_gpus(groups: tuple[tuple[int, ...], ...], count: int, seat: tuple[int, 
 def gpu_count() -> int:
     """How many GPUs CuPy sees. None at all is a RacerError that gives the cause and the remedy."""
     if not _has_driver():
-        raise RacerError("no NVIDIA driver was found. Use a GPU node, and start a container with --nv or --gpus all")
+        raise RacerError("no NVIDIA driver was found", "Use a GPU node, and start a container with --nv or --gpus all")
     runtime = _cupy().cuda.runtime
     try:
         count = int(runtime.getDeviceCount())
     except Exception as error:
         raise RacerError(
-            f"CUDA does not start ({_brief(error)}). Check CUDA_VISIBLE_DEVICES, and that the driver suits CuPy's CUDA"
+            f"CUDA does not start ({_brief(error)})",
+            "Check CUDA_VISIBLE_DEVICES, and that the driver suits CuPy's CUDA",
         ) from error
     if not count:
-        raise RacerError("no GPU is visible. Ask the queue for one, and check CUDA_VISIBLE_DEVICES")
+        raise RacerError("no GPU is visible", "Ask the queue for one, and check CUDA_VISIBLE_DEVICES")
     return count
 
 
@@ -142,12 +145,12 @@ def prove(gpu: Gpu, trial: Trial) -> float:
         found = trial(gpu.like())
     except Exception as error:  # missing CUDA libraries surface at first use, under many types
         raise RacerError(
-            f"GPU {gpu.number} failed its trial ({_brief(error)}). "
-            "Free its memory, and install the extra cuda12 or cuda13 that suits the driver"
+            f"GPU {gpu.number} failed its trial ({_brief(error)})",
+            "Free its memory, and install the extra cuda12 or cuda13 that suits the driver",
         ) from error
     gap_px = float(np.abs(found - expected).mean())
     if not gap_px < AGREEMENT_PX:
-        raise RacerError(f"GPU {gpu.number} differs from the CPU by {gap_px:.2f} px. Use another GPU")
+        raise RacerError(f"GPU {gpu.number} differs from the CPU by {gap_px:.2f} px", "Use another GPU")
     return gap_px
 
 
@@ -162,7 +165,7 @@ def _cupy() -> Any:
     except Exception as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         cause = "is not installed" if absent else f"does not load ({_brief(error)})"
-        raise RacerError(f"CuPy {cause}. Install relion-racer with the extra cuda12 or cuda13") from error
+        raise RacerError(f"CuPy {cause}", "Install relion-racer with the extra cuda12 or cuda13") from error
     return cupy
 
 

@@ -95,7 +95,7 @@ class Feeder:
         except GpuFailedError:
             pass
         except RacerError as error:
-            self.gpu.failure = str(error).partition(". ")[0]
+            self.gpu.failure = error.cause
         finally:
             with self._changed:
                 was_closed, self._is_closed = self._is_closed, True

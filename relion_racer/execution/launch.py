@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any, NamedTuple
 
+from relion_racer.errors import RacerError
+
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
@@ -19,7 +21,7 @@ class Launch(NamedTuple):
     rank: int = 0
     world: Any = None
     """The MPI communicator, if there are several ranks."""
-    problem: str = ""
+    problem: RacerError | None = None
     """Why several ranks cannot work together."""
 
 
@@ -46,7 +48,13 @@ def join_ranks() -> Launch:
         from mpi4py import MPI
     except Exception as error:
         cause = " ".join(str(error).split())[:120]
-        return Launch(rank, None, f"{started} mpi4py does not load ({cause}). Install the extra mpi, or use one rank")
+        return Launch(
+            rank,
+            None,
+            RacerError(f"{started} mpi4py does not load ({cause})", "Install the extra mpi, or use one rank"),
+        )
     if MPI.COMM_WORLD.size != size:
-        return Launch(rank, None, f"{started} MPI does not join them. Use mpi4py's own mpirun, or srun --mpi=pmix")
+        return Launch(
+            rank, None, RacerError(f"{started} MPI does not join them", "Use mpi4py's own mpirun, or srun --mpi=pmix")
+        )
     return Launch(rank, MPI.COMM_WORLD)

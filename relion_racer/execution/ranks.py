@@ -84,8 +84,8 @@ class Rank:
         for kind, content in self._line.receive():
             self._heard_s = time.monotonic()
             if kind == "failed":
-                is_image, text = content
-                raise UnreadableImageError(text) if is_image else RacerError(f"rank {self._number} failed: {text}")
+                named = RacerError(f"rank {self._number} failed: {content.cause}", content.remedy)
+                raise content if isinstance(content, UnreadableImageError) else named
             if kind == "answer":
                 self.description, self._capacity = content
             elif kind == "result":
@@ -93,7 +93,9 @@ class Rank:
                 self.failures = [f"on rank {self._number}, {failure}" for failure in content[1]]
         self._busy -= len(results)
         if (self._busy or not self.description) and time.monotonic() - self._heard_s > SILENCE_S:
-            raise RacerError(f"rank {self._number} has been silent for {SILENCE_S:.0f} s. Check its node, and continue")
+            raise RacerError(
+                f"rank {self._number} has been silent for {SILENCE_S:.0f} s", "Check its node, and continue"
+            )
         return results
 
 
@@ -124,8 +126,7 @@ def serve(world: Any) -> None:
     try:
         _work(line)
     except Exception as error:
-        text = str(error) if isinstance(error, RacerError) else f"{type(error).__name__}: {error}"
-        line.send("failed", (isinstance(error, UnreadableImageError), text))
+        line.send("failed", error if isinstance(error, RacerError) else RacerError(f"{type(error).__name__}: {error}"))
         deadline_s = time.monotonic() + 10 * SILENCE_S  # rank 0 may be learning, and hears of it only afterwards
         while time.monotonic() < deadline_s and all(kind != "stop" for kind, _ in line.receive()):
             time.sleep(_POLL_S)

@@ -63,7 +63,7 @@ class ImageFile:
         except OSError as error:
             raise _unreadable(self.path, error) from error
         if not complete:
-            raise UnreadableImageError(f"{self.path} became shorter while it was read. Restore the file")
+            raise UnreadableImageError(f"{self.path} became shorter while it was read", "Restore the file")
         return rows.astype(np.float32, copy=False)
 
     def strip(self, first: int, count: int) -> ImageFile:
@@ -104,31 +104,32 @@ def _write(path: Path, data: HostArray, angpix: float, *, is_stack: bool) -> Non
 
 def open_image(path: str) -> ImageFile:
     """Read and check a header. The map id and the machine stamp are ignored: many programs get them wrong."""
+    # Not by mrcfile.open, which allocates up to 2 GB for the extended header that a TIFF or a damaged file claims.
     try:
         status = os.stat(path)
         if not stat.S_ISREG(status.st_mode):
-            raise UnreadableImageError(f"{path} is not a file. Correct the image's name")
+            raise UnreadableImageError(f"{path} is not a file", "Correct the image's name")
         with open(path, "rb") as file:
             raw = file.read(HEADER_DTYPE.itemsize)
     except (OSError, ValueError) as error:
         raise _unreadable(path, error) from error
     if len(raw) < HEADER_DTYPE.itemsize:
         state = "too short for an MRC header" if raw else "empty"
-        raise UnreadableImageError(f"{path} is {state}. Restore the file")
+        raise UnreadableImageError(f"{path} is {state}", "Restore the file")
 
     order, header = _in_its_byte_order(raw)
     nx, ny, nz, mode, extended_bytes = (int(header[name]) for name in ("nx", "ny", "nz", "mode", "nsymbt"))
     if mode not in _REAL_MODES or min(nx, ny, nz) < 1 or extended_bytes < 0:
-        raise UnreadableImageError(f"{path} is not an MRC image of mode 0, 1, 2, 6 or 12. Convert it to one")
+        raise UnreadableImageError(f"{path} is not an MRC image of mode 0, 1, 2, 6 or 12", "Convert it to one")
     if max(nx, ny) > MAX_SIDE_PX:
-        raise UnreadableImageError(f"{path} is {nx} x {ny} px, above the limit of {MAX_SIDE_PX:,} px a side. Bin it")
+        raise UnreadableImageError(f"{path} is {nx} x {ny} px, above the limit of {MAX_SIDE_PX:,} px a side", "Bin it")
     dtype = dtype_from_mode(mode).newbyteorder(order)
     offset_bytes = HEADER_DTYPE.itemsize + extended_bytes
     claimed_bytes = offset_bytes + nx * ny * nz * dtype.itemsize
     if claimed_bytes > status.st_size:
         raise UnreadableImageError(
-            f"{path} is truncated: its header claims {claimed_bytes:,} bytes and it holds {status.st_size:,}. "
-            "Restore the file"
+            f"{path} is truncated: its header claims {claimed_bytes:,} bytes and it holds {status.st_size:,}",
+            "Restore the file",
         )
     angpix = float(header["cella"]["x"]) / int(header["mx"]) if header["mx"] > 0 else 0.0
     stamp = (status.st_size, status.st_mtime_ns)
@@ -151,4 +152,6 @@ def _in_its_byte_order(raw: bytes) -> tuple[Any, Any]:
 
 def _unreadable(path: str, error: Exception) -> UnreadableImageError:
     cause = getattr(error, "strerror", None) or error
-    return UnreadableImageError(f"{path} cannot be read ({cause}). Run from the project directory, or restore the file")
+    return UnreadableImageError(
+        f"{path} cannot be read ({cause})", "Run from the project directory, or restore the file"
+    )

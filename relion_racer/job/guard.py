@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from relion_racer.errors import InputInOutputError, RacerError, UnreadableImageError
+from relion_racer.errors import DirectoryInUseError, RacerError, UnreadableImageError
 from relion_racer.execution.launch import Launch
 from relion_racer.execution.stopping import Stopped, Watch
 from relion_racer.job.log import say
@@ -44,7 +44,7 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
                 watch.disarm()
                 return Ending(1, f"another job is running in {directory.path}. Wait for it, or choose another --o")
             if launch.problem:
-                raise RacerError(launch.problem)
+                raise launch.problem
             _run(parse_options(arguments), directory, launch, watch)
             directory.mark(SUCCESS)
             return Ending(0)
@@ -73,7 +73,7 @@ def _named_files(arguments: Sequence[str]) -> list[str]:
 
 def _end_badly(directory: JobDirectory, error: BaseException) -> Ending:
     aborted = isinstance(error, Stopped) and (error.by_user or directory.pipeliner_aborted())
-    holds_input = isinstance(error, InputInOutputError)
+    holds_input = isinstance(error, DirectoryInUseError)
     if directory.claimed and not holds_input:
         directory.tidy()
     if not (holds_input and directory.has_marker()):  # that is another job's directory, and its marker

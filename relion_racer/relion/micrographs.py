@@ -104,7 +104,9 @@ def read_micrographs(path: str) -> Micrographs:
     if table is None and holds_no_rows(tables):
         return Micrographs(path, [], None, None, tables)
     if table is None or "rlnCoordinateX" in table or "rlnImageName" in table:
-        raise RacerError(f"{path} is not a list of micrographs. Give a file such as micrographs_ctf.star as --in_mics")
+        raise RacerError(
+            f"{path} is not a list of micrographs", "Give a file such as micrographs_ctf.star as --in_mics"
+        )
     columns = Columns(table, tables, (), ["rlnMicrographName"])
     values, index = columns.names["rlnMicrographName"]
     angpix = columns.numbers.get("rlnMicrographPixelSize", columns.legacy_angpix())

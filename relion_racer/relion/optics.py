@@ -52,15 +52,15 @@ class Columns:
         groups = self.numbers.get("rlnOpticsGroup")
         if groups is None or defined is None:
             if len(optics) != 1:
-                raise RacerError(f"{optics.path} lacks rlnOpticsGroup in one of its tables. Add that column")
+                raise RacerError(f"{optics.path} lacks rlnOpticsGroup in one of its tables", "Add that column")
             return np.zeros(len(self.table), int)
         known, first_rows = np.unique(defined, return_index=True)
         if len(known) < len(defined):
             repeated = int(np.setdiff1d(np.arange(len(defined)), first_rows)[0])
-            raise optics.refusal(repeated, "rlnOpticsGroup", "which is defined twice. Give each group its own number")
+            raise optics.refusal(repeated, "rlnOpticsGroup", "which is defined twice", "Give each group its own number")
         undefined = np.flatnonzero(~np.isin(groups, known))
         if undefined.size:
-            raise self.table.refusal(int(undefined[0]), "rlnOpticsGroup", "which data_optics does not define. Add it")
+            raise self.table.refusal(int(undefined[0]), "rlnOpticsGroup", "which data_optics does not define", "Add it")
         rows: HostArray = first_rows[np.searchsorted(known, groups)]
         return rows
 
@@ -69,7 +69,7 @@ class Columns:
         labels = [pattern.format(axis) for axis in "YX"]
         missing = [label for label in labels if label not in self.numbers]
         if len(missing) == 1:
-            raise RacerError(f"{self.table.path} lacks the column {missing[0]}. Add it, or restore the file")
+            raise RacerError(f"{self.table.path} lacks the column {missing[0]}", "Add it, or restore the file")
         return None if missing else np.stack([self.numbers[label] for label in labels], axis=1)
 
     def legacy_angpix(self) -> HostArray | None:
@@ -100,4 +100,4 @@ def _by_group(column: HostArray, rows: HostArray) -> HostArray:
 def _check_ranges(table: Table, values: dict[str, HostArray]) -> None:
     for label, (low, high) in _RANGES.items():
         if label in values and (bad := np.flatnonzero((values[label] < low) | (values[label] > high))).size:
-            raise table.refusal(int(bad[0]), label, f"outside the possible range of {low:g} to {high:g}. Correct it")
+            raise table.refusal(int(bad[0]), label, f"outside the possible range of {low:g} to {high:g}", "Correct it")

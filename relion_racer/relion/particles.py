@@ -34,10 +34,10 @@ class ParticlesFile:
         self, path: str, micrographs: Micrographs | None = None, angpix: float | None = None, scale: float | None = None
     ) -> None:
         if Path(path).name.startswith("coords_suffix"):
-            raise RacerError(f"{path} stands for picks, where particles were expected. Give it as --in_coords")
+            raise RacerError(f"{path} stands for picks, where particles were expected", "Give it as --in_coords")
         if path.lower().endswith(".par"):
             raise RacerError(
-                f"{path} is a cisTEM or Frealign table. In cisTEM, export the refinement package to RELION"
+                f"{path} is a cisTEM or Frealign table", "In cisTEM, export the refinement package to RELION"
             )
         self._tables, self._is_scaled = read_star(path), scale is not None
         refuse_unsupported(self._tables)
@@ -74,7 +74,9 @@ class ParticlesFile:
             return 1.0
         if (angpix := self._pixel_angst()) is not None:
             return angpix
-        raise RacerError(f"{self._table.path} has origins in pixels but no pixel size. Set --angpix, or give --in_mics")
+        raise RacerError(
+            f"{self._table.path} has origins in pixels but no pixel size", "Set --angpix, or give --in_mics"
+        )
 
     def files(self) -> list[str]:
         """A particles file rests on no pick files."""
@@ -124,7 +126,7 @@ def _particles_table(path: str, tables: list[Table]) -> Table:
     if len(named) == 1 or (len(found) == 1 and find_table(tables, "particles") is None):
         return (named or found)[0]
     if found:
-        raise RacerError(f"{path} leaves open which table holds the particles. Name that one, alone, data_particles")
+        raise RacerError(f"{path} leaves open which table holds the particles", "Name that one, alone, data_particles")
     if holds_no_rows(tables):
         return Table("particles", path=path)
     labels = {label for table in tables for label in table.labels}
@@ -136,7 +138,7 @@ def _particles_table(path: str, tables: list[Table]) -> Table:
         kind = "lists micrographs, which belong in --in_mics"
     else:
         kind = "holds no particles"
-    raise RacerError(f"{path} {kind}. --in_parts expects a particles file, such as an Extract job's particles.star")
+    raise RacerError(f"{path} {kind}", "--in_parts expects a particles file, such as an Extract job's particles.star")
 
 
 def _picks(columns: Columns, scale: float | None) -> Picks:
@@ -149,7 +151,7 @@ def _picks(columns: Columns, scale: float | None) -> Picks:
         picks.stacks = Names([re.sub(r":mrcs?$", "", file) for file in files], index)
         numbers = columns.numbers["rlnImageName"]
         if (bad := np.flatnonzero((numbers != np.trunc(numbers)) | (numbers < -1))).size:
-            raise columns.table.refusal(int(bad[0]), "rlnImageName", "which is not number@file. Correct that row")
+            raise columns.table.refusal(int(bad[0]), "rlnImageName", "which is not number@file", "Correct that row")
         picks.image_numbers = numbers.astype(np.int32)
         picks.stack_angpix = columns.numbers.get("rlnImagePixelSize", columns.legacy_angpix())
         picks.stack_angpix_source = columns.table.path

@@ -63,8 +63,8 @@ def whole_pixels(path: str, coordinates: HostArray, scale: float | None) -> Host
     """Scaled as the user asked, and cut as Extract does."""
     if scale is None and len(coordinates) > 1 and np.abs(coordinates).max() <= 1 and (coordinates % 1).any():
         raise RacerError(
-            f"the coordinates of {path} all lie between 0 and 1, so they are fractions of the micrograph. "
-            "Export them in pixels, or for square micrographs give their side as --coord_scale"
+            f"the coordinates of {path} all lie between 0 and 1, so they are fractions of the micrograph",
+            "Export them in pixels, or for square micrographs give their side as --coord_scale",
         )
     pixels: HostArray = np.trunc(coordinates if scale is None else np.round(coordinates * scale, 6))
     return pixels

@@ -13,7 +13,7 @@ from collections.abc import Container, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from relion_racer.errors import InputInOutputError
+from relion_racer.errors import DirectoryInUseError
 from relion_racer.files import atomically, partial_path, unwritable
 
 SUCCESS, FAILURE, ABORTED = (f"RELION_JOB_EXIT_{ending}" for ending in ("SUCCESS", "FAILURE", "ABORTED"))
@@ -61,14 +61,14 @@ class JobDirectory:
         for name in inputs:
             places = (os.path.realpath(name), os.path.realpath(os.path.dirname(name) or "."))
             if any(Path(x).is_relative_to(home) and not Path(x).is_relative_to(home / _UPLOADS) for x in places):
-                raise InputInOutputError(f"--o {self.path} holds the input {name}. Choose another directory")
+                raise DirectoryInUseError(f"--o {self.path} holds the input {name}", "Choose another directory")
 
     def refuse_to_overwrite(self, inputs: Iterable[str], new_outputs: Iterable[Path]) -> None:
         """Stop if a file that the input names is one of the outputs."""
         outputs = {_identity(path) for path in (*self._outputs(), *new_outputs)} - {None}
         for name in inputs if outputs else ():
             if _identity(name) in outputs:
-                raise InputInOutputError(f"--o {self.path} holds the input {name}. Choose another directory")
+                raise DirectoryInUseError(f"--o {self.path} holds the input {name}", "Choose another directory")
 
     def claim(self) -> bool:
         """Take the directory and clear its markers. False if another job is running in it."""

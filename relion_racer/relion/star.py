@@ -22,7 +22,7 @@ def read_star(path: str) -> list[Table]:
                 parser.take(number, line)
             except ValueError as error:
                 raise RacerError(
-                    f"{path}, line {number}, has {error}. Correct that line, or restore the file"
+                    f"{path}, line {number}, has {error}", "Correct that line, or restore the file"
                 ) from None
     return parser.tables
 

@@ -60,10 +60,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def refusal(self, row: int, label: str, problem: str) -> RacerError:
+    def refusal(self, row: int, label: str, problem: str, remedy: str) -> RacerError:
         """An error that names the line, the label and its value."""
         value = field_text(split_fields(self.rows[row])[self.labels.index(label)])[:80]
-        return RacerError(f"{self.path}, line {self.line_numbers[row]}: {label} is '{value}', {problem}")
+        return RacerError(f"{self.path}, line {self.line_numbers[row]}: {label} is '{value}', {problem}", remedy)
 
     def _chunks(self) -> Iterator[tuple[slice, list[bytes]]]:
         """The fields of some rows at a time, in one flat list: a list for each row would cost five times as much."""
@@ -107,7 +107,7 @@ class Table:
         usable = np.abs(numbers) < _LARGEST_NUMBER
         if not usable[bad := int(usable.argmin())]:
             remedy = "Use a decimal point" if b"," in fields[bad] else "Correct or remove that row"
-            raise self.refusal(first_row + bad, label, f"which is not a usable number. {remedy}")
+            raise self.refusal(first_row + bad, label, "which is not a usable number", remedy)
         return numbers
 
     def subset(self, keep: HostArray, changes: Mapping[str, HostArray] | None = None) -> Table:

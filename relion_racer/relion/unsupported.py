@@ -31,14 +31,14 @@ _PROBED_ROWS = 2000
 def refusal(path: str, kind: str, sign: str) -> RacerError:
     """The message for data of this kind, and what showed it."""
     remedy = "Extract them with RELION as they are" if kind == FILAMENTS else "Give single particles"
-    return RacerError(f"{path} holds {kind} ({sign}), which are not supported. {remedy}")
+    return RacerError(f"{path} holds {kind} ({sign}), which are not supported", f"{remedy}")
 
 
 def refuse_unsupported(tables: Iterable[Table]) -> None:
     """Stop at the first sign."""
     for table in tables:
         if any(label.lower().startswith("cistem") for label in table.labels):
-            raise RacerError(f"{table.path} is a cisTEM table. In cisTEM, export the refinement package to RELION")
+            raise RacerError(f"{table.path} is a cisTEM table", "In cisTEM, export the refinement package to RELION")
         for kind, sign in _signs(replace(table, rows=table.rows[:_PROBED_ROWS])):
             raise refusal(table.path, kind, sign)
 

@@ -84,9 +84,9 @@ def from_map(path: Path) -> Specimen:
         with mrcfile.open(path) as file:
             density, angpix = np.array(file.data, np.float32), float(file.voxel_size.x)
     except (OSError, ValueError) as error:
-        raise RacerError(f"{path} cannot be read ({error}). Give an MRC map") from error
+        raise RacerError(f"{path} cannot be read ({error})", "Give an MRC map") from error
     if density.ndim != 3 or not angpix > 0 or not np.isfinite(density).all() or not density.max() > 0:
-        raise RacerError(f"{path} is no 3D map with protein white and a voxel size. Give one that is")
+        raise RacerError(f"{path} is no 3D map with protein white and a voxel size", "Give one that is")
     density[density < _SOLVENT_LEVEL * density.max()] = 0
     volume_angst3 = float(density.sum() ** 2 / (density**2).sum()) * angpix**3  # exact for an even density
     voxels = np.argwhere(density)

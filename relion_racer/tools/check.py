@@ -22,7 +22,7 @@ Finding = tuple[str, str]
 """A status, and what was found."""
 
 _OK, _ABSENT, _PROBLEM = "ok", "absent", "PROBLEM"
-_PACKAGES = ("numpy", "scipy", "mrcfile", "matplotlib", "threadpoolctl", "tqdm")
+_PACKAGES = ("numpy", "scipy", "mrcfile", "matplotlib", "threadpoolctl", "tqdm", "webencodings")
 _MPI_TIMEOUT_S = 60
 _WORST_RATIO = 0.5
 _TIMED_WINDOWS = 4096
@@ -58,11 +58,12 @@ def _packages() -> Iterator[Finding]:
 def _cpu() -> Iterator[Finding]:
     import numpy as np
 
+    from relion_racer.compiled.library import core_in_use
     from relion_racer.engine.trial import standard_load, trial_shifts
 
     truth_px, found_px = standard_load().shifts_px, trial_shifts(np.zeros(1, np.float32))[-1]
     before, after = (np.hypot(*errors.T).mean() for errors in (truth_px, found_px - truth_px))
-    text = f"{os.cpu_count()} cores; a small centring left {after / before:.2f} of the error"
+    text = f"{os.cpu_count()} cores, {core_in_use()}; a small centring left {after / before:.2f} of the error"
     yield (_OK, text) if after / before < _WORST_RATIO else (_PROBLEM, f"{text}. Reinstall NumPy and SciPy")
 
 

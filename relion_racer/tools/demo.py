@@ -32,11 +32,11 @@ def main(arguments: Sequence[str]) -> int:
     try:
         project.mkdir(parents=True, exist_ok=True)
         if any(project.iterdir()) and not (project / _SIGN).exists():
-            raise RacerError(f"{project} is not empty, and the demo would overwrite files. Name a new directory")
+            raise RacerError(f"{project} is not empty, and the demo would overwrite files", "Name a new directory")
         (project / _SIGN).touch()
         os.chdir(project)
     except OSError as error:
-        raise RacerError(f"{project} cannot be used ({error.strerror}). Name a new, writable directory") from error
+        raise RacerError(f"{project} cannot be used ({error.strerror})", "Name a new, writable directory") from error
 
     say(f"Simulating {_MICROGRAPHS} micrographs in {project}.")
     rng, specimen = np.random.default_rng(0), lopsided()

@@ -24,7 +24,7 @@ def main(arguments: Sequence[str]) -> int:
     copies = {path: directory / path.relative_to(root) for path in sorted(root.rglob("*")) if path.is_file()}
     for source, target in copies.items():
         if target.exists() and (not target.is_file() or target.read_bytes() != source.read_bytes()):
-            raise RacerError(f"{target} exists and differs from the template. Move it away, or name a new directory")
+            raise RacerError(f"{target} exists and differs from the template", "Move it away, or name a new directory")
     for source, target in copies.items():
         with atomically(target) as partial:
             shutil.copyfile(source, partial)

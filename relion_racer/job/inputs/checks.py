@@ -26,7 +26,7 @@ def check_diameter(settings: Settings, file: ImageFile, angpix: float, *, is_sta
     else:
         return
     raise RacerError(
-        f"--diameter {diameter_angst:g} {problem}. Give the diameter in Å or leave it out, and check the pixel size"
+        f"--diameter {diameter_angst:g} {problem}", "Give the diameter in Å or leave it out, and check the pixel size"
     )
 
 
@@ -34,8 +34,8 @@ def check_box(file: ImageFile, boxes_px: HostArray, table: str) -> None:
     """A stack of another size has another pixel size too."""
     if (wrong := boxes_px[boxes_px != file.shape[1]]).size:
         raise RacerError(
-            f"{table} gives an rlnImageSize of {wrong[0]:g}, but {file.path} has boxes of {file.shape[1]} px. "
-            "Correct rlnImageSize and rlnImagePixelSize, or name the stack that they describe"
+            f"{table} gives an rlnImageSize of {wrong[0]:g}, but {file.path} has boxes of {file.shape[1]} px",
+            "Correct rlnImageSize and rlnImagePixelSize, or name the stack that they describe",
         )
 
 

@@ -67,7 +67,7 @@ def plan_work(kind: Kind, picks: Picks, inputs: Inputs, settings: Settings) -> P
     names = picks.stacks if is_stack else picks.micrographs if picks.coordinates_px is not None else None
     if names is None:
         columns = "rlnImageName" if is_stack else "rlnMicrographName and coordinates"
-        raise RacerError(f"{inputs.path} has no {columns}, which --source {kind} needs. Use --source auto")
+        raise RacerError(f"{inputs.path} has no {columns}, which --source {kind} needs", "Use --source auto")
     stated = picks.stack_angpix if is_stack else picks.micrograph_angpix
     source = picks.stack_angpix_source if is_stack else picks.micrograph_angpix_source
     plan = Plan(kind, np.full(len(picks), np.nan) if stated is None else stated, source)
@@ -128,7 +128,7 @@ def _unstated_angpix(plan: Plan, file: ImageFile, given: float | None, original:
     is_placeholder = file.angpix == 1 and original and abs(1 / original - round(1 / original)) > 0.01
     if file.angpix is None or is_placeholder or not 1e-3 < file.angpix < 1e6:
         raise RacerError(
-            f"no pixel size is known for {file.path}. Give the micrographs as --in_mics, or set --angpix in Å"
+            f"no pixel size is known for {file.path}", "Give the micrographs as --in_mics, or set --angpix in Å"
         )
     plan.angpix_source = "the MRC headers"
     return round(file.angpix, 6)

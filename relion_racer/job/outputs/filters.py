@@ -22,10 +22,10 @@ def check_filters(picks: Picks, filters: Filters) -> None:
     for name in ("remove_duplicates", "remove_edge"):
         if getattr(filters, name) and len(picks) and not picks.can_be_placed:
             raise RacerError(
-                f"--{name} needs coordinates and the micrographs' pixel size. Give --in_mics, or set --angpix"
+                f"--{name} needs coordinates and the micrographs' pixel size", "Give --in_mics, or set --angpix"
             )
     if filters.remove_edge and len(picks) and not filters.skip_bad and np.isnan(_micrograph_shapes_px(picks)).any():
-        raise RacerError("--remove_edge needs the micrographs, to know their size. Give them as --in_mics")
+        raise RacerError("--remove_edge needs the micrographs, to know their size", "Give them as --in_mics")
 
 
 def duplicate_distance_angst(filters: Filters, fit: Fit) -> float:

@@ -20,13 +20,13 @@ def read_eman2(path: str) -> Table:
     try:
         content = json.loads("\n".join(line.decode("latin-1") for _, line in read_lines(path)))
     except (ValueError, RecursionError) as error:
-        raise RacerError(f"{path} is damaged JSON ({error}). Save the boxes again in EMAN2") from error
+        raise RacerError(f"{path} is damaged JSON ({error})", "Save the boxes again in EMAN2") from error
     for key, kind in (("boxes_3d", TOMOGRAPHY), ("helixboxes", FILAMENTS)):
         if content.get(key):
             raise refusal(path, kind, f"EMAN2's {key}")
     boxes = content.get("boxes", [])
     if not isinstance(boxes, list) or not all(map(_is_a_box, boxes)):
-        raise RacerError(f"{path} has boxes that are not EMAN2's [x, y, …]. Save the boxes again in EMAN2")
+        raise RacerError(f"{path} has boxes that are not EMAN2's [x, y, …]", "Save the boxes again in EMAN2")
     table = Table.new("", {X: [box[0] for box in boxes], Y: [box[1] for box in boxes]})
     return replace(table, path=path, line_numbers=array("I", [1] * len(boxes)))
 

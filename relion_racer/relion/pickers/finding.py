@@ -75,14 +75,14 @@ def _in_file(path: str, micrographs: Micrographs, reader: PickReader) -> Found:
             if len(rows) and rows[0] >= 0:
                 return Found({int(rows[0]): table})
             raise RacerError(
-                f"{path} holds picks, but does not say on which micrograph. "
-                "Import such files with RELION and give its coords_suffix file, or add a column image_name"
+                f"{path} holds picks, but does not say on which micrograph",
+                "Import such files with RELION and give its coords_suffix file, or add a column image_name",
             )
     if not any(table.rows for table in tables):  # RELION leaves an empty table out
         return Found()
     raise RacerError(
-        f"{path} is neither a coords_suffix file nor a list of pick files. "
-        "Give a picking job's output as --in_coords, or particles as --in_parts"
+        f"{path} is neither a coords_suffix file nor a list of pick files",
+        "Give a picking job's output as --in_coords, or particles as --in_parts",
     )
 
 
@@ -90,7 +90,7 @@ def _in_list(table: Table, columns: dict[str, Names], micrographs: Micrographs, 
     names, files = columns[MICROGRAPH], columns[_FILE]
     if len(names.values) < len(table):
         repeated = int(np.flatnonzero(np.bincount(names.places)[names.places] > 1)[1])
-        raise table.refusal(repeated, MICROGRAPH, "which is listed twice. Keep one pick file for it")
+        raise table.refusal(repeated, MICROGRAPH, "which is listed twice", "Keep one pick file for it")
     match = micrographs.match(names.values, by_stem=True)
     entries = [
         (names.values[name], int(match.rows[name]), files.values[file])

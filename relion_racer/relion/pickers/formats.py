@@ -49,7 +49,7 @@ class PickReader:
         tables = self.tables(path)
         found = [table for table in tables if X in table and Y in table]
         if len(found) > 1 or (not found and any(table.rows and table.is_loop for table in tables)):
-            raise RacerError(f"{path} must hold one table with {X} and {Y}. Export the picks so, or as x and y")
+            raise RacerError(f"{path} must hold one table with {X} and {Y}", "Export the picks so, or as x and y")
         return found[0] if found else replace(Table.new("", {X: [], Y: []}), path=path)
 
 
@@ -64,7 +64,7 @@ def _from_cryolo(table: Table) -> Table:
         return Table(table.name)
     if len(table) and WIDTH not in filled:
         raise RacerError(
-            f"{table.path} has the corners of boxes, but not their Width. Give crYOLO's STAR files instead"
+            f"{table.path} has the corners of boxes, but not their Width", "Give crYOLO's STAR files instead"
         )
     has_score = "Confidence" in names and not _NO_VALUES & set(names["Confidence"].values)
     return table.relabelled({old: new for old, new in _CRYOLO.items() if old in table and (new != SCORE or has_score)})

@@ -60,7 +60,9 @@ def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Ta
         if heading and fields == heading.fields:  # files were joined
             continue
         if not max(places.values()) < len(fields) <= width or (not heading and len(fields) < width):
-            raise RacerError(f"{path}, line {number}, has {len(fields)} fields where {width} belong. Correct that line")
+            raise RacerError(
+                f"{path}, line {number}, has {len(fields)} fields where {width} belong", "Correct that line"
+            )
         fields += [""] * (width - len(fields))
         table.rows.append(b" ".join(as_field(fields[place]) for place in columns.values()))
         table.line_numbers.append(number)
@@ -142,10 +144,14 @@ def _by_heading(path: str, heading: _Line | None, width: int, warnings: list[str
         )
         return {}
     if meanings.count(X) != 1 or meanings.count(Y) != 1 or len(meanings) != width:
-        raise RacerError(f"the heading of {path} does not say which columns are x and y. Name each column, and one so")
+        raise RacerError(
+            f"the heading of {path} does not say which columns are x and y", "Name each column, and one so"
+        )
     unit = _matches(heading.fields[meanings.index(X)])[0][1]["unit"]
     if unit and not unit.startswith("p") and not is_scaled:
-        raise RacerError(f"{path} has coordinates in '{unit}', not in pixels. Give the pixels to one as --coord_scale")
+        raise RacerError(
+            f"{path} has coordinates in '{unit}', not in pixels", "Give the pixels to one as --coord_scale"
+        )
     places = {label: meanings.index(label) for label in (X, Y, MICROGRAPH, SCORE) if label in meanings}
     return places | ({WIDTH: 2, HEIGHT: 3} if _is_box(path) and width > 3 and {places[X], places[Y]} == {0, 1} else {})
 

@@ -34,7 +34,7 @@ def read_spider(path: str) -> Table:
             headings.append(line.lstrip(b";/ \t").upper().split())
         elif fields := line.split():
             if not _is_a_row(fields) or len(fields) != len(rows[0] if rows else fields) or set(line) & set(b"\"'#"):
-                raise RacerError(f"{path}, line {number}, is not a row of this SPIDER document. Correct that line")
+                raise RacerError(f"{path}, line {number}, is not a row of this SPIDER document", "Correct that line")
             numbers.append(number)
             rows.append(fields)
     x = 2 + _column_of_x(path, [row[2:] for row in rows], [row[0] for row in rows], headings)
@@ -49,7 +49,7 @@ def _column_of_x(path: str, values: list[list[bytes]], keys: list[bytes], headin
     is_before, is_after = (_counts_particles([row[column] for row in values], keys) for column in (0, 2))
     if is_before == is_after:
         raise RacerError(
-            f"{path} is a SPIDER document that does not show which columns are x and y. Keep only those two values"
+            f"{path} is a SPIDER document that does not show which columns are x and y", "Keep only those two values"
         )
     return int(is_before)
 

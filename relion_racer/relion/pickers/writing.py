@@ -45,8 +45,8 @@ def check_names(path: str, names: Sequence[str]) -> list[str]:
     for number, name in enumerate(names):
         if (other := owners.setdefault(pick_file(Path(), name), number)) != number:
             raise RacerError(
-                f"{path} lists both {names[other]} and {name}, which would share one pick file. "
-                "Remove or rename one of them"
+                f"{path} lists both {names[other]} and {name}, which would share one pick file",
+                "Remove or rename one of them",
             )
     warning = (
         f"Micrograph names hold '..', so Extract finds the new picks only through {COORDINATES_LIST}. "

@@ -26,7 +26,7 @@ def from_xmipp(tables: Sequence[Table], notes: list[str]) -> Table:
     joined = replace(Table.new("", {}), path=path, labels=list(labels.values()), line_numbers=array("I"))
     for block in blocks:
         if missing := [label for label in labels if label not in block]:
-            raise RacerError(f"{path} lacks Xmipp's column {missing[0]} in data_{block.name}. Restore the file")
+            raise RacerError(f"{path} lacks Xmipp's column {missing[0]} in data_{block.name}", "Restore the file")
         values = block.read(["enabled", "zcoor"])[0]
         if "zcoor" in values and values["zcoor"].any():
             raise refusal(path, TOMOGRAPHY, "Xmipp's zcoor")
