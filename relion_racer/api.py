@@ -24,8 +24,8 @@ from relion_racer.errors import RacerError
 from relion_racer.execution.devices import Request, choose_devices
 from relion_racer.execution.launch import Launch
 from relion_racer.execution.team import Team
+from relion_racer.images.boxes import STACK_PART_IMAGES, PickedBoxes
 from relion_racer.images.memory import ImagesInMemory
-from relion_racer.images.picked import STACK_PART_IMAGES, PickedImage
 from relion_racer.images.volumes import regridded
 from relion_racer.job.guard import run_guarded
 
@@ -42,9 +42,9 @@ class Centres:
     """(n,) counted from 1; 0 stands for empty ice, or for no classes."""
     method: str
     """The method used. With "none", the images were too few or showed no signal, and all shifts are zero."""
-    diameter_px: float = 0.0
+    diameter_px: float
     """The particle's longest diameter as measured, or 0 if it could not be."""
-    volume: HostArray | None = None
+    volume: HostArray | None
     """The learned (z, y, x) map in the images' box and pixels, or None if there is none that should be used."""
 
 
@@ -118,7 +118,7 @@ def centre_stack(
 
     settings, file = Settings(diameter_px, method, max_shift_px, contrast, keep_diameter), ImagesInMemory.of(pixels)
     spans = np.split(np.arange(len(pixels)), range(STACK_PART_IMAGES, len(pixels), STACK_PART_IMAGES))
-    parts = [PickedImage(file, 1.0, np.zeros((len(span), 2)), span) for span in spans if len(span)]  # 1 Å per pixel
+    parts = [PickedBoxes(file, 1.0, np.zeros((len(x), 2)), indices=x) for x in spans if len(x)]  # 1 Å per pixel
     with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts)) as team:
         fit = train(parts, settings, team)
         records = np.concatenate([unmoved(0, 0), *team.map(Centrer(fit), parts)])

@@ -22,13 +22,14 @@ _RELATED = 0.7
 def likeness(boxes: PickedImage, micrograph: PickedImage) -> Likeness:
     """Compare the middle of some boxes with the micrograph at their coordinates."""
     angpix = max(0.6 * min(boxes.file.shape) / _SIDE_PX * boxes.file_angpix, 1.5 * boxes.file_angpix)
-    rows, loaded = np.arange(len(boxes)), micrograph.load(angpix)
-    own, cut = (image.windows(rows, _SIDE_PX + 1) for image in (boxes.load(angpix), loaded))
+    rows, margin_angst = np.arange(len(boxes)), _SIDE_PX * angpix
+    own, cut = (image.strip(margin_angst).load(angpix).windows(rows, _SIDE_PX + 1) for image in (boxes, micrograph))
     if (plain := np.median(agreement(own, cut))) > _LEAST_AGREEMENT:
         return "same"
-    opposite = replace(loaded, positions_px=micrograph.mirrored().positions_px * micrograph.file_angpix / angpix)
+    across_px = micrograph.positions_px * [-1, 1] + [micrograph.file.shape[0] - 1, 0]
+    opposite = replace(micrograph, positions_px=across_px).strip(margin_angst).load(angpix).windows(rows, _SIDE_PX + 1)
     flipped = [own._replace(pixels=np.flip(own.pixels, axis)) for axis in (1, 2)]
-    pairs = [(x, cut) for x in flipped] + [(x, opposite.windows(rows, _SIDE_PX + 1)) for x in (own, flipped[0])]
+    pairs = [(x, cut) for x in flipped] + [(x, opposite) for x in (own, flipped[0])]
     best = max(np.median(agreement(*pair)) for pair in pairs)
     return "mirrored" if best > max(_RELATED, (1 + plain) / 2) else "different"
 

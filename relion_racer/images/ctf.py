@@ -67,3 +67,14 @@ def median_ctf(parameters: HostArray) -> HostArray:
     """The CTF of median defocus, as a (1,) array. It serves a whole micrograph, even a tilted one."""
     order = np.argsort(parameters["defocus_u_angst"] + parameters["defocus_v_angst"], kind="stable")
     return parameters[order[len(order) // 2 :][:1]]
+
+
+def underfocused(parameters: HostArray) -> HostArray:
+    """With each negative defocus made positive. Nobody records in overfocus, so it is a slip of the sign."""
+    mended, signs = (
+        parameters.copy(),
+        np.where(parameters["defocus_u_angst"] + parameters["defocus_v_angst"] < 0, -1, 1),
+    )
+    mended["defocus_u_angst"] *= signs
+    mended["defocus_v_angst"] *= signs
+    return mended

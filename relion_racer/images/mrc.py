@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from io import BufferedReader
@@ -21,11 +22,12 @@ from mrcfile.utils import dtype_from_mode
 
 from relion_racer.arrays import HostArray
 from relion_racer.errors import UnreadableImageError
-from relion_racer.files import atomically
+from relion_racer.files import writing
 
 MAX_SIDE_PX = 32_768
 _PREFETCH_BYTES = 2**28
 _PROBED_BYTES = 2**16
+_HEADERS_AT_ONCE = 16  # a network file system answers many requests in the time of one
 _REAL_MODES = (0, 1, 2, 6, 12)
 
 
@@ -42,6 +44,14 @@ class ImageFile:
     stamp: tuple[int, int]
     """Size and time of change, by which a continued job knows that the file is the same."""
     handle: BufferedReader | None = field(default=None, repr=False, compare=False, kw_only=True)
+
+    @property
+    def identity(self) -> str:
+        """Spelled out, since saved state holds digests of it."""
+        return (
+            f"ImageFile(path={self.path!a}, count={self.count}, shape={self.shape}, dtype={self.dtype!r}, "
+            f"data_offset_bytes={self.data_offset_bytes}, angpix={self.angpix}, stamp={self.stamp})"
+        )
 
     @contextmanager
     def opened(self) -> Iterator[ImageFile]:
@@ -95,11 +105,27 @@ def write_map(path: Path, density: HostArray, angpix: float) -> None:
 
 
 def _write(path: Path, data: HostArray, angpix: float, *, is_stack: bool) -> None:
-    with atomically(path) as partial, mrcfile.new(partial, np.asarray(data, np.float32), overwrite=True) as file:
+    with writing(path), mrcfile.new(path, np.asarray(data, np.float32), overwrite=True) as file:
         if is_stack:
             file.set_image_stack()
         file.voxel_size = angpix
         file.header.label[0] = "relion-racer"  # in place of the time, so that equal runs give equal files
+
+
+def open_images(paths: Sequence[str]) -> Iterator[ImageFile | UnreadableImageError]:
+    """Each file, or what is wrong with it."""
+
+    def attempt(path: str) -> ImageFile | UnreadableImageError:
+        try:
+            return open_image(path)
+        except UnreadableImageError as error:
+            return error
+
+    pool = ThreadPoolExecutor(_HEADERS_AT_ONCE)
+    try:
+        yield from pool.map(attempt, paths)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def open_image(path: str) -> ImageFile:

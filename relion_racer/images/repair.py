@@ -8,10 +8,15 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 
+REPAIRED_PIXELS = 2**20
+"""At a time: so many that a dead row is a rare value among them."""
 _PROBED_PIXELS = 4000
 _TAIL = 200  # up to one pixel in so many may be damaged
 _RAMP_PROBE_SIDE = 64
 _LARGEST_VALUE = 1e15  # squares and their sums must stay finite in float32
+_WIDEST_LINE_PX = 3
+_FAINTEST_LINE = 0.25  # of the pixels' deviation: once binned, a fainter line is lost in the noise
+_LINE_STEPS = 8  # times the median step between the means of neighbouring lines, which chance does not reach
 
 
 class UsualRange(NamedTuple):
@@ -22,6 +27,12 @@ class UsualRange(NamedTuple):
     high: HostArray
     noise_free: HostArray
     """Nearly all pixels are equal, so the few others are the image's content and not damage."""
+
+    @property
+    def spread(self) -> HostArray:
+        """About the standard deviation."""
+        spread: HostArray = (self.high - self.low) / 16
+        return spread
 
     def holds(self, images: HostArray) -> bool:
         """Whether there is no hot, dead or NaN pixel."""
@@ -42,13 +53,28 @@ def usual_range(images: HostArray) -> UsualRange:
     return UsualRange(low - margin, median, high + margin, noise_free)
 
 
-def repair_pixels(images: HostArray) -> HostArray:
-    """In place, clip hot and dead pixels and give NaN pixels their image's median. The medians are returned."""
+def repair_pixels(images: HostArray) -> UsualRange:
+    """In place, clip hot and dead pixels and give NaN pixels their image's median."""
     usual = usual_range(images)
     if not usual.holds(images):
         np.copyto(images, usual.median, where=~np.isfinite(images))
         np.clip(images, usual.low, usual.high, out=images)
-    return usual.median
+    return usual
+
+
+def line_offsets(means: HostArray, spreads: HostArray) -> HostArray:
+    """How far each defective detector line lies from its neighbours, and 0 for sound lines.
+
+    `means` are those of the (..., n) rows or columns of images whose pixels have the (..., 1) deviations `spreads`.
+    """
+    steps = np.abs(np.diff(means, append=means[..., -1:]))
+    limits = np.maximum(_FAINTEST_LINE * spreads, _LINE_STEPS * np.median(steps, axis=-1, keepdims=True))
+    if not (steps > limits).any():
+        return np.zeros_like(means)
+    from scipy import ndimage  # slow to import
+
+    offsets = means - ndimage.median_filter(means, 2 * _WIDEST_LINE_PX + 1, mode="mirror", axes=(-1,))
+    return np.where(np.abs(offsets) > limits, offsets, 0)
 
 
 def remove_ramp(image: HostArray) -> HostArray:

@@ -10,7 +10,7 @@ import numpy as np
 from relion_racer.arrays import HostArray, irfft2, rfft2
 from relion_racer.images.ctf import CTF_DTYPE, evaluate_ctf
 from relion_racer.images.memory import ImagesInMemory
-from relion_racer.images.picked import PickedImage
+from relion_racer.images.micrograph import PickedMicrograph
 from relion_racer.simulation.picker import climb_to_blobs
 from relion_racer.simulation.specimens import PROTEIN_DALTONS_PER_ANGST3, Specimen
 
@@ -61,10 +61,10 @@ class Micrograph(NamedTuple):
     picks_px: HostArray
     """(n, 2) whole pixels."""
 
-    def picked(self, angpix: float) -> PickedImage:
+    def picked(self, angpix: float) -> PickedMicrograph:
         """As a unit of work, without a file."""
         file, ctf = ImagesInMemory.of(self.pixels[None]), self.ctf.repeat(len(self.picks_px))
-        return PickedImage(file, angpix, self.picks_px, None, ctf)
+        return PickedMicrograph(file, angpix, self.picks_px, ctf)
 
 
 def simulate_micrograph(

@@ -1,0 +1,56 @@
+"""Where a binned image shows no specimen: what was filled in, opaque foil, and boxes that hold a filler."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.images.loaded import cut_windows
+
+_FLAT = 1e-4  # of the usual step between pixels: no more than rounding
+_RIM_PX = 3  # the lobes of the binning's kernel
+_PARTICLE_PX = 24
+_OPAQUE = 12  # deviations of the ice and its particles. Frost seldom reaches it, and gold far exceeds it
+_PROBED_PICKS = 64
+_MOST_COPIES = 8  # a blob picker may pick one pixel a few times
+
+
+def filled_in(images: HostArray) -> HostArray:
+    """Which pixels of noisy (n, ny, nx) images are exactly flat, as where NaN or padding stood in for data."""
+    found, probe = np.zeros(images.shape, bool), images[:, ::_RIM_PX]
+    if min(images.shape[1:]) < 2 * _RIM_PX:
+        return found
+    steps = np.abs(np.diff(probe))
+    usual = steps.mean(axis=(1, 2), keepdims=True)
+    has_flats = (np.maximum(steps[..., 1:], steps[..., :-1]) < _FLAT * usual).sum(axis=(1, 2)) > _RIM_PX
+    for index in np.flatnonzero(has_flats):
+        from scipy import ndimage  # slow to import
+
+        if np.abs(np.diff(probe[index], 2)).mean() > usual[index]:  # without noise, the solvent is flat too
+            is_flat = ndimage.morphological_gradient(images[index], (_RIM_PX, _RIM_PX)) < _FLAT * usual[index]
+            found[index] = ndimage.maximum_filter(is_flat, 2 * _RIM_PX + 1)
+    return found
+
+
+def foil(image: HostArray, picks_px: HostArray) -> HostArray:
+    """Which pixels lie in areas that are wider than a particle, and far darker than anything around the picks."""
+    some_px = picks_px[:: 1 + len(picks_px) // _PROBED_PICKS]
+    around = cut_windows(image[None], np.zeros(len(some_px), int), some_px, _PARTICLE_PX)
+    if not len(around := around[np.isfinite(around).all(axis=(1, 2))]):
+        return np.zeros(image.shape, bool)
+    is_dark: HostArray = image < np.median(around.mean(axis=(1, 2))) - _OPAQUE * np.median(around.std(axis=(1, 2)))
+    if is_dark.sum() < _PARTICLE_PX**2:
+        return np.zeros(image.shape, bool)
+    from scipy import ndimage
+
+    areas = ndimage.label(is_dark)[0]
+    is_wide = np.bincount(areas.ravel())[areas] > (2 * _PARTICLE_PX) ** 2
+    return ndimage.maximum_filter(is_dark & is_wide, 2 * _RIM_PX + 1)
+
+
+def fillers(boxes: HostArray, indices: HostArray) -> HostArray:
+    """Which boxes hold an image that stands at many `indices` of their stack."""
+    kinds = np.unique(boxes[:, boxes.shape[1] // 2].sum(axis=1) + 1j * boxes.std(axis=(1, 2)), return_inverse=True)[1]
+    copies = np.bincount(kinds[np.unique(indices, return_index=True)[1]], minlength=len(boxes))
+    is_filler: HostArray = copies[kinds] > _MOST_COPIES
+    return is_filler
