@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,11 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
 from relion_racer.relion.optics import Columns
-from relion_racer.relion.star import holds_no_rows, read_star
-from relion_racer.relion.table import Table
+from relion_racer.relion.picks import Guess, Picks, PixelSize
+from relion_racer.relion.star import find_table, holds_no_rows, read_star
+from relion_racer.relion.table import Names, Table
 from relion_racer.relion.unsupported import refuse_unsupported
-from relion_racer.wording import counted
+from relion_racer.wording import counted, some_of
 
 _EXTENSION = re.compile(
     r"(\.(mrcs?|tiff?|png|jpe?g|star|txt|csv|tsv|c?box|coords?|pos|xmd|spi)|_info\.json)$", re.IGNORECASE
@@ -44,7 +45,8 @@ class Match(NamedTuple):
 
     rows: HostArray
     """-1 for those that are not."""
-    notes: list[str]
+    notes: tuple[str, ...] = ()
+    guesses: tuple[Guess, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -57,12 +59,13 @@ class Micrographs:
     ctf: HostArray | None
     tables: list[Table]
     original_angpix: float | None = None
+    optics_rows: HostArray | None = None
 
     def match(self, names: Sequence[str], defocus_angst: HostArray | None = None, *, by_stem: bool = False) -> Match:
         """By path; with `by_stem` also as RELION pairs picks; and by name alone where nothing speaks against it.
 
-        Against it speak a file of that very path, or other images in its folder; a second micrograph of that name;
-        and another defocus.
+        Against it speak a second micrograph of that name; another defocus; and a file of that very path, or other
+        images in its folder, unless these are picks that were all made on such copies.
         """
         paths: list[Callable[[str], str]] = [os.path.normpath, os.path.realpath, *([stem] if by_stem else [])]
         rows = np.full(len(names), -1)
@@ -75,14 +78,54 @@ class Micrographs:
         guessed = np.flatnonzero(rows != by_path)
         folders = {os.path.dirname(name) for name in names if guessed.size and _is_image(name)} - {""}
         wrong = [n for n in guessed.tolist() if _is_image(names[n]) or os.path.dirname(names[n]) in folders]
+        if by_stem and (by_path < 0).all():
+            wrong = []
         if guessed.size and defocus_angst is not None and self.ctf is not None:
             gaps = np.abs(self.ctf["defocus_u_angst"][rows[guessed]] - defocus_angst[guessed])
             wrong += list(guessed[gaps > _SAME_DEFOCUS * np.abs(defocus_angst[guessed])])
         rows[wrong] = -1
         if not (guessed := np.flatnonzero(rows != by_path)).size:
-            return Match(rows, [])
+            return Match(rows)
         example = f"{names[guessed[0]]} to {self.names[rows[guessed[0]]]}"
-        return Match(rows, [f"Matched {counted(len(guessed), 'micrograph')} by name alone, such as {example}."])
+        what = f"{counted(len(guessed), 'micrograph')} by name alone, such as {example}"
+        own = frozenset(self.names[row] for row in rows[guessed])
+        guess = Guess(f"{self.path} matches {what}", "Give the micrographs that were picked as --in_mics", own)
+        return Match(rows, (f"Matched {what}.",), (guess,))
+
+    def match_particles(self, picks: Picks) -> Match:
+        """The micrographs that these particles name."""
+        if picks.micrographs is None:
+            return Match(np.zeros(0, int))
+        (names, index), defocus_angst = picks.micrographs, None
+        if picks.ctf is not None:
+            defocus_angst = np.bincount(index, picks.ctf["defocus_u_angst"]) / np.bincount(index)
+        return self.match(names, defocus_angst)
+
+    def pixel_size(self, rows: HostArray, picks: Picks) -> PixelSize | None:
+        """Of particles whose micrographs are at these rows, if all are."""
+        if self.angpix is None or picks.micrographs is None or (rows < 0).any():
+            return None
+        return PixelSize(self.angpix[rows][picks.micrographs.places], self.path)
+
+    def added_to(self, picks: Picks) -> tuple[Picks, PixelSize | None]:
+        """The particles with its paths and, as far as it covers them all, its CTF; and its pixel size."""
+        if picks.micrographs is None or not self.names:
+            return picks, None
+        (names, index), (rows, notes, guesses) = picks.micrographs, self.match_particles(picks)
+        unlisted, ctf = [name for name, row in zip(names, rows, strict=True) if row < 0], picks.ctf
+        warning = (
+            f"{self.path} does not list {some_of(unlisted)}, so its values are not used. "
+            "Give the micrographs that these particles were picked from as --in_mics."
+        )
+        return replace(
+            picks,
+            micrographs=Names([self.names[x] if x >= 0 else name for name, x in zip(names, rows, strict=True)], index),
+            ctf=self.ctf[rows][index] if ctf is None and self.ctf is not None and not unlisted else ctf,
+            original_angpix=picks.original_angpix or self.original_angpix,
+            notes=notes,
+            guesses=guesses,
+            warnings=(warning,) * bool(unlisted),
+        ), self.pixel_size(rows, picks)
 
     def _with(self, spell: Callable[[str], str], names: Sequence[str], rows: HostArray) -> HostArray:
         """`rows`, with those names added that one row and no other name spells the same."""
@@ -107,7 +150,17 @@ def read_micrographs(path: str) -> Micrographs:
         raise RacerError(
             f"{path} is not a list of micrographs", "Give a file such as micrographs_ctf.star as --in_mics"
         )
+    if "rlnOpticsGroup" in table and find_table(tables, "optics") is None:
+        raise RacerError(f"{path} names optics groups but has lost data_optics, so RELION rejects it", "Restore that")
     columns = Columns(table, tables, (), ["rlnMicrographName"])
     values, index = columns.names["rlnMicrographName"]
     angpix = columns.numbers.get("rlnMicrographPixelSize", columns.legacy_angpix())
-    return Micrographs(path, [values[place] for place in index], angpix, columns.ctf(), tables, columns.original_angpix)
+    return Micrographs(
+        path,
+        [values[place] for place in index],
+        angpix,
+        columns.ctf(),
+        tables,
+        columns.original_angpix,
+        columns.optics_rows,
+    )

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from relion_racer.relion.pipeline import (
+from relion_racer.relion.file_names import (
+    ALIGNED,
     CLASSES_TABLE,
     COORDINATES,
     COORDINATES_LIST,
@@ -16,12 +17,13 @@ from relion_racer.relion.pipeline import (
     PARTICLES,
     REPORT,
 )
+from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
 _PICKS = (2, "MicrographsCoords.star.relion", "MicrographCoordsGroup.star.relion")
 _TYPES = {
-    PARTICLES: (3, "ParticlesData.star.relion", "ParticleGroupMetadata.star.relion"),
+    **dict.fromkeys((PARTICLES, ALIGNED), (3, "ParticlesData.star.relion", "ParticleGroupMetadata.star.relion")),
     COORDINATES: _PICKS,
     COORDINATES_LIST: _PICKS,
     MICROGRAPHS: (1, "MicrographsData.star.relion", "MicrographGroupMetadata.star.relion"),
@@ -32,8 +34,8 @@ _TYPES = {
 """The type in RELION 3.1, and the labels in 4.0 and 5.0."""
 
 
-def relion_version(directory: Path) -> int:
-    """3, 4 or 5: the RELION that launched the job or owns the project. With no sign of either, the latest."""
+def relion_version(directory: Path) -> int | None:
+    """3, 4 or 5: the RELION that launched the job or owns the project. None with no sign of either."""
     for path, label in ((directory / "job.star", b"_rlnJobType"), (Path("default_pipeline.star"), b"ProcessType")):
         with suppress(OSError):
             text = path.read_bytes() if path.is_file() else b""
@@ -41,13 +43,13 @@ def relion_version(directory: Path) -> int:
                 return 4 if b"# version 30001" in text else 5
             if label in text:
                 return 3
-    return 5
+    return None
 
 
-def write_nodes(directory: Path, outputs: Sequence[Path]) -> None:
-    """Register the nodes among these outputs, with the labels of the RELION in use."""
-    version = relion_version(directory)
-    names = [path.name for path in outputs if path.parent == directory and path.name in _TYPES]
+def write_nodes(staging: Staging, outputs: Sequence[Path | str]) -> None:
+    """Register the nodes among the outputs of these names, with the labels of the RELION in use or else the latest."""
+    directory, version = staging.home, relion_version(staging.home) or 5
+    names = [name for name in map(str, outputs) if name in _TYPES and (staging.new / name).exists()]
     if version == 3 and COORDINATES_LIST in names:  # its Extract cannot read the list
         names.remove(COORDINATES_LIST)
     columns: dict[str, Sequence[object]] = {
@@ -55,4 +57,4 @@ def write_nodes(directory: Path, outputs: Sequence[Path]) -> None:
         "rlnPipeLineNodeType": [_TYPES[name][0] for name in names],
         "rlnPipeLineNodeTypeLabel": [_TYPES[name][2 if version == 5 else 1] for name in names],
     }
-    write_star(directory / NODES, [Table.new("output_nodes", columns)])
+    write_star(staging.new / NODES, [Table.new("output_nodes", columns)])

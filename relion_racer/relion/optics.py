@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -22,6 +22,7 @@ CTF_LABELS = {
     "phase_shift_deg": ("rlnPhaseShift", 0.0),
     "b_factor_angst2": ("rlnCtfBfactor", 0.0),
 }
+DIRECTION = ("rlnAngleRot", "rlnAngleTilt")
 _PIXEL_LABELS = ("rlnMicrographPixelSize", "rlnImagePixelSize", "rlnDetectorPixelSize", "rlnMagnification")
 _LABELS = (
     "rlnOpticsGroup",
@@ -41,11 +42,11 @@ class Columns:
         self.table = table
         self.numbers, self.names = table.read([*numbers, *_LABELS], names, images="rlnImageName")
         _check_ranges(table, self.numbers)
-        optics = find_table(tables, "optics")
+        optics, self.optics_rows = find_table(tables, "optics"), np.zeros(len(table), int)
         if optics is not None and len(table):
             values, _ = optics.read(_LABELS)
             _check_ranges(optics, values)
-            rows = self._optics_rows(optics, values.get("rlnOpticsGroup"))
+            self.optics_rows = rows = self._optics_rows(optics, values.get("rlnOpticsGroup"))
             self.numbers = {label: _by_group(column, rows) for label, column in values.items()} | self.numbers
 
     def _optics_rows(self, optics: Table, defined: HostArray | None) -> HostArray:
@@ -91,6 +92,12 @@ class Columns:
         for name, (label, default) in CTF_LABELS.items():
             ctf[name] = values.get(label, default)
         return ctf
+
+
+def refined_in_3d(numbers: Mapping[str, HostArray], count: int) -> HostArray:
+    """Which rows have a direction of view. A 2D classification leaves both angles at 0."""
+    found: HostArray = np.any([numbers.get(label, np.zeros(count)) for label in DIRECTION], axis=0)
+    return found
 
 
 def _by_group(column: HostArray, rows: HostArray) -> HostArray:

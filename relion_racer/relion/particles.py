@@ -6,24 +6,27 @@ An origin is the shift that moves the particle onto the box centre, so it is the
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
+from relion_racer.relion.file_names import PARTICLES
 from relion_racer.relion.micrographs import Micrographs
-from relion_racer.relion.optics import Columns
+from relion_racer.relion.optics import DIRECTION, Columns, refined_in_3d
 from relion_racer.relion.pickers.as_picks import micrographs_of, picked_names, write_as_picks
 from relion_racer.relion.pickers.writing import check_names, pick_outputs
 from relion_racer.relion.picks import Picks, whole_pixels
-from relion_racer.relion.pipeline import PARTICLES
-from relion_racer.relion.pixel_sizes import add_micrographs
+from relion_racer.relion.pixel_sizes import with_pixel_sizes
+from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import find_table, holds_no_rows, read_star, write_star
 from relion_racer.relion.table import Names, Table
 from relion_racer.relion.unsupported import refuse_unsupported
 
 _REWORKED = re.compile(r"(^|/)(Polish|Subtract)/|shiny|subtracted")
+_OF_A_PARTICLE = re.compile("rln(Origin[XY]|Angle|NormCorrection|LogLikeliContribution)")
 _COORDINATE, _ORIGIN_ANGST, _ORIGIN_PX = "rlnCoordinate{}", "rlnOrigin{}Angst", "rlnOrigin{}"
 
 
@@ -46,67 +49,71 @@ class ParticlesFile:
         in_pixels = self.optics is None and _ORIGIN_ANGST.format("X") not in table
         self._origin = _ORIGIN_PX if in_pixels else _ORIGIN_ANGST
         numbers = [pattern.format(axis) for pattern in (_COORDINATE, self._origin) for axis in "XY"]
-        columns = Columns(table, self._tables, [*numbers, "rlnAngleTilt"], ["rlnMicrographName"])
-        self.picks = picks = _picks(columns, scale)
-        add_micrographs(picks, columns, micrographs, angpix)
-        self.groups, self._as_picks = columns.numbers.get("rlnOpticsGroup"), bool(len(picks)) and picks.stacks is None
+        columns = Columns(table, self._tables, [*numbers, *DIRECTION], ["rlnMicrographName"])
+        picks, origins = _picks(columns, scale), columns.pair(self._origin)
+        picks, listed = micrographs.added_to(picks) if micrographs else (picks, None)
+        has_origins = origins is not None and bool(origins.any())
+        picks = with_pixel_sizes(picks, angpix, listed, columns, need_unit=in_pixels and has_origins)
+        self._as_picks = bool(len(picks)) and picks.stacks is None
         self._micrographs = micrographs if micrographs and set(micrographs.names) >= set(picked_names(picks)) else None
         try:
-            picks.warnings += check_names(path, picked_names(picks)) if self._as_picks else []
+            warnings = check_names(path, picked_names(picks)) if self._as_picks else []
         except RacerError as error:
-            self._as_picks = False
-            picks.warnings.append(f"No pick files are written, since {error}.")
-
-        origins = columns.pair(self._origin)
-        if origins is not None and origins.any():
-            if in_pixels and picks.stacks is not None and picks.stack_angpix is None:  # read and write in one unit
-                picks.stack_angpix = picks.micrograph_angpix
-                picks.stack_angpix_source = f"{picks.micrograph_angpix_source}, as if the stack were not binned"
-            picks.starts_angst = -origins * self._origin_unit_angst()
-
-    def _pixel_angst(self) -> HostArray | None:
-        """Origins in pixels count those of the stack, or of the micrograph if there is no stack."""
-        sizes = (self.picks.stack_angpix, self.picks.micrograph_angpix)
-        return next((angpix[:, None] for angpix in sizes if angpix is not None), None)
-
-    def _origin_unit_angst(self) -> HostArray | float:
-        if self._origin == _ORIGIN_ANGST or not len(self.picks):
-            return 1.0
-        if (angpix := self._pixel_angst()) is not None:
-            return angpix
-        raise RacerError(
-            f"{self._table.path} has origins in pixels but no pixel size", "Set --angpix, or give --in_mics"
+            self._as_picks, warnings = False, [f"No pick files are written, since {error}."]
+        starts_angst = (
+            -origins * self._origin_unit_angst(picks) if origins is not None and has_origins else picks.starts_angst
         )
+        self.picks = replace(picks, starts_angst=starts_angst, warnings=(*picks.warnings, *warnings))
+
+    def _origin_unit_angst(self, picks: Picks) -> HostArray | float:
+        if self._origin == _ORIGIN_ANGST or not len(picks):
+            return 1.0
+        if (angpix := _pixel_angst(picks)) is not None:
+            return angpix
+        cause = f"{self._table.path} has origins in pixels but no pixel size"
+        raise RacerError(cause, "Set --angpix, or give --in_mics")
+
+    @property
+    def has_own_defocus(self) -> bool:
+        """Whether it differs between the particles of one micrograph."""
+        micrographs, ctf = self.picks.micrographs, self.picks.ctf
+        if micrographs is None or ctf is None:
+            return False
+        return len(np.unique(micrographs.places + 1j * ctf["defocus_u_angst"])) > len(np.unique(micrographs.places))
 
     def files(self) -> list[str]:
         """A particles file rests on no pick files."""
         return []
 
-    def outputs(self, directory: Path) -> list[Path]:
+    def outputs(self) -> list[Path]:
         """The particles file and, if there is no stack, pick files."""
-        return [directory / PARTICLES, *(pick_outputs(directory, picked_names(self.picks)) if self._as_picks else ())]
+        return [Path(PARTICLES), *(pick_outputs(picked_names(self.picks)) if self._as_picks else ())]
+
+    def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
+        """They are particles already."""
+        return self.optics, self.centred(shifts_angst, keep)
 
     def centred(self, shifts_angst: HostArray, keep: HostArray) -> Table:
         """The kept rows with new origins, in each unit that they had."""
         picks, origins_angst = self.picks, -(self.picks.starts_angst + shifts_angst)
-        pairs = {self._origin: origins_angst / self._origin_unit_angst()}
-        if _ORIGIN_PX.format("X") in self._table and (angpix := self._pixel_angst()) is not None:
+        pairs = {self._origin: np.nan_to_num(origins_angst / self._origin_unit_angst(picks))}
+        if _ORIGIN_PX.format("X") in self._table and (angpix := _pixel_angst(picks)) is not None:
             pairs[_ORIGIN_PX] = np.nan_to_num(origins_angst / angpix)
         if self._is_scaled and picks.coordinates_px is not None:
             pairs[_COORDINATE] = picks.coordinates_px
         changes = {name.format(axis): pair[:, "YX".index(axis)] for name, pair in pairs.items() for axis in "XY"}
         return self._rows(keep, changes)
 
-    def write(self, directory: Path, shifts_angst: HostArray, keep: HostArray) -> None:
+    def write(self, staging: Staging, shifts_angst: HostArray, keep: HostArray) -> None:
         """Write the kept rows with new origins and, if there is no stack, as picks."""
-        self._write(directory / PARTICLES, self.centred(shifts_angst, keep))
+        self._write(staging.new / PARTICLES, self.centred(shifts_angst, keep), keep)
         if self._as_picks:
-            micrographs = self._micrographs or micrographs_of(self.picks, self.optics, self.groups)
-            write_as_picks(directory, self._table, self.picks, shifts_angst, keep, micrographs)
+            micrographs = self._micrographs or micrographs_of(self.picks, self.optics)
+            write_as_picks(staging, self._table, self.picks, shifts_angst, keep, micrographs)
 
     def write_rejected(self, path: Path, rejected: HostArray) -> None:
         """Write these rows as they came, in a particles file of their own."""
-        self._write(path, self._rows(rejected, {}))
+        self._write(path, self._rows(rejected, {}), rejected)
 
     def _rows(self, keep: HostArray, changes: dict[str, HostArray]) -> Table:
         particles = self._table.subset(keep, changes)
@@ -116,8 +123,20 @@ class ParticlesFile:
             particles.heading = [*particles.heading[:-1], b"data_particles"]
         return particles
 
-    def _write(self, path: Path, particles: Table) -> None:
-        write_star(path, (particles if table is self._table else table for table in self._tables))
+    def _write(self, path: Path, particles: Table, keep: HostArray) -> None:
+        """A table that is paired with the particles by position alone, as a body's is, loses the same rows."""
+
+        def in_step(table: Table) -> Table:
+            is_paired = len(table) == len(keep) and any(map(_OF_A_PARTICLE.match, table.labels))
+            return table.subset(keep) if is_paired else table
+
+        write_star(path, (particles if table is self._table else in_step(table) for table in self._tables))
+
+
+def _pixel_angst(picks: Picks) -> HostArray | None:
+    """Origins in pixels count those of the stack, or of the micrograph if there is no stack."""
+    size = picks.stack_size or picks.micrograph_size
+    return None if size is None else size.angpix[:, None]
 
 
 def _particles_table(path: str, tables: list[Table]) -> Table:
@@ -142,33 +161,38 @@ def _particles_table(path: str, tables: list[Table]) -> Table:
 
 
 def _picks(columns: Columns, scale: float | None) -> Picks:
-    picks = Picks(np.zeros((len(columns.table), 2)), columns.names.get("rlnMicrographName"), ctf=columns.ctf())
-    coordinates_px = columns.pair(_COORDINATE)
-    picks.coordinates_px = None if coordinates_px is None else whole_pixels(columns.table.path, coordinates_px, scale)
-    picks.original_angpix, picks.has_angles = columns.original_angpix, bool(np.any(columns.numbers.get("rlnAngleTilt")))
+    table, coordinates_px = columns.table, columns.pair(_COORDINATE)
+    picks = Picks(
+        np.zeros((len(table), 2)),
+        columns.names.get("rlnMicrographName"),
+        None if coordinates_px is None else whole_pixels(table.path, coordinates_px, scale),
+        ctf=columns.ctf(),
+        optics_rows=columns.optics_rows,
+        original_angpix=columns.original_angpix,
+        has_angles=refined_in_3d(columns.numbers, len(table)),
+    )
     if "rlnImageName" in columns.names:
-        files, index = columns.names["rlnImageName"]
-        picks.stacks = Names([re.sub(r":mrcs?$", "", file) for file in files], index)
-        numbers = columns.numbers["rlnImageName"]
+        (files, index), numbers = columns.names["rlnImageName"], columns.numbers["rlnImageName"]
         if (bad := np.flatnonzero((numbers != np.trunc(numbers)) | (numbers < -1))).size:
-            raise columns.table.refusal(int(bad[0]), "rlnImageName", "which is not number@file", "Correct that row")
-        picks.image_numbers = numbers.astype(np.int32)
-        picks.stack_angpix = columns.numbers.get("rlnImagePixelSize", columns.legacy_angpix())
-        picks.stack_angpix_source = columns.table.path
-        picks.premultiplied = columns.numbers.get("rlnCtfDataAreCtfPremultiplied")
-        picks.box_px = columns.numbers.get("rlnImageSize")
-        picks.is_reworked = "rlnImageOriginalName" in columns.table or any(map(_REWORKED.search, files))
-    picks.copies = _copies(picks)
-    return picks
+            raise table.refusal(int(bad[0]), "rlnImageName", "which is not number@file", "Correct that row")
+        picks = replace(
+            picks,
+            stacks=Names([re.sub(r":mrcs?$", "", file) for file in files], index),
+            image_numbers=numbers.astype(np.int32),
+            premultiplied=columns.numbers.get("rlnCtfDataAreCtfPremultiplied"),
+            box_px=columns.numbers.get("rlnImageSize"),
+            is_reworked="rlnImageOriginalName" in table or any(map(_REWORKED.search, files)),
+        )
+    return replace(picks, copies=_copies(picks) if np.any(picks.has_angles) else None)
 
 
 def _copies(picks: Picks) -> HostArray | None:
-    """Rows that share an image or, with angles and no stack, a place."""
+    """Rows that share an image or, with no stack, a place."""
     if picks.stacks is not None and picks.image_numbers is not None:
         keys = picks.stacks.places.astype(np.int64) << 32 | picks.image_numbers.astype(np.uint32)
-    elif picks.has_angles and picks.micrographs is not None and picks.coordinates_px is not None:
+    elif picks.micrographs is not None and picks.coordinates_px is not None:
         keys = picks.micrographs.places.astype(np.int64) * 2**32 + (picks.coordinates_px @ [2**16, 1]).astype(np.int64)
     else:
         return None
     distinct, groups = np.unique(keys, return_inverse=True)
-    return groups if picks.has_angles and len(distinct) < len(keys) else None
+    return groups if len(distinct) < len(keys) else None

@@ -2,18 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
-from relion_racer.relion.table import Names
+from relion_racer.relion.publishing import Staging
+from relion_racer.relion.table import Names, Table
 
 
-@dataclass
+class PixelSize(NamedTuple):
+    """Of each pick's image, NaN where it is unknown."""
+
+    angpix: HostArray
+    source: str
+    is_stated: bool = True
+    """By a table, or by the user for these very images."""
+
+
+class Guess(NamedTuple):
+    """What a reader assumed about the picks of some micrographs."""
+
+    what: str
+    remedy: str
+    micrographs: frozenset[str]
+
+
+@dataclass(frozen=True)
 class Picks:
     """n picks, in input order. Vectors are (row, column), and None stands for what the files do not say."""
 
@@ -22,27 +41,28 @@ class Picks:
     micrographs: Names | None = None
     coordinates_px: HostArray | None = None
     """(n, 2), cut to whole pixels as Extract does."""
-    micrograph_angpix: HostArray | None = None
-    micrograph_angpix_source: str = ""
+    micrograph_size: PixelSize | None = None
     stacks: Names | None = None
     image_numbers: HostArray | None = None
     """Counted from 1; -1 for a file of one image."""
-    stack_angpix: HostArray | None = None
-    stack_angpix_source: str = ""
+    stack_size: PixelSize | None = None
     premultiplied: HostArray | None = None
     ctf: HostArray | None = None
+    optics_rows: HostArray | None = None
+    """(n,): the place of each one's group in the optics table."""
     original_angpix: float | None = None
     """Of the movies."""
     box_px: HostArray | None = None
     """The side that the stack's images are said to have."""
     is_reworked: bool = False
     """The stack's names say that it was polished or subtracted."""
-    has_angles: bool = False
-    """They were refined in 3D."""
+    has_angles: HostArray | None = None
+    """(n,): whether each was refined in 3D."""
     copies: HostArray | None = None
     """Equal for the rows that symmetry expansion made of one particle; None if there are none."""
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    guesses: tuple[Guess, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.starts_angst)
@@ -50,13 +70,24 @@ class Picks:
     @property
     def can_be_placed(self) -> bool:
         """Whether the files give the picks' places on their micrographs in Å."""
-        return all(known is not None for known in (self.micrographs, self.coordinates_px, self.micrograph_angpix))
+        return all(known is not None for known in (self.micrographs, self.coordinates_px, self.micrograph_size))
+
+    @cached_property
+    def places_angst(self) -> HostArray:
+        """(n, 3): the number of each one's micrograph, and its coordinates there. NaN unless they can be placed."""
+        if self.micrographs is None or self.coordinates_px is None or self.micrograph_size is None:
+            return np.full((len(self), 3), np.nan)
+        return np.column_stack([self.micrographs.places, self.coordinates_px * self.micrograph_size.angpix[:, None]])
 
     def kept(self, keep: HostArray) -> Picks:
         """The picks where `keep` is true."""
-        columns: dict[str, Any] = {name: x[keep] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
-        columns |= {name: x._replace(places=x.places[keep]) for name, x in vars(self).items() if isinstance(x, Names)}
-        return replace(self, **columns)
+
+        def of_kept(value: Any) -> Any:
+            if isinstance(value, Names | PixelSize):
+                return type(value)(*map(of_kept, value))
+            return value[keep] if isinstance(value, np.ndarray) else value
+
+        return Picks(*(of_kept(getattr(self, field.name)) for field in fields(self)))
 
 
 def whole_pixels(path: str, coordinates: HostArray, scale: float | None) -> HostArray:
@@ -78,11 +109,18 @@ class Input(Protocol):
     def files(self) -> list[str]:
         """The pick files that it rests on."""
 
-    def outputs(self, directory: Path) -> list[Path]:
-        """The files that `write` makes. The first is the pipeline's node."""
+    def outputs(self) -> list[Path]:
+        """The names of the files that `write` makes. The first is the pipeline's node."""
 
-    def write(self, directory: Path, shifts_angst: HostArray, keep: HostArray) -> None:
+    def write(self, staging: Staging, shifts_angst: HostArray, keep: HostArray) -> None:
         """Write the kept picks, moved by (n, 2) shifts."""
 
     def write_rejected(self, path: Path, rejected: HostArray) -> None:
         """Write these rows as they came."""
+
+    def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
+        """The optics table if there is one, and the kept picks as particles with new origins."""
+
+    @property
+    def has_own_defocus(self) -> bool:
+        """Whether it differs between the picks of one micrograph, as on a tilted grid. A pick file cannot hold that."""

@@ -1,69 +1,81 @@
-"""Extract drops the micrographs' pixel size, so it is sought in turn wherever else it is recorded."""
+"""The one place where the pixel sizes are settled. Extract drops the micrographs', so it is sought in several."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from relion_racer.errors import RacerError
-from relion_racer.relion.micrographs import Micrographs, read_micrographs
+from relion_racer.images.mrc import ImageFile, open_images
+from relion_racer.relion.micrographs import read_micrographs
 from relion_racer.relion.optics import Columns
-from relion_racer.relion.picks import Picks
-from relion_racer.relion.star import read_star
+from relion_racer.relion.picks import Picks, PixelSize
+from relion_racer.relion.star import job_options
 from relion_racer.relion.table import Names
-from relion_racer.wording import some_of
 
 
-def add_micrographs(picks: Picks, columns: Columns, given: Micrographs | None, angpix: float | None) -> None:
-    """Give the particles their micrographs' pixel size and, from a file that the user gave, paths and CTF."""
-    if given is not None:
-        _take_from(given, picks, with_paths=True)
-    if angpix is not None:
-        picks.micrograph_angpix, picks.micrograph_angpix_source = np.full(len(picks), angpix), "--angpix"
-    if picks.micrograph_angpix is None:
-        legacy = columns.legacy_angpix() if picks.stacks is None else None
-        picks.micrograph_angpix = columns.numbers.get("rlnMicrographPixelSize", legacy)
-        picks.micrograph_angpix_source = columns.table.path
-    if picks.micrograph_angpix is None and picks.stacks is not None:
-        jobs = {match[0] for stack in picks.stacks.values if (match := re.match(r".*?/job\d{3,}/", stack))}
-        for directory in [*sorted(jobs), str(Path(columns.table.path).parent)]:
-            with suppress(RacerError):
-                if picks.micrograph_angpix is None and (path := _extracted_from(Path(directory, "job.star"))):
-                    _take_from(read_micrographs(path), picks, with_paths=False)
+def with_pixel_sizes(
+    picks: Picks, given: float | None, listed: PixelSize | None, own: Columns | None = None, *, need_unit: bool = False
+) -> Picks:
+    """Each size is the first that is known, in the order of the two lists below.
+
+    Parameters
+    ----------
+    given, listed, own : what `--angpix`, `--in_mics` and the particles' own table say.
+    need_unit : the origins are in pixels, and must be read and written in one unit.
+    """
+    option = None if given is None else PixelSize(np.full(len(picks), given), "--angpix")
+
+    def of_micrographs() -> Iterator[PixelSize | None]:
+        yield option
+        yield listed
+        yield _stated(own, "rlnMicrographPixelSize", is_legacy=picks.stacks is None)
+        yield _of_the_extract_job(picks, picks.stacks, own.table.path) if own and picks.stacks else None
+        yield picks.micrographs and _in_headers(picks.micrographs, picks.original_angpix)
+
+    def of_stacks(stacks: Names) -> Iterator[PixelSize | None]:
+        yield _stated(own, "rlnImagePixelSize", is_legacy=True)
+        yield _unbinned(micrograph_size) if need_unit and micrograph_size and micrograph_size.is_stated else None
+        yield _unbinned(option)._replace(is_stated=False) if option and not picks.micrographs else None
+        yield _in_headers(stacks, picks.original_angpix, trust_one=option is None)
+        yield option and _unbinned(option)._replace(is_stated=False)
+
+    micrograph_size = next(filter(None, of_micrographs()), None)
+    stack_size = next(filter(None, of_stacks(picks.stacks)), None) if picks.stacks else None
+    return replace(picks, micrograph_size=micrograph_size, stack_size=stack_size)
 
 
-def _extracted_from(job_file: Path) -> str | None:
-    """The micrographs file that an Extract job was given."""
-    for table in read_star(str(job_file)):
-        _, names = table.read(names=["rlnJobOptionVariable", "rlnJobOptionValue"])
-        if len(names) == 2:
-            keys, values = ([column.values[place] for place in column.places] for column in names.values())
-            return dict(zip(keys, values, strict=True)).get("star_mics")
+def _stated(columns: Columns | None, label: str, *, is_legacy: bool) -> PixelSize | None:
+    if columns is None:
+        return None
+    angpix = columns.numbers.get(label, columns.legacy_angpix() if is_legacy else None)
+    return None if angpix is None else PixelSize(angpix, columns.table.path)
+
+
+def _unbinned(size: PixelSize) -> PixelSize:
+    return size._replace(source=f"{size.source}, as if the stack were not binned")
+
+
+def _of_the_extract_job(picks: Picks, stacks: Names, path: str) -> PixelSize | None:
+    jobs = {match[0] for stack in stacks.values if (match := re.match(r".*?/job\d{3,}/", stack))}
+    for directory in [*sorted(jobs), str(Path(path).parent)]:
+        with suppress(RacerError):
+            if name := job_options(Path(directory)).get("star_mics"):
+                micrographs = read_micrographs(name)
+                if size := micrographs.pixel_size(micrographs.match_particles(picks).rows, picks):
+                    return size
     return None
 
 
-def _take_from(micrographs: Micrographs, picks: Picks, *, with_paths: bool) -> None:
-    """Add what a micrographs file knows, as far as it covers every pick."""
-    if picks.micrographs is None or not micrographs.names:
-        return
-    (names, index), defocus_angst = picks.micrographs, None
-    if picks.ctf is not None:
-        defocus_angst = np.bincount(index, picks.ctf["defocus_u_angst"]) / np.bincount(index)
-    rows, notes = micrographs.match(names, defocus_angst)
-    unlisted = [name for name, row in zip(names, rows, strict=True) if row < 0]
-    if with_paths:
-        paths = [micrographs.names[row] if row >= 0 else name for name, row in zip(names, rows, strict=True)]
-        picks.micrographs, picks.notes = Names(paths, index), picks.notes + notes
-        picks.original_angpix = picks.original_angpix or micrographs.original_angpix
-    if with_paths and unlisted:
-        picks.warnings.append(
-            f"{micrographs.path} does not list {some_of(unlisted)}, so its values are not used. "
-            "Give the micrographs that these particles were picked from as --in_mics."
-        )
-    if not unlisted and micrographs.angpix is not None:
-        picks.micrograph_angpix, picks.micrograph_angpix_source = micrographs.angpix[rows][index], micrographs.path
-    if not unlisted and micrographs.ctf is not None and picks.ctf is None:
-        picks.ctf = micrographs.ctf[rows][index]
+def _in_headers(names: Names, original_angpix: float | None, *, trust_one: bool = True) -> PixelSize | None:
+    """Many programs write 1 when they do not know. It cannot be true unless it is a multiple of the movies' size."""
+    binning = 1 / (original_angpix or 1)
+    placeholder = None if trust_one and abs(binning - round(binning)) < 0.01 else 1
+    found = [x.angpix if isinstance(x, ImageFile) else None for x in open_images(names.values)]
+    angpix = np.array([round(x, 6) if x and x != placeholder and 1e-3 < x < 1e6 else np.nan for x in found])
+    return PixelSize(angpix[names.places], "the MRC headers", is_stated=False) if np.isfinite(angpix).any() else None

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from relion_racer.errors import RacerError
-from relion_racer.files import atomically
+from relion_racer.files import writing
 from relion_racer.relion.table import Table
 from relion_racer.relion.text import SPREADSHEET_ERROR, read_lines, split_fields
 
@@ -32,6 +33,17 @@ def find_table(tables: Iterable[Table], name: str) -> Table | None:
     return next((table for table in tables if table.name == name), None)
 
 
+def job_options(directory: Path) -> dict[str, str]:
+    """Those in the job.star of a RELION job; none if it cannot be read."""
+    with suppress(RacerError):
+        for table in read_star(str(directory / "job.star")):
+            names = table.read(names=["rlnJobOptionVariable", "rlnJobOptionValue"])[1]
+            if len(names) == 2:
+                keys, values = ([column.values[place] for place in column.places] for column in names.values())
+                return dict(zip(keys, values, strict=True))
+    return {}
+
+
 def holds_no_rows(tables: Sequence[Table]) -> bool:
     """Whether this is how RELION writes an empty selection: it leaves the empty table out."""
     return bool(tables) and all(table.name in ("optics", "general") or not table.labels for table in tables)
@@ -39,7 +51,7 @@ def holds_no_rows(tables: Sequence[Table]) -> bool:
 
 def write_star(path: Path, tables: Iterable[Table]) -> None:
     """Write the tables with LF line ends, and no blank or comment line inside a loop."""
-    with atomically(path) as partial, partial.open("wb") as file:
+    with writing(path), path.open("wb") as file:
         for table in tables:
             file.writelines(table.text())
 

@@ -42,6 +42,8 @@ class Table:
     line_numbers: array[int] = field(default_factory=lambda: array("I"))
     changes: Mapping[str, HostArray] = field(default_factory=dict)
     """Columns that replace or follow the others when the table is written."""
+    guess: str = ""
+    """Which columns were taken for x and y, if the file does not say."""
 
     @staticmethod
     def new(name: str, columns: Mapping[str, Sequence[object]], *, is_loop: bool = True) -> Table:

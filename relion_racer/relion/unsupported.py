@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from relion_racer.errors import RacerError
+from relion_racer.relion.star import job_options
 from relion_racer.relion.table import Table
 from relion_racer.relion.text import read_lines
 
@@ -39,6 +40,8 @@ def refuse_unsupported(tables: Iterable[Table]) -> None:
     for table in tables:
         if any(label.lower().startswith("cistem") for label in table.labels):
             raise RacerError(f"{table.path} is a cisTEM table", "In cisTEM, export the refinement package to RELION")
+        if any(label.startswith("wrpCoordinate") for label in table.labels):
+            raise RacerError(f"{table.path} is a table of Warp or M", "Export the particles from there for RELION")
         for kind, sign in _signs(replace(table, rows=table.rows[:_PROBED_ROWS])):
             raise refusal(table.path, kind, sign)
 
@@ -62,10 +65,13 @@ def _signs(table: Table) -> Iterator[tuple[str, str]]:
 def refuse_start_end_picks(path: str) -> None:
     """RELION's picks of filaments' ends look like any others. Only their node's label, or their job, tells."""
     directory, node = Path(path).parent, os.fsencode(os.path.relpath(path))
-    for record in (Path("default_pipeline.star"), directory / "job_pipeline.star", directory / "job.star"):
+    for record in (Path("default_pipeline.star"), directory / "job_pipeline.star"):
         rows: list[list[bytes]] = []
         with suppress(RacerError):
             rows = [line.split() for _, line in read_lines(str(record))]
-        for name, value, *_ in (row for row in rows if len(row) > 1):
-            if (name == node and value.endswith(b"helixstartend")) or (name, value) == (b"do_startend", b"Yes"):
-                raise refusal(path, FILAMENTS, f"start and end picks, as {record} says")
+        if any(row[0] == node and row[1].endswith(b"helixstartend") for row in rows if len(row) > 1):
+            raise refusal(path, FILAMENTS, f"start and end picks, as {record} says")
+    options = job_options(directory)
+    for switches in (("do_startend",), ("do_topaz", "do_topaz_filaments")):
+        if all(options.get(switch) == "Yes" for switch in switches):
+            raise refusal(path, FILAMENTS, f"start and end picks, as {switches[-1]} in {directory / 'job.star'} says")

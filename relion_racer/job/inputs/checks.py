@@ -10,6 +10,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Settings
 from relion_racer.errors import RacerError
 from relion_racer.images.mrc import ImageFile
+from relion_racer.relion.picks import PixelSize
 
 _CALIBRATION = 1.2  # a calibrated pixel size lies nearer than this to the nominal one
 
@@ -39,10 +40,19 @@ def check_box(file: ImageFile, boxes_px: HostArray, table: str) -> None:
         )
 
 
-def header_warnings(file: ImageFile, stated_angpix: float | None, source: str) -> Iterator[tuple[str, str]]:
+def header_warnings(file: ImageFile, stated_angpix: float, size: PixelSize, kind: str) -> Iterator[tuple[str, str]]:
     """The kind and the text of each warning about this file."""
-    header = file.angpix if file.angpix != 1 else None  # many programs write 1 when they do not know
-    if stated_angpix and header and source != "--angpix" and abs(np.log(header / stated_angpix)) > np.log(_CALIBRATION):
+    header, source = (
+        file.angpix if file.angpix != 1 else None,
+        size.source,
+    )  # many programs write 1 when they do not know
+    if not size.is_stated:
+        yield (
+            "pixel size",
+            f"No STAR file gives the pixel size of the {kind}, so {stated_angpix:g} Å was taken from {source}. "
+            "If that is wrong, so are the shifts: give --in_mics, or set --angpix.",
+        )
+    elif header and source != "--angpix" and abs(np.log(header / stated_angpix)) > np.log(_CALIBRATION):
         yield (
             "pixel size",
             f"The pixel size is {stated_angpix:g} Å in {source}, but {header:g} Å in the header of {file.path}. The "

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 
 from relion_racer.arrays import HostArray
@@ -12,6 +10,7 @@ from relion_racer.relion.optics import CTF_LABELS
 from relion_racer.relion.pickers import writing
 from relion_racer.relion.pickers.plain import MICROGRAPH
 from relion_racer.relion.picks import Picks
+from relion_racer.relion.publishing import Staging
 from relion_racer.relion.table import Table
 
 _OF_THE_MICROSCOPE = ("voltage_kv", "spherical_aberration_mm", "amplitude_contrast")
@@ -23,7 +22,7 @@ def picked_names(picks: Picks) -> list[str]:
 
 
 def write_as_picks(
-    directory: Path, table: Table, picks: Picks, shifts_angst: HostArray, keep: HostArray, micrographs: Micrographs
+    staging: Staging, table: Table, picks: Picks, shifts_angst: HostArray, keep: HostArray, micrographs: Micrographs
 ) -> None:
     """Pick files with the particles' own columns, and the indices to them."""
     assert picks.micrographs is not None
@@ -34,20 +33,22 @@ def write_as_picks(
     parts = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places, minlength=len(names)))[:-1])
     for name, rows in zip(names, parts, strict=True):
         own = {label: column[rows] for label, column in moved.items()}
-        writing.write_pick_file(writing.pick_file(directory, name), table.take(rows), keep[rows], own)
-    writing.write_indices(directory, names, micrographs)
+        writing.write_pick_file(staging.new / writing.pick_file(name), table.take(rows), keep[rows], own)
+    writing.write_indices(staging, names, micrographs)
 
 
-def micrographs_of(picks: Picks, optics: Table | None, groups: HostArray | None) -> Micrographs:
+def micrographs_of(picks: Picks, optics: Table | None) -> Micrographs:
     """A micrographs file from what each one's first particle says, with the particles' optics table if there is one."""
     assert picks.micrographs is not None
     (names, places), ctf = picks.micrographs, picks.ctf
     first = np.unique(places, return_index=True)[1]
-    angpix = np.ones(len(first)) if picks.micrograph_angpix is None else np.nan_to_num(picks.micrograph_angpix[first])
+    angpix = (
+        np.ones(len(first)) if picks.micrograph_size is None else np.nan_to_num(picks.micrograph_size.angpix[first])
+    )
     columns: dict[str, HostArray] = {}
     if ctf is not None:
         columns = {label: ctf[name][first] for name, (label, _) in CTF_LABELS.items() if name not in _OF_THE_MICROSCOPE}
-    if optics is None or groups is None or "rlnOpticsGroup" not in optics:
+    if optics is None or picks.optics_rows is None or "rlnOpticsGroup" not in optics:
         shared = {"rlnMicrographPixelSize": angpix}
         for name in _OF_THE_MICROSCOPE:
             label, default = CTF_LABELS[name]
@@ -57,9 +58,9 @@ def micrographs_of(picks: Picks, optics: Table | None, groups: HostArray | None)
         described = {"rlnOpticsGroupName": [f"opticsGroup{n}" for n in numbers], "rlnOpticsGroup": numbers}
         optics, own = Table.new("optics", described | dict(zip(shared, kinds.T.tolist(), strict=True))), index + 1
     else:
-        own = groups[first].astype(int)
-        sizes = dict(zip(own.tolist(), angpix.tolist(), strict=True))
         defined = optics.read(["rlnOpticsGroup"])[0]["rlnOpticsGroup"].astype(int)
+        own = defined[picks.optics_rows[first]]
+        sizes = dict(zip(own.tolist(), angpix.tolist(), strict=True))
         changes = {"rlnMicrographPixelSize": np.array([sizes.get(group, 0.0) for group in defined.tolist()])}
         optics = optics.subset(np.isin(defined, own), changes)
     rows = {MICROGRAPH: names} | {

@@ -11,16 +11,20 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.relion.micrographs import Micrographs
+from relion_racer.relion.optics import DIRECTION, refined_in_3d
 from relion_racer.relion.pickers import writing
 from relion_racer.relion.pickers.finding import find_picks
 from relion_racer.relion.pickers.formats import PickReader
 from relion_racer.relion.pickers.plain import MICROGRAPH, X, Y
-from relion_racer.relion.picks import Picks, whole_pixels
-from relion_racer.relion.star import write_star
+from relion_racer.relion.picks import Guess, Picks, PixelSize, whole_pixels
+from relion_racer.relion.pixel_sizes import with_pixel_sizes
+from relion_racer.relion.publishing import Staging
+from relion_racer.relion.star import find_table, write_star
 from relion_racer.relion.table import Names, Table
 from relion_racer.relion.text import as_field
 
-_NUMBERS = (X, Y, *writing.ORIGINS, *writing.PRIORS, "rlnAngleTilt")
+_DEFOCUS = ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle")
+_NUMBERS = (X, Y, *writing.ORIGINS, *writing.PRIORS, *DIRECTION, *_DEFOCUS)
 
 
 class _PickFile(NamedTuple):
@@ -35,7 +39,7 @@ class PickFiles:
 
     def __init__(self, path: str, micrographs: Micrographs, angpix: float | None, scale: float | None = None) -> None:
         found = find_picks(path, micrographs, PickReader(is_scaled=scale is not None))
-        self._micrographs = micrographs
+        self._micrographs, self.missing, self.absent = micrographs, found.missing, found.absent
         self._files: list[_PickFile] = []
         numbers, count = [np.zeros((0, len(_NUMBERS)))], 0
         for row, table in sorted(found.tables.items()):
@@ -43,39 +47,61 @@ class PickFiles:
             numbers.append(np.stack([values.get(label, np.zeros(len(table))) for label in _NUMBERS], axis=1))
             self._files.append(_PickFile(micrographs.names[row], table, slice(count, count := count + len(table))))
         self._names = [file.micrograph for file in self._files]
-        coordinates, origins, self._priors, tilts = np.split(np.concatenate(numbers), [2, 4, 6], axis=1)
+        coordinates, origins, self._priors, angles, self._defocus = np.split(
+            np.concatenate(numbers), [2, 4, 6, 8], axis=1
+        )
 
         each = np.repeat(np.array(sorted(found.tables), int), [len(file.table) for file in self._files])
         names, index = np.unique(np.array(micrographs.names, object), return_inverse=True)
-        coordinates_px = whole_pixels(path, coordinates[:, ::-1], scale)
-        self.picks = picks = Picks(-origins[:, ::-1], Names(list(names), index[each]), coordinates_px)
-        picks.ctf = None if micrographs.ctf is None else micrographs.ctf[each]
-        picks.original_angpix, picks.has_angles, picks.notes = (
-            micrographs.original_angpix,
-            bool(tilts.any()),
-            found.notes,
+        guessed = {file.micrograph: file.table.guess for file in self._files if file.table.guess}
+        remedy = "Name the columns x and y in a heading, or keep only those two"
+        picks = Picks(
+            -origins[:, ::-1],
+            Names(list(names), index[each]),
+            whole_pixels(path, coordinates[:, ::-1], scale),
+            ctf=None if micrographs.ctf is None else micrographs.ctf[each],
+            optics_rows=None if micrographs.optics_rows is None else micrographs.optics_rows[each],
+            original_angpix=micrographs.original_angpix,
+            has_angles=refined_in_3d(dict(zip(DIRECTION, angles.T, strict=True)), count),
+            guesses=(*found.guesses, *(Guess(x, remedy, frozenset(guessed)) for x in [*guessed.values()][:1])),
+            warnings=(*found.warnings, *writing.check_names(micrographs.path, self._names)),
+            notes=tuple(found.notes),
         )
-        picks.warnings = found.warnings + writing.check_names(micrographs.path, self._names)
-        if angpix is not None:
-            picks.micrograph_angpix, picks.micrograph_angpix_source = np.full(count, angpix), "--angpix"
-        elif micrographs.angpix is not None:
-            picks.micrograph_angpix, picks.micrograph_angpix_source = micrographs.angpix[each], micrographs.path
+        listed = None if micrographs.angpix is None else PixelSize(micrographs.angpix[each], micrographs.path)
+        self.picks, self._each = with_pixel_sizes(picks, angpix, listed), each
+
+    @property
+    def has_own_defocus(self) -> bool:
+        """Whether every pick has one, and those of a micrograph differ."""
+        differs = any(np.ptp(self._defocus[file.rows, 0]) for file in self._files if len(file.table))
+        return differs and bool(self._defocus[:, 0].all()) and self.picks.ctf is not None
+
+    def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
+        """With their micrographs' columns, and their own defocus."""
+        tables = self._micrographs.tables
+        rows = next(table for table in tables if MICROGRAPH in table).take(self._each)
+        assert self.picks.coordinates_px is not None
+        vectors = np.hstack([self.picks.coordinates_px[:, ::-1], -(self.picks.starts_angst + shifts_angst)[:, ::-1]])
+        changes = dict(zip((X, Y, *writing.ORIGINS), vectors.T, strict=True))
+        changes |= {label: column for label, column in zip(_DEFOCUS, self._defocus.T, strict=True) if column.any()}
+        heading = Table.new("particles", {}).heading
+        return find_table(tables, "optics"), replace(rows.subset(keep, changes), heading=heading)
 
     def files(self) -> list[str]:
         """The pick files."""
         return list(dict.fromkeys(file.table.path for file in self._files))
 
-    def outputs(self, directory: Path) -> list[Path]:
+    def outputs(self) -> list[Path]:
         """The indices and the pick files."""
-        return writing.pick_outputs(directory, self._names)
+        return writing.pick_outputs(self._names)
 
-    def write(self, directory: Path, shifts_angst: HostArray, keep: HostArray) -> None:
+    def write(self, staging: Staging, shifts_angst: HostArray, keep: HostArray) -> None:
         """Write the pick files, and the indices to them."""
         moved = writing.moved_columns(self.picks, shifts_angst, self._priors)
         for name, table, rows in self._files:
             own = {label: column[rows] for label, column in moved.items()}
-            writing.write_pick_file(writing.pick_file(directory, name), table, keep[rows], own)
-        writing.write_indices(directory, self._names, self._micrographs)
+            writing.write_pick_file(staging.new / writing.pick_file(name), table, keep[rows], own)
+        writing.write_indices(staging, self._names, self._micrographs)
 
     def write_rejected(self, path: Path, rejected: HostArray) -> None:
         """Write these picks with their micrographs' names: one table, unless the pick files differ in their columns."""

@@ -14,6 +14,7 @@ from relion_racer.errors import RacerError
 from relion_racer.relion.micrographs import Micrographs, stem
 from relion_racer.relion.pickers.formats import PickReader
 from relion_racer.relion.pickers.plain import MICROGRAPH, X
+from relion_racer.relion.picks import Guess
 from relion_racer.relion.table import Names, Table
 from relion_racer.relion.text import read_lines
 from relion_racer.relion.unsupported import refuse_start_end_picks
@@ -27,6 +28,11 @@ class Found:
     """The table of picks for each row of the micrographs file that has one."""
 
     tables: dict[int, Table] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+    """Pick files that a list names, and that are not there."""
+    absent: dict[str, str] = field(default_factory=dict)
+    """By their micrographs, the files that a suffix leads to and that are not there. They may not be picked yet."""
+    guesses: tuple[Guess, ...] = ()
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -35,7 +41,7 @@ def find_picks(path: str, micrographs: Micrographs, reader: PickReader) -> Found
     """`path` is a coords_suffix file, a list of pick files, or one table for all the micrographs or the only one."""
     refuse_start_end_picks(path)
     found = (_by_suffix if "coords_suffix" in os.path.basename(path) else _in_file)(path, micrographs, reader)
-    if micrographs.names and not found.tables:
+    if micrographs.names and not found.tables and not found.missing:
         found.warnings.append(
             f"{path} leads to no pick file for any micrograph of {micrographs.path}. "
             "Give the micrographs that were picked as --in_mics."
@@ -52,7 +58,8 @@ def _by_suffix(path: str, micrographs: Micrographs, reader: PickReader) -> Found
     directory, suffix = os.path.dirname(path) or ".", os.path.basename(path).partition("coords_suffix")[2]
     files = [f"{directory}/{stem(name)}{suffix}" for name in micrographs.names]
     found = Found({row: reader.picks(file) for row, file in enumerate(files) if os.path.lexists(file)})
-    if absent := [file for row, file in enumerate(files) if row not in found.tables]:
+    found.absent = {micrographs.names[row]: file for row, file in enumerate(files) if row not in found.tables}
+    if absent := list(found.absent.values()):
         found.notes.append(f"{counted(len(absent), 'micrograph')} had no pick file. Sought: {some_of(absent)}.")
     # In the project's own directory, files of that suffix may be anything.
     folders = {Path(file).parent for file in files} if directory == "." else {Path(x[0]) for x in os.walk(directory)}
@@ -97,12 +104,10 @@ def _in_list(table: Table, columns: dict[str, Names], micrographs: Micrographs, 
         for name, file in zip(names.places, files.places, strict=True)
     ]
     found = Found({row: reader.picks(file) for _, row, file in entries if row >= 0 and os.path.lexists(file)})
-    found.notes += match.notes
-    if missing := [file for _, row, file in entries if row >= 0 and row not in found.tables]:
-        found.warnings.append(
-            f"{table.path} lists {counted(len(missing), 'pick file')} that cannot be found: {some_of(missing)}. "
-            "Their micrographs are left out. Restore the files, or run from the project directory."
-        )
+    found.notes, found.guesses = list(match.notes), match.guesses
+    found.missing = [file for _, row, file in entries if row >= 0 and row not in found.tables]
+    if found.missing:
+        found.warnings.append(f"Skipped the pick files that cannot be found: {some_of(found.missing)}.")
     _count_unlisted(found, micrographs, [(name, _count(file)) for name, row, file in entries if row < 0])
     return found
 
@@ -115,7 +120,7 @@ def _in_one_table(table: Table, names: Names, micrographs: Micrographs) -> Found
     table = table.relabelled({label: label for label in table.labels if label != MICROGRAPH})
     parts = np.split(np.argsort(names.places, kind="stable"), np.cumsum(counts)[:-1])
     found = Found({int(row): table.take(part) for row, part in zip(match.rows, parts, strict=False) if row >= 0})
-    found.notes += match.notes
+    found.notes, found.guesses = list(match.notes), match.guesses
     _count_unlisted(found, micrographs, [(names.values[n], int(counts[n])) for n in np.flatnonzero(match.rows < 0)])
     return found
 
@@ -128,6 +133,12 @@ def _count(path: str) -> int:
 
 def _count_unlisted(found: Found, micrographs: Micrographs, counts: Iterable[tuple[str, int]]) -> None:
     if left_out := {name: count for name, count in counts if count}:
+        if micrographs.names and not found.tables and not found.missing:
+            raise RacerError(
+                f"no picks match a micrograph of {micrographs.path}: there are picks for {next(iter(left_out))}, "
+                f"and it lists {micrographs.names[0]}",
+                "Give the micrographs that were picked as --in_mics, or rename one side",
+            )
         found.notes.append(
             f"Left out {counted(sum(left_out.values()), 'pick')} of {counted(len(left_out), 'micrograph')} that "
             f"{micrographs.path} does not list, as after a selection: {some_of(list(left_out))}."

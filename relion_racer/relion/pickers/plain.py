@@ -46,7 +46,10 @@ def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Ta
         heading = next((x for x in comments[::-1] if x.number < lines[0].number and X in map(_meaning, x.fields)), None)
     width = max(len(heading.fields) if heading and X in map(_meaning, heading.fields) else 0, 2)
     width = max(width, len(lines[0].fields) if lines else 0)
-    places = _by_heading(path, heading, width, warnings, is_scaled) or _by_position(path, lines)
+    named = _by_heading(path, heading, width, is_scaled)
+    places = named or _by_position(path, lines)
+    is_guess = not named and not _is_box(path) and (width > 2 or heading is not None)
+    guess = f"{path} names no x and y, so columns {places[X] + 1} and {places[Y] + 1} were taken for them" * is_guess
     width = max(width, 1 + max(places.values()))
     if skipped := [x for x in comments if len(x.fields) == width and all(map(_NUMBER.fullmatch, x.fields[-2:]))]:
         warnings.append(f"{path}, line {skipped[0].number}: picks behind a # are left out ({len(skipped):,} in all).")
@@ -55,7 +58,7 @@ def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Ta
         del places[SCORE]  # RELION would read an empty cell as a score of 0. The column is still carried along
     taken = {place for label, place in places.items() if label != SCORE}
     columns = places | {f"racerColumn{place + 1}": place for place in range(width) if place not in taken}
-    table = replace(Table.new("", {}), path=path, labels=list(columns))
+    table = replace(Table.new("", {}), path=path, labels=list(columns), guess=guess)
     for number, fields in lines:
         if heading and fields == heading.fields:  # files were joined
             continue
@@ -129,7 +132,7 @@ def _meaning(name: str) -> str | None:
     return next((label for label, _ in _matches(name)), None)
 
 
-def _by_heading(path: str, heading: _Line | None, width: int, warnings: list[str], is_scaled: bool) -> dict[str, int]:
+def _by_heading(path: str, heading: _Line | None, width: int, is_scaled: bool) -> dict[str, int]:
     """The place of each column whose name is known; nothing unless X and Y are among them."""
     if heading is None:
         return {}
@@ -138,10 +141,6 @@ def _by_heading(path: str, heading: _Line | None, width: int, warnings: list[str
         if meaning in meanings:
             raise refusal(path, kind, f"the column {heading.fields[meanings.index(meaning)]}")
     if X not in meanings and Y not in meanings and width <= max(3, len(heading.fields)):
-        warnings.append(
-            f"The heading of {path} names no x and y, so its first two columns were taken for them. "
-            "If that is wrong, name the columns x and y."
-        )
         return {}
     if meanings.count(X) != 1 or meanings.count(Y) != 1 or len(meanings) != width:
         raise RacerError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from array import array
 from dataclasses import replace
 from itertools import islice, pairwise
@@ -12,6 +13,7 @@ from relion_racer.relion.table import Table
 from relion_racer.relion.text import read_lines
 
 _PROBED_LINES = 50
+_AXIS = rb"%s([-_ ]?(COORD\w*|POS\w*|CENT\w*))?"
 
 
 def _is_a_row(fields: list[bytes]) -> bool:
@@ -31,27 +33,40 @@ def read_spider(path: str) -> Table:
     numbers, rows, headings = array("I"), list[list[bytes]](), []
     for number, line in read_lines(path):
         if line.startswith(b";"):
-            headings.append(line.lstrip(b";/ \t").upper().split())
+            headings.append(line.lstrip(b";/ \t").upper())
         elif fields := line.split():
             if not _is_a_row(fields) or len(fields) != len(rows[0] if rows else fields) or set(line) & set(b"\"'#"):
                 raise RacerError(f"{path}, line {number}, is not a row of this SPIDER document", "Correct that line")
             numbers.append(number)
             rows.append(fields)
-    x = 2 + _column_of_x(path, [row[2:] for row in rows], [row[0] for row in rows], headings)
-    picks = [b" ".join(row[x : x + 2]) for row in rows]
-    return replace(Table.new("", {}), path=path, labels=[X, Y], rows=picks, line_numbers=numbers)
+    values = [row[2:] for row in rows]
+    named = (0, 1) if not rows or len(values[0]) == 2 else None
+    named = next(filter(None, (_named_columns(heading, len(rows[0]) - 2) for heading in headings if rows)), named)
+    x, y = named or _beside_the_numbers(path, values, [row[0] for row in rows])
+    guess = (
+        "" if named else f"{path} names no X and Y, so its values in columns {x + 1} and {y + 1} were taken for them"
+    )
+    picks = [b"%s %s" % (row[x], row[y]) for row in values]
+    return replace(Table.new("", {}), path=path, labels=[X, Y], rows=picks, line_numbers=numbers, guess=guess)
 
 
-def _column_of_x(path: str, values: list[list[bytes]], keys: list[bytes], headings: list[list[bytes]]) -> int:
+def _named_columns(heading: bytes, count: int) -> tuple[int, int] | None:
+    """Where a heading has X and Y among `count` values. A name may hold a space, and the key may have one too."""
+    for names in (re.split(rb"\s{2,}|\t", heading), heading.split()):
+        names = names[len(names) > count and names[0] == b"KEY" :]
+        x, y = ([n for n, name in enumerate(names) if re.fullmatch(_AXIS % axis, name)] for axis in (b"X", b"Y"))
+        if len(x) == len(y) == 1 and (len(names) == count or {*x, *y} == {0, 1}):
+            return x[0], y[0]
+    return None
+
+
+def _beside_the_numbers(path: str, values: list[list[bytes]], keys: list[bytes]) -> tuple[int, int]:
     """WEB puts the particle's number before x and y, and SPIDER's own procedures put it after them."""
-    if not values or len(values[0]) == 2 or any(words[:2] == [b"X", b"Y"] for words in headings):
-        return 0
     is_before, is_after = (_counts_particles([row[column] for row in values], keys) for column in (0, 2))
     if is_before == is_after:
-        raise RacerError(
-            f"{path} is a SPIDER document that does not show which columns are x and y", "Keep only those two values"
-        )
-    return int(is_before)
+        cause = f"{path} is a SPIDER document that does not show which columns are x and y"
+        raise RacerError(cause, "Name each in a heading, or keep only those two values")
+    return int(is_before), 1 + is_before
 
 
 def _counts_particles(column: list[bytes], keys: list[bytes]) -> bool:
