@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from relion_racer.arrays import HostArray
-
-_NONE = np.zeros((0, 0, 0), np.float32)
 
 
 class Thumbnail(NamedTuple):
@@ -28,5 +24,5 @@ class Thumbnail(NamedTuple):
     """A corner of a micrograph at half the working resolution; empty for a stack."""
     arrows_px: HostArray
     """(n, 2, 2): the picks in that corner, and their shifts."""
-    junk: HostArray = _NONE
+    junk: HostArray
     """(m, side, side): windows around some of the picks that are flagged as junk."""

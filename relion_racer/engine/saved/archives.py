@@ -7,17 +7,16 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.model import Mixture, PickPrior
+from relion_racer.engine.settings import Settings
 from relion_racer.files import atomically
-from relion_racer.thumbnail import Thumbnail
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Content = TypeVar("Content")
 Arrays = Mapping[str, Any]
@@ -32,62 +31,44 @@ class Archives:
     def save(self, name: str, depends_on: str, arrays: Arrays) -> None:
         """Write an archive of today's version."""
         with atomically(self._directory / f"{name}.npz") as partial, partial.open("wb") as file:
-            np.savez(file, version=FORMAT_VERSION, key=_key(depends_on), **arrays)
+            np.savez(file, version=FORMAT_VERSION, key=_digest(depends_on), **arrays)
 
-    def load(self, name: str, readers: Mapping[int, tuple[str, Callable[[Arrays], Content]]]) -> Content | None:
-        """For each version, `readers` has what the content must depend on, and how to build it."""
-        path = self._directory / f"{name}.npz"
-        if not path.is_file():
+    def has(self, name: str) -> bool:
+        """Whether there is such an archive."""
+        return (self._directory / f"{name}.npz").exists()
+
+    def load(self, name: str, depends_on: str, build: Callable[[Arrays], Content]) -> Content | None:
+        """What `build` makes of an archive of today's version, if it has this key."""
+        if not (path := self._directory / f"{name}.npz").is_file():
             return None
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                if not 1 <= (version := int(archive["version"])) <= FORMAT_VERSION:
+                if (version := int(archive["version"])) > FORMAT_VERSION:
                     self._log(f"{path} has format version {version}, of a later release, so it is recomputed.")
-                elif version in readers and str(archive["key"]) == _key(readers[version][0]):
-                    return readers[version][1](dict(archive))
+                elif version == FORMAT_VERSION and str(archive["key"]) == _digest(depends_on):
+                    return build(archive)
         except Exception:  # damage surfaces under many types, and the remedy is the same
             self._log(f"{path} is damaged, so it is recomputed.")
         return None
 
+    def load_earlier(self, name: str, depends_on: Mapping[int, str]) -> Arrays | None:
+        """An archive of one of these versions, if it has the key for that. Damage is left for `load` to report."""
+        with suppress(Exception), (self._directory / f"{name}.npz").open("rb") as file, np.load(file) as archive:
+            if str(archive["key"]) == _digest(depends_on[int(archive["version"])]):
+                return dict(archive)
+        return None
 
-def _key(depends_on: str) -> str:
+
+def settings_key(s: Settings) -> str:
+    """What a model depends on, beside its images. It is spelled out, since users' files hold its digest."""
+    return f"{s.diameter_angst!r} {s.method} {s.max_shift_angst!r} {s.contrast} {s.keep_diameter}"
+
+
+def fit_key(settings: Settings, fit: Arrays) -> str:
+    """What the results of a fit with these fields depend on."""
+    digests, grid_angst = tuple(map(str, fit["digests"])), float(fit["grid_angst"])
+    return f"{settings_key(settings)} {fit['finding']} {fit['picks']} {fit['contrast']} {grid_angst:.6f} {digests!a}"
+
+
+def _digest(depends_on: str) -> str:
     return hashlib.sha256(depends_on.encode()).hexdigest()
-
-
-def mixture_arrays(mixture: Mixture, prefix: str = "") -> Arrays:
-    """The inverse of `read_mixture`."""
-    arrays = {"templates": mixture.references, "shares": mixture.priors, "symmetric": mixture.symmetric}
-    arrays |= {
-        "prior_mean_px": mixture.prior.mean_px,
-        "prior_weights": mixture.prior.weights,
-        "misfit": mixture.noise_inflation,
-    }
-    arrays |= {"contrast_spread": mixture.contrast_spread}
-    return {prefix + name: value for name, value in arrays.items()}
-
-
-def read_mixture(saved: Arrays, prefix: str = "") -> Mixture:
-    """From the arrays whose names begin so."""
-    own = {name.removeprefix(prefix): value for name, value in saved.items() if name.startswith(prefix)}
-    prior = PickPrior(complex(own["prior_mean_px"]), own["prior_weights"])
-    return Mixture(
-        own["templates"],
-        own["shares"],
-        prior,
-        bool(own["symmetric"]),
-        float(own["misfit"]),
-        float(own.get("contrast_spread", 0)),
-    )
-
-
-def read_records(saved: Arrays) -> dict[str, HostArray]:
-    """The records of finished images, by their digests."""
-    return dict(zip(saved["digests"].tolist(), np.split(saved["records"], saved["ends"])[:-1], strict=True))
-
-
-def read_thumbnails(saved: Arrays) -> dict[str, Thumbnail]:
-    """The report's pictures, by their images' digests. Before version 3 they showed no junk."""
-    return {
-        key: Thumbnail(*(saved[f"{key} {name}"] for name in Thumbnail._fields if f"{key} {name}" in saved))
-        for key in saved["digests"].tolist()
-    }

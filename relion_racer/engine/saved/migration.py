@@ -1,0 +1,109 @@
+"""Bring the saved state of an earlier release to today's format, once, when it is opened.
+
+Each archive is replaced whole, and the model last. Until then the old model says how to read the others, so a
+migration that is killed is taken up again by the next run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from relion_racer.arrays import HostArray
+from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.matching.model import PRIOR_WIDTHS_PX, PickPrior
+from relion_racer.engine.records import unmoved
+from relion_racer.engine.saved.archives import Archives, Arrays, fit_key, settings_key
+from relion_racer.engine.settings import Settings
+from relion_racer.images.picked import PickedImage, digest_of
+
+_OF_A_MIXTURE = ("templates", "shares", "symmetric", "prior_mean_px", "prior_weights", "misfit")
+
+
+def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage]) -> None:
+    """If the model is an old one, and was made under these settings."""
+    keys = {1: _key_of_version_1(settings, None), 2: settings_key(settings), 3: settings_key(settings)}
+    if (old := archives.load_earlier("model", keys)) is None:
+        return
+    version, model, today = int(old["version"]), dict(old), dict[str, str]()
+    if version == 1:
+        today = {_digest_of_version_1(image, settings): image.digest for image in images}
+        sampled = tuple(old["digests"].tolist())
+        if not today.keys() >= set(sampled):  # they could not be renamed, and the model does not hold without them
+            return
+        belongs = old["finding"].item(), int(old["seen_picks"]), int(old["contrast"]), sampled
+        model = _from_version_1(old, settings, today)
+    model = _from_version_3(_from_version_2(model) if version < 3 else model)
+    key = fit_key(settings, model)
+    keys = {version: _key_of_version_1(settings, belongs) if version == 1 else key}
+    if results := archives.load_earlier("results", keys):
+        digests = np.array([today.get(digest, digest) for digest in results["digests"].tolist()], str)
+        archives.save("results", key, {"digests": digests, "ends": results["ends"], "records": _widened(results)})
+    if pictures := archives.load_earlier("glimpses", keys):
+        archives.save("glimpses", key, _thumbnails(pictures, today))
+    archives.save("model", settings_key(settings), model)
+
+
+def _key_of_version_1(s: Settings, depends_on: object) -> str:
+    return (
+        f"(Settings(diameter_angst={s.diameter_angst!r}, method={s.method!r}, "
+        f"max_shift_angst={s.max_shift_angst!r}, contrast={s.contrast!r}), {depends_on!a})"
+    )
+
+
+def _digest_of_version_1(image: PickedImage, settings: Settings) -> str:
+    """It also held the working pixel size, which the diameter then fixed."""
+    angpix = (settings.diameter_angst or 0) / DIAMETER_PX
+    return digest_of(f"({image.file.identity}, {image.file_angpix}, {angpix}, {image.treatment!r})", image.columns)
+
+
+def _from_version_1(old: Arrays, settings: Settings, today: dict[str, str]) -> dict[str, Any]:
+    picks, size_angst = int(old["seen_picks"]), settings.diameter_angst or 0.0
+    is_final = old["finding"].item() == "particles" and picks >= (1024 if settings.method == "scm" else 2000)
+    model = {**old, "picks": picks, "is_final": is_final, "gauge": np.zeros(0), "coordinate_scale": 1.0}
+    model |= {"diameter_angst": size_angst, "measured_angst": 0.0, "grid_angst": size_angst}
+    model["digests"] = np.array([today[digest] for digest in old["digests"].tolist()], str)
+    if "templates" in old:
+        limit_angst, weights = settings.max_shift_angst, old["prior_weights"]
+        model["reach_px"] = limit_angst / (size_angst / DIAMETER_PX) if limit_angst else Geometry().offset_range_px
+        model["prior_weights"] = np.pad(weights, (0, len(PRIOR_WIDTHS_PX) - len(weights)))
+        model |= {"misfit": 1.0, "unplaced_share": 0.0}
+    return model
+
+
+def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    if "templates" not in old:
+        return old
+    # Particles that fit no view were matched anywhere, which added their share of the picks' error to each one's.
+    shifts_px, prior = Geometry(float(old["reach_px"])).shifts, PickPrior(old["prior_mean_px"], old["prior_weights"])
+    unplaced_px = old["unplaced_share"] * (prior.probabilities(shifts_px) @ np.abs(shifts_px))
+    model = {"structural_share": 0.0, "contrast_spread": 0.0, **old}
+    model["errors_px2"] = (np.sqrt(old["errors_px2"]) + unplaced_px) ** 2
+    if old.get("profile_say", 0) > 0.5:  # a profile's shifts were blended in, and weighed more than the views'
+        model |= {name: old[f"profile_{name}"] for name in _OF_A_MIXTURE}
+        model |= {"trusts": np.ones(1), "errors_px2": np.average(model["errors_px2"], keepdims=True)}
+    return model
+
+
+def _from_version_3(old: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: value for name, value in old.items() if name not in ("version", "key")}
+    return kept | {"checks": np.zeros(0), "coordinate_offset_px": 0j, "map_fault": "", "map_shift_angst": 0.0}
+
+
+def _widened(results: Arrays) -> HostArray:
+    """They had no score and no angles."""
+    records = unmoved(len(results["records"]), 0)
+    for name in results["records"].dtype.names:
+        records[name] = results["records"][name]
+    return records
+
+
+def _thumbnails(old: Arrays, today: dict[str, str]) -> Arrays:
+    """Before version 3 they showed no junk."""
+    digests = old["digests"].tolist()
+    pictures = {f"{digest} junk": np.zeros((0, 0, 0), np.float32) for digest in digests} | dict(old)
+    names = {name: name.partition(" ") for name in pictures if " " in name}
+    renamed = {f"{today.get(digest, digest)} {field}": pictures[name] for name, (digest, _, field) in names.items()}
+    return renamed | {"digests": np.array([today.get(digest, digest) for digest in digests], str)}
