@@ -1,8 +1,13 @@
-"""What the checks of a model found: the centring hands it to the verdict."""
+"""What the checks of a model found, and what follows from that (model.md, section 4)."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
+
+_MOST_OVERLAPS = 1 / 3  # a true size seldom has a quarter, and a cluster of neighbours mostly over half
+_MOST_PICKS_EACH = 2.5  # a picker picks a particle once or twice, and a ball of frost draws all the picks around it
+_FAIR_RETURNS, _SURE_RETURNS = 0.75, 0.9
+_CHANCE_RETURNS = 0.1  # between two sizes that both serve
 
 
 class Checks(NamedTuple):
@@ -14,3 +19,23 @@ class Checks(NamedTuple):
     """The share of the centres that lie too near another for two particles, and too far for one."""
     picks_each: float
     """The picks that end on a pick's centre, itself included."""
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether what the model shows can be single particles."""
+        return self.overlaps < _MOST_OVERLAPS and self.picks_each < _MOST_PICKS_EACH
+
+    @property
+    def passes(self) -> bool:
+        """Below this, a measured size is often too small by a third or more."""
+        return self.is_possible and self.returns >= _FAIR_RETURNS
+
+    @property
+    def is_sure(self) -> bool:
+        """Such a model's size is right to within a fifth."""
+        return self.is_possible and self.returns >= _SURE_RETURNS
+
+    def clearly_beat(self, other: Checks) -> bool:
+        """Where many picks go astray under both models, it takes a wider gap to tell them apart."""
+        gap = _CHANCE_RETURNS + (1 - self.returns) / 4
+        return self.is_possible and (not other.is_possible or self.returns > other.returns + gap)

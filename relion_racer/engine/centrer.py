@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import threading
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import Array, HostArray, device_key
-from relion_racer.centring.matching.crowding import make_room
 from relion_racer.centring.matching.estimate import Estimates, Estimator
-from relion_racer.centring.matching.model import Model
+from relion_racer.centring.matching.orientations import euler_angles_deg
 from relion_racer.centring.paper.scm import scm_shifts, within
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, raise_flag, unmoved
 from relion_racer.errors import UnreadableImageError
 from relion_racer.execution.searches import Columns, Pending
-from relion_racer.images.picked import LoadedImage, PickedImage
+from relion_racer.images.loaded import LoadedImage
+from relion_racer.images.picked import PickedImage
 from relion_racer.windows import Windows
 
 SCM_RADIUS_PX = 8  # the cone passes so little high frequency that a finer grid gains nothing
@@ -30,27 +30,24 @@ class Centrer:
     """A task for a team. Its result is an image's records, or the reason why the image cannot be read."""
 
     fit: Fit
-    _estimators: dict[tuple[int, str], Estimator] = field(default_factory=dict)
+    _estimators: dict[str, Estimator] = field(default_factory=dict)
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __reduce__(self) -> tuple[type[Centrer], tuple[Fit]]:
         return Centrer, (self.fit,)  # another rank builds its own tables
 
     def prepare(self, image: PickedImage) -> None:
-        """Start fetching a micrograph that is next in line."""
-        if image.indices is None:
-            image.file.prefetch()
+        """Start fetching an image that is next in line."""
+        image.prefetch()
 
-    def __call__(self, picked: PickedImage) -> Pending | HostArray | str:
+    def __call__(self, picked: PickedImage) -> Pending | HostArray | UnreadableImageError:
         """Read the image, and cut the windows of the picks that can be centred."""
         fit = self.fit
-        if picked.treatment == "premultiplied" and not fit.reads_premultiplied_ctf:
-            picked = replace(picked, ctf=None)
         try:
             image = picked.load(self._angpix)
         except UnreadableImageError as error:
-            return str(error)
-        records, rows = unmoved(len(picked), fit.unknown_angst), np.flatnonzero(~image.blank)
+            return error
+        records, rows = unmoved(len(picked), fit.unknown_angst), image.searchable
         raise_flag(records, image.blank, Flag.BLANK)
         if fit.method != "none" and len(rows):
             windows = image.windows(rows, self._side_px)
@@ -75,34 +72,23 @@ class Centrer:
         if self.fit.model is None:
             offset_range_px, nothing = self.fit.offset_range_angst / self._angpix, np.zeros(windows.size, int)
             shifts_px = scm_shifts(windows, SCM_RADIUS_PX, offset_range_px, self.fit.contrast, like)
-            return Estimates(shifts_px, nothing, nothing, np.hypot(*shifts_px.T) > offset_range_px - 1)
-        found = self._estimator(self.fit.model, like)(windows)
-        if (second := self.fit.second_opinion) is not None:
-            for own, other in zip(found[:2], self._estimator(second.model, like)(windows), strict=False):
-                own += second.weight * (other - own)
-        return found
-
-    def _estimator(self, model: Model, like: Array) -> Estimator:
-        with self._lock:  # the tables take 50 MB, which each racing thread would build for itself
-            if (key := (id(model), device_key(like))) not in self._estimators:
-                self._estimators[key] = Estimator(model, like)
-            return self._estimators[key]
+            at_limit = np.hypot(*shifts_px.T) > offset_range_px - 1
+            return Estimates(shifts_px, nothing, nothing, at_limit, nothing * np.nan, nothing)
+        with self._lock:  # each racing thread would build the tables for itself
+            if (key := device_key(like)) not in self._estimators:
+                self._estimators[key] = Estimator(self.fit.model, like)
+        return self._estimators[key](windows)
 
     def _finish(self, image: LoadedImage, records: HostArray, rows: HostArray, columns: Columns) -> HostArray:
+        """A shift beyond `--max_shift` is cut there, and what it loses counts as error."""
         found, shifts_px = Estimates(*columns), np.zeros((len(records), 2))
-        shifts_px[rows] = found.shifts_px
-        if image.picked.indices is None and (model := self.fit.model) and (seen := found.classes > 0).any():
-            centres_px, diameter_px = (
-                (image.positions_px + shifts_px)[rows[seen]],
-                self.fit.size_angst / image.angpix,
-            )
-            shifts_px[rows[seen]] += model.shrinkages.mean() * make_room(
-                centres_px, found.uncertainties_px[seen], diameter_px
-            )
-            shifts_px = within(shifts_px, self.fit.offset_range_angst / image.angpix)
-        records["uncertainty_angst"][rows] = found.uncertainties_px * image.angpix
-        records["class"][rows] = found.classes
-        raise_flag(records, rows[found.at_limit], Flag.LIMIT)
+        shifts_px[rows] = within(found.shifts_px, self.fit.offset_range_angst / image.angpix)
+        lost_px = np.hypot(*(found.shifts_px - shifts_px[rows]).T)
+        records["uncertainty_angst"][rows] = np.hypot(found.uncertainties_px, lost_px) * image.angpix
+        records["class"][rows], records["score"][rows] = found.classes, found.llr
+        if self.fit.maps:
+            records["angles_deg"][rows] = euler_angles_deg(found.frames)
+        raise_flag(records, rows[found.at_limit | (lost_px > 1e-3)], Flag.LIMIT)
         return self._placed(image, records, shifts_px)
 
     def _placed(self, image: LoadedImage, records: HostArray, shifts_px: HostArray) -> HostArray:
@@ -110,7 +96,6 @@ class Centrer:
         (first_px, last_px), picks_px = image.bounds_px, image.positions_px
         centres_px = np.clip(picks_px + shifts_px, np.minimum(first_px, picks_px), np.maximum(last_px, picks_px))
         records["shift_angst"] = (centres_px - picks_px) * image.angpix
-        if image.picked.indices is None:
-            room_px = np.minimum(centres_px - first_px, last_px - centres_px).min(axis=1)
-            raise_flag(records, room_px * image.angpix < self.fit.diameter_angst / 2, Flag.EDGE)
+        room_px = np.minimum(centres_px - image.edges_px[0], image.edges_px[1] - centres_px).min(axis=1)
+        raise_flag(records, room_px * image.angpix < self.fit.diameter_angst / 2, Flag.EDGE)
         return records

@@ -4,29 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.centring.matching.model import Model
+from relion_racer.checks import Checks
+from relion_racer.engine.misplacement import Change
 from relion_racer.engine.settings import Settings
 from relion_racer.images.picked import PickedImage
 from relion_racer.initial_model import InitialModel
 
-Finding = Literal["particles", "too few", "no signal", "mirrored", "mirrored in X", "exchanged", "binned"]
-"""What the picks show. The last four name the change to the coordinates after which they do show particles."""
+Finding = Literal["particles", "too few", "no signal", "impossible", "other contrast", "other size"] | Change
+"""What the picks show: no model passed for single particles; the data contradict an option; or the change to the
+coordinates after which they do show particles."""
 
 _USUAL_PICK_ERROR = 0.11  # of the diameter
-_USUAL_DIAMETER_ANGST = 180.0
-
-
-class SecondOpinion(NamedTuple):
-    """A profile whose shifts a model of release 0.2 blends with its own."""
-
-    model: Model
-    weight: float
+USUAL_DIAMETER_ANGST = 180.0
+_SIZE_ALLOWANCES = (0.6, 0.9), (1.7, 1.0)
+"""Returns, and the true size over the measured one that they allow. Faint references show only the core."""
 
 
 @dataclass(frozen=True)
@@ -54,10 +52,15 @@ class Fit:
     signal_test: SignalTest | None = None
     coordinate_scale: float = 1.0
     """For binned picks, the factor that they lack."""
+    coordinate_offset_px: complex = 0j
+    """For picks that all lie off by one vector, what they lack, as column + i row."""
     maps: tuple[InitialModel, ...] = ()
-    second_opinion: SecondOpinion | None = None
-    reads_premultiplied_ctf: bool = True
-    """False for a model of release 0.1 or 0.2, which was trained on such stacks as if they had no CTF."""
+    checks: Checks | None = None
+    """Of the model, unless a release before 0.4 learned it."""
+    map_fault: str = ""
+    """Why a given map was not used."""
+    map_shift_angst: float = 0.0
+    """From the middle of a given map's box to its centre of mass."""
 
     @property
     def resolution_angst(self) -> float:
@@ -78,22 +81,27 @@ class Fit:
         return self.measured_angst or self.diameter_angst
 
     @property
+    def largest_size_angst(self) -> float:
+        """That the particle may have: a box or a mask must hold it. 0 if there is no size."""
+        allowance = 1.0 if self.checks is None else float(np.interp(self.checks.returns, *_SIZE_ALLOWANCES))
+        return max(allowance * self.size_angst, self.diameter_angst)
+
+    @property
     def angpix(self) -> float:
         """The working pixel size of the model and of the report's pictures."""
-        return (self.grid_angst or _USUAL_DIAMETER_ANGST) / DIAMETER_PX
+        return (self.grid_angst or USUAL_DIAMETER_ANGST) / DIAMETER_PX
 
     @property
     def offset_range_angst(self) -> float:
         """The longest move."""
-        if self.model is not None:
-            return self.model.geometry.offset_range_px * self.angpix
-        return self.settings.max_shift_angst or self.diameter_angst / 2
+        searched_angst = self.model.geometry.offset_range_px * self.angpix if self.model else self.diameter_angst / 2
+        return self.settings.max_shift_angst or searched_angst
 
     @property
     def unknown_angst(self) -> float:
         """The uncertainty of a pick about which nothing could be learned: the error of this picker, or a usual one."""
         if self.model is None:
-            return _USUAL_PICK_ERROR * (self.diameter_angst or _USUAL_DIAMETER_ANGST)
+            return _USUAL_PICK_ERROR * (self.diameter_angst or USUAL_DIAMETER_ANGST)
         shifts_px = self.model.geometry.shifts
         return float(self.model.mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px)) * self.angpix
 

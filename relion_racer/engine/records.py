@@ -9,8 +9,12 @@ import numpy as np
 from relion_racer.arrays import HostArray
 
 RECORD_DTYPE = np.dtype(
-    [("shift_angst", np.float32, 2), ("uncertainty_angst", np.float32), ("class", np.int16), ("flags", np.uint8)]
+    [
+        *(("shift_angst", np.float32, 2), ("uncertainty_angst", np.float32), ("class", np.int16), ("flags", np.uint16)),
+        *(("score", np.float32), ("angles_deg", np.float32, 3)),
+    ]
 )
+"""The score and RELION's rot, tilt and psi are NaN where they are unknown."""
 
 
 class Flag(enum.IntEnum):
@@ -24,15 +28,17 @@ class Flag(enum.IntEnum):
     BLANK = 32
     NO_SIGNAL = 64
     JUNK = 128
+    REFINED = 256
 
 
-UNSEARCHED = Flag.UNREADABLE | Flag.OUTSIDE | Flag.BLANK | Flag.NO_SIGNAL
+UNSEARCHED = Flag.UNREADABLE | Flag.OUTSIDE | Flag.BLANK | Flag.NO_SIGNAL | Flag.REFINED
 
 
 def unmoved(count: int, uncertainty_angst: float, flag: int = 0) -> HostArray:
     """Records of picks that stay where they are."""
     records = np.zeros(count, RECORD_DTYPE)
     records["uncertainty_angst"], records["flags"] = uncertainty_angst, flag
+    records["score"] = records["angles_deg"] = np.nan
     return records
 
 
@@ -44,7 +50,7 @@ def flagged(records: HostArray, flags: int) -> HostArray:
 
 def raise_flag(records: HostArray, where: HostArray, flag: Flag) -> None:
     """Set a flag on some records."""
-    records["flags"][where] |= np.uint8(flag)
+    records["flags"][where] |= np.uint16(flag)
 
 
 def moves_angst(records: HostArray) -> HostArray:

@@ -49,7 +49,7 @@ def cut_sample(angpix: float, side_px: int, part: PickedImage) -> tuple[PickedIm
         loaded = part.strip(angpix * side_px / 2).load(angpix)
     except UnreadableImageError:
         return None  # it is reported or skipped when it is centred
-    rows = np.flatnonzero(~loaded.blank)
+    rows = loaded.searchable
     return (part.subset(rows), loaded.windows(rows, side_px)) if len(rows) else None
 
 
@@ -86,7 +86,7 @@ class Supply:
             raise UnreadableImageError(f"{self.images[0].file.path} can no longer be read", "Restore the file")
         self.signal_tests[angpix] = SignalTest.of(found, self.disc_angst / angpix, self.contrast)
         parts = self._parts[count]
-        places_px = np.concatenate([_places_angst(*numbered) for numbered in enumerate(parts)]) / [1, angpix, angpix]
+        places_px = np.concatenate([part.places_angst for part in parts]) / [1, angpix, angpix]
         return Cut(Windows.joined(found), places_px, partial(self._moved, parts, angpix))
 
     def _moved(
@@ -109,9 +109,3 @@ class Supply:
         test = SignalTest.of([windows for _, windows in found.values()], self.disc_angst / angpix, self.contrast)
         kept = [pair for pair in found.values() if not (test and test.finds_nothing(pair[1]))]
         return [part for part, _ in kept], [windows for _, windows in kept]
-
-
-def _places_angst(number: int, part: PickedImage) -> HostArray:
-    if part.indices is None:
-        return np.column_stack([np.full(len(part), number), part.positions_px * part.file_angpix])
-    return np.full((len(part), 3), np.nan) if part.places_angst is None else part.places_angst

@@ -8,7 +8,8 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.whitening import phase_flipped
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.errors import UnreadableImageError
-from relion_racer.images.picked import LoadedImage, PickedImage
+from relion_racer.images.loaded import LoadedImage
+from relion_racer.images.picked import PickedImage
 from relion_racer.images.resample import axis_blocks, resample_columns, resample_rows
 from relion_racer.thumbnail import Thumbnail
 
@@ -34,8 +35,8 @@ def take_thumbnail(angpix: float, contrast: int, item: tuple[PickedImage, HostAr
     junk = np.flatnonzero(flagged(records, Flag.JUNK))
     junk = junk[:: max(1, len(junk) // _LARGEST_MOVES)][:_LARGEST_MOVES]
     overview, shown = np.zeros((0, 0), np.float32), np.zeros(0, int)
-    if image.pixels.ndim == 2:
-        corner = image.pixels[:_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX]
+    if np.isfinite(image.edges_px).all():
+        corner = np.nan_to_num(image.pixels[0, :_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX])
         down, across = (axis_blocks(side, 2.0) for side in corner.shape)
         overview = resample_columns(resample_rows(corner, down), across)
         shown = np.flatnonzero(image.positions_px.max(axis=1) < _OVERVIEW_SIDE_PX)[:_ARROWS]

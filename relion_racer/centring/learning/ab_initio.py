@@ -20,11 +20,9 @@ from relion_racer.centring.learning.sizing.extent import rough_centres
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.geometry import BAND_LIMIT
 from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.poses import ROTATIONS
+from relion_racer.centring.matching.poses import ROTATIONS, VIEWS
 from relion_racer.centring.matching.posterior import HIGH_SNR_LLR, NARROW, WIDE, Breadth
 
-VIEWS = 48
-"""On a hemisphere, about 20° apart. More gain nothing at this resolution, and the search needs only half."""
 USUAL_WINDOWS = 5 * FEW_WINDOWS
 """About 50 to a view, which is enough at a high SNR."""
 _ITERATIONS = 12  # by then the views of a strong signal have fallen into place, and a weak one gets twice as many

@@ -43,7 +43,6 @@ def calibrated(em: EM) -> tuple[Model, InitialModel | None]:
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
     shrinkages = _shrinkage(em) * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes this error
-    shrinkages, errors_px2 = shrinkages / (1 + em.lobe_error_px2 / spread_px2), errors_px2 + em.lobe_error_px2
     # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
     picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
     hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()) / (1 - mixture.ice_prior))
@@ -72,9 +71,7 @@ def _disagreement_px2(em: EM) -> float:
 
 
 def way_back(facing: Sequence[Sums]) -> float:
-    """How far the mass lies from the centres back toward the picks, as a share of the shifts; 0 if unmeasured."""
-    if not facing:
-        return 0.0
+    """How far the mass lies from the centres back toward the picks, as a share of the shifts."""
     centre_px = mass_centres(levelled_averages(total := Sums.total(facing)))[0]
     return float(centre_px.real / (total.picks_px[0].real / (total.counts.sum() + 1e-9) + 1e-6))
 

@@ -43,7 +43,7 @@ class Iteration(NamedTuple):
     memory: int = FOLDS - 1
     """How many of the latest folds the references are made from."""
     is_last: bool = False
-    """Also sum the unwhitened windows, measure the noise inflation, and settle on a cautious prior."""
+    """Also sum the unwhitened windows, and measure the noise inflation."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,6 @@ class EM:
     """Of the particles: they show some mass, and fit no reference."""
     facing: tuple[Sums, ...] = ()
     """For each fold, the last iteration's windows, rotated to face their picks."""
-    lobe_error_px2: float = 0.0
-    """Of a profile: the variance that its shifts have beyond those of a volume."""
 
     @property
     def sums(self) -> Sums:
@@ -109,7 +107,7 @@ class EM:
 
     def _with_fitted_priors(self, marginals: Marginals, plan: Iteration) -> EM:
         old, sample, geometry = self.mixture, self.sample, self.sample.geometry
-        prior = (priors.narrowest_prior if plan.is_last else priors.fit_offset_prior)(marginals, old.prior, geometry)
+        prior = priors.fit_offset_prior(marginals, old.prior, geometry)
         if plan.annealing:
             return replace(self, mixture=replace(old, prior=replace(prior, weights=old.prior.weights)))
         # Some mass that fits no reference is a particle all the same. Called ice, it would never be learned (eq. 9).

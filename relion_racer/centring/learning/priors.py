@@ -59,24 +59,6 @@ def fit_offset_prior(marginals: Marginals, old: PickPrior, geometry: Geometry) -
     return PickPrior(mean_px, weights / weights.sum())
 
 
-def narrowest_prior(marginals: Marginals, old: PickPrior, geometry: Geometry) -> PickPrior:
-    """The fitted prior, moved to the narrowest Gaussians that the likelihood cannot tell from it.
-
-    Too narrow a prior forgoes some of the gain, but too wide a one spoils good picks. Many windows leave no choice.
-    """
-    fitted, present = fit_offset_prior(marginals, old, geometry)(marginals.log_odds)[:, None]
-    changes = fitted.components(geometry.shifts) / old.probabilities(geometry.shifts)
-    places = np.arange(len(old.weights))
-    candidates = [
-        np.diff(np.interp(places + steps, places, fitted.weights.cumsum()), prepend=0)
-        for steps in np.arange(0, len(places), 0.25)
-    ]
-    likelihoods = present * (marginals.offsets @ changes.T) + 1 - present + 1e-20
-    totals = np.log(likelihoods @ np.transpose(candidates)).sum(axis=0)
-    weights = np.maximum(candidates[np.flatnonzero(totals > totals.max() - SIGNIFICANT**2 / 2)[-1]], 0)
-    return PickPrior(fitted.mean_px, weights).toward(fitted, 1 / len(present) ** 0.5)  # no shift is ruled out
-
-
 def offset_range_px(prior: PickPrior, geometry: Geometry) -> float:
     """The radius that holds 99% of the offsets, were they Gaussian.
 

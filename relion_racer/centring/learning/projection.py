@@ -14,6 +14,7 @@ from scipy import special
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
+from relion_racer.centring.matching.poses import view_axes
 from relion_racer.centring.matching.steerable import as_real, basis
 
 _RADIAL_SAMPLES = 40  # seven to the shortest wave
@@ -62,12 +63,7 @@ class Projector:
     def __init__(self, view_count: int, band_limit: float) -> None:
         self.frequencies, projections = _radial_part(band_limit)
         degrees, orders = len(projections), basis().orders
-        index = np.arange(view_count) + 0.5
-        height, around = index / view_count, np.exp(1j * np.pi * (3 - 5**0.5) * index)
-        across = np.stack([height * around.real, height * around.imag, -np.sqrt(1 - height**2)], axis=1)
-        down = np.stack([-around.imag, around.real, 0 * height], axis=1)
-        self.axes = across + 1j * down
-        """(views, 3): takes a vector in the volume to the complex one in each reference."""
+        self.axes = view_axes(view_count)
         rotations = np.exp(-2j * np.pi * np.arange(2 * degrees) / (2 * degrees))
         circles = _real_harmonics((self.axes[:, None] * rotations[:, None]).real, degrees)
         # Degree n has 2n + 1 harmonics, and shows in every second order up to n. That leaves an eighth to compute.

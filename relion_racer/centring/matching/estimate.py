@@ -13,6 +13,7 @@ from relion_racer.centring.matching.frost import FrostFilter
 from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
 from relion_racer.centring.matching.median import geometric_median
 from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Model
+from relion_racer.centring.matching.orientations import Orientations
 from relion_racer.centring.matching.posterior import (
     NARROW,
     NARROWEST,
@@ -20,7 +21,6 @@ from relion_racer.centring.matching.posterior import (
     WIDE,
     WIDEST,
     Breadth,
-    Posterior,
 )
 from relion_racer.centring.matching.residuals import Residuals
 from relion_racer.centring.matching.search import Search
@@ -29,8 +29,6 @@ from relion_racer.centring.matching.whitening import EXCESS, Whitened, Whitener
 from relion_racer.centring.paper.scm import within
 from relion_racer.windows import Windows
 
-_MISMATCH_LLR = 5.0
-"""The LLR, beyond that of a sure match, at which the gaps between the references count as much as the noise."""
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
 _BENEFIT_OF_DOUBT_LLR = math.log(3)
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only at three to one on junk."""
@@ -48,6 +46,10 @@ class Estimates(NamedTuple):
     classes: HostArray
     """Counted from 1; 0 stands for junk."""
     at_limit: HostArray
+    llr: HostArray
+    """Of a particle, against ice or a ball of frost."""
+    frames: HostArray
+    """(n, 6): the orientation, as `Orientations` gives it."""
 
 
 class _Found(NamedTuple):
@@ -60,6 +62,7 @@ class _Found(NamedTuple):
     log_odds: Array
     matches: Array
     misfits: Array
+    frames: Array
 
     def put(self, rows: HostArray, better: _Found, which: HostArray | slice = slice(None)) -> None:
         """Overwrite these rows with some of the better ones."""
@@ -75,7 +78,7 @@ class Estimator:
         mixture, shifts_px = model.mixture, model.geometry.shifts
         self._whiten = Whitener(model.whitening, model.geometry)
         self._search = Search(mixture, model.geometry, like, subpixel=True)
-        self._frost = FrostFilter(mixture, model.geometry, like)
+        self._frost, self._orientations = FrostFilter(mixture, model.geometry, like), Orientations(mixture, like)
         self._residuals, self._specks = Residuals(mixture, model.geometry, like), Specks(model, like)
         self._shrinkages, self._errors_px2 = beside(like, np.stack([model.shrinkages, model.errors_px2]))
         self._prior = beside(like, mixture.prior.probabilities(shifts_px))
@@ -98,7 +101,8 @@ class Estimator:
             found = self._search_as_needed(whitened)
             self._weigh_neighbours(whitened, found)
         shifts_px = within(as_rows_and_columns(found.shifts_px), self._model.geometry.offset_range_px)
-        return Estimates(shifts_px, found.uncertainties_px, found.classes, found.at_limit)
+        llr = self._model.mixture.llr(found.log_odds)
+        return Estimates(shifts_px, found.uncertainties_px, found.classes, found.at_limit, llr, found.frames)
 
     def _search_as_needed(self, whitened: Whitened) -> _Found:
         """Search narrowly. Where that leaves doubt, discount the frost in place and search widely."""
@@ -143,14 +147,14 @@ class Estimator:
     def _estimate(self, windows: Whitened, breadth: Breadth) -> _Found:
         """The shift is the posterior's geometric median, which has the least mean error."""
         xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth)
-        weights = _tempered(posterior)
+        weights = posterior.weights
         places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]
         matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
         seen, misfits = self._residuals.coarse(windows, matches)
         log_odds = posterior.log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
         # Junk has no centre to miss, so its share among the picks must not add to a particle's shift or error.
         is_particle = log_odds > -_BENEFIT_OF_DOUBT_LLR
-        present = xp.where(is_particle, np.float32(1)(log_odds + _BENEFIT_OF_DOUBT_LLR))
+        present = xp.where(is_particle, np.float32(1), expit(log_odds + _BENEFIT_OF_DOUBT_LLR))
         classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
         seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
@@ -171,13 +175,7 @@ class Estimator:
         best = gather_each(classes, places[0])[:, 0]
         reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
         at_limit = present * reached_px > self._model.geometry.offset_range_px - 1
-        shifts_px = self._mean_px + median_px
-        return _Found(shifts_px, uncertainties_px, (best + 1) * is_particle, at_limit, log_odds, matches, misfits)
-
-
-def _tempered(posterior: Posterior) -> Array:
-    """The stronger the signal, the more a reference's error outweighs the noise. So the runners-up keep a weight."""
-    xp, found = namespace(posterior.weights), posterior.weights.sum(axis=2)
-    wanted = found ** ((1 + xp.maximum(posterior.log_odds - SURE_LLR, 0) / _MISMATCH_LLR) ** -0.5)[:, None]
-    wanted *= (found.sum(axis=1) / wanted.sum(axis=1))[:, None]
-    return posterior.weights * (wanted / found)[:, :, None]
+        shifts_px, frames = self._mean_px + median_px, self._orientations(posterior, places[0])
+        return _Found(
+            shifts_px, uncertainties_px, (best + 1) * is_particle, at_limit, log_odds, matches, misfits, frames
+        )

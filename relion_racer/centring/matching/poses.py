@@ -10,6 +10,8 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.steerable import basis
 
+VIEWS = 48
+"""On a hemisphere, about 20° apart. More gain nothing at this resolution, and the search needs only half."""
 ROTATIONS = 48  # half a step moves the rim by under a pixel
 GROUP_SIZE = 3
 """Neighbouring rotations that the coarse search tries as one."""
@@ -54,6 +56,15 @@ class Poses(NamedTuple):
         """Vectors seen in these poses, in the reference's own frame."""
         rotated = vectors * self.rotations[pose].conj()
         return np.where(self.mirrored[pose], rotated.conj(), rotated)
+
+
+def view_axes(count: int) -> HostArray:
+    """(count, 3), evenly spread: each takes a vector in the volume to the complex one in its reference."""
+    index = np.arange(count) + 0.5
+    height, around = index / count, np.exp(1j * np.pi * (3 - 5**0.5) * index)
+    across = np.stack([height * around.real, height * around.imag, -np.sqrt(1 - height**2)], axis=1)
+    axes: HostArray = across + 1j * np.stack([-around.imag, around.real, 0 * height], axis=1)
+    return axes
 
 
 @cache

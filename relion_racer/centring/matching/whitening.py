@@ -19,7 +19,7 @@ _SPECTRUM_FLOOR = 0.05
 """Of the mean power. Denoised or upsampled images have nearly empty rings, which must stay weak."""
 _CTF_FLOOR = 1e-3  # of its square, so that a zero which all images share is not divided by
 _FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
-_FEWEST_CLEAN = 16  # fewer could not fill the folds
+FEWEST_CLEAN = 16  # fewer could not fill the folds
 _CACHED_WINDOWS = 128  # they stay in a processor's cache
 EXCESS = 1.5
 """Times the usual. Chance and the particle's view keep a window's thickness, and its power at any place, below this."""
@@ -130,11 +130,13 @@ def _thicknesses(windows: Windows, geometry: Geometry) -> HostArray:
     return np.asarray([*found, smooth[:, geometry.side_px // 2, geometry.side_px // 2]] / (levels + _TINY))
 
 
-def shows_no_frost(windows: Windows, geometry: Geometry, each: Callable[..., Iterable[HostArray]] = map) -> HostArray:
-    """Which host windows have no place that is far thicker than usual, as a speck or a ball of frost or carbon is."""
-    pieces = np.array_split(np.arange(windows.size), -(-windows.size // _CACHED_WINDOWS))
+def shows_no_frost(
+    windows: Windows, numbers: HostArray, geometry: Geometry, each: Callable[..., Iterable[HostArray]] = map
+) -> HostArray:
+    """Which of these host windows have no place that is far thicker than usual, as frost or carbon is."""
+    pieces = np.array_split(numbers, -(-len(numbers) // _CACHED_WINDOWS))
     *thicknesses, at_picks = np.hstack(list(each(lambda rows: _thicknesses(windows.take(rows), geometry), pieces)))
-    is_clean = np.ones(windows.size, bool)
+    is_clean = np.ones(len(numbers), bool)
     for thickness in thicknesses:
         usual = np.quantile(thickness, 0.25)
         for _ in range(3):  # most windows may hold frost, so the median is taken among the thinnest, and then again
@@ -142,7 +144,7 @@ def shows_no_frost(windows: Windows, geometry: Geometry, each: Callable[..., Ite
         is_clean &= thickness <= EXCESS * usual
     # Among many picks on bare ice it is the particles that are thick. The clean ones then show nothing.
     at_picks = at_picks[is_clean]
-    has_particles = len(at_picks) > _FEWEST_CLEAN and abs(at_picks.mean()) > 4 * at_picks.std() / len(at_picks) ** 0.5
+    has_particles = len(at_picks) > FEWEST_CLEAN and abs(at_picks.mean()) > 4 * at_picks.std() / len(at_picks) ** 0.5
     return is_clean if has_particles else np.ones_like(is_clean)
 
 

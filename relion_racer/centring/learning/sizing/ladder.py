@@ -1,0 +1,97 @@
+"""The search for the size: models on a ladder of grids, judged by their checks (model.md, section 4).
+
+Each size is learned afresh. A volume that was grown from one lobe would stay centred on that lobe.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from relion_racer.centring.learning.ab_initio import Initial
+from relion_racer.centring.learning.em import is_better
+from relion_racer.checks import Checks
+
+STEP = 1.35
+"""A model serves sizes within about a sixth of its own."""
+_MOST_STEPS = 6  # either way: from one subunit to its whole assembly
+_FULL_MASK = 1.1  # an extent that shows no edge: the particle is larger, or neighbours touch it
+
+
+class Rung(NamedTuple):
+    """A model on the grid for one size."""
+
+    size_angst: float
+    initial: Initial
+    checks: Checks
+    extent: float
+    """The diameter that it shows, over its size."""
+
+    @property
+    def shown_angst(self) -> float:
+        """That diameter."""
+        return self.extent * self.size_angst
+
+
+Learn = Callable[[float], Rung]
+
+
+def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -> list[Rung]:
+    """The rungs that were worth trying, the smallest first."""
+    rungs = [learn(float(np.clip(first_angst, *limits_angst)))]
+    for _ in range(_MOST_STEPS):
+        if STEP * rungs[-1].size_angst > limits_angst[1] or not _may_be_larger(rungs):
+            break
+        rungs.append(learn(STEP * rungs[-1].size_angst))
+    for _ in range(_MOST_STEPS):
+        if rungs[0].size_angst / STEP < limits_angst[0] or not _may_be_smaller(rungs):
+            break
+        rungs.insert(0, learn(rungs[0].size_angst / STEP))
+    return rungs
+
+
+def _may_be_larger(rungs: Sequence[Rung]) -> bool:
+    """Between a lobe and the whole particle may lie a size that is worse than both."""
+    top = rungs[-1]
+    is_in_doubt = top is best_of(rungs) and not top.checks.is_sure and top.extent * STEP > 1
+    return top.checks.is_possible and (top.extent > 1 or is_in_doubt)
+
+
+def _may_be_smaller(rungs: Sequence[Rung]) -> bool:
+    bottom, best = rungs[0], best_of(rungs)
+    if best is None or not bottom.checks.is_possible or bottom.extent * STEP < 1:
+        return True
+    is_settled = best.checks.is_sure or (best.checks.passes and best.extent < _FULL_MASK)
+    return not is_settled and all(bottom.checks.returns >= x.checks.returns for x in rungs if x.checks.is_possible)
+
+
+def best_of(rungs: Sequence[Rung]) -> Rung | None:
+    """Of those that no other clearly beats, the largest that shows more of the particle and predicts no worse."""
+    best = None
+    for rung in rungs:
+        is_a_contender = rung.checks.is_possible and not any(x.checks.clearly_beat(rung.checks) for x in rungs)
+        if is_a_contender and (
+            best is None or (rung.shown_angst > best.size_angst and not is_better(best.initial.em, rung.initial.em))
+        ):
+            best = rung
+    return best
+
+
+def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
+    """The grid that fits the particle. The next rung may show the ends that the best one's mask has cut."""
+    larger = next((x for x in rungs if x.size_angst > best.size_angst and x.checks.is_possible), None)
+    if best.extent < _FULL_MASK:
+        return max(best.shown_angst, best.size_angst / STEP**0.5)
+    if larger is None:
+        return best.size_angst
+    return max(best.size_angst, larger.shown_angst) if larger.extent < _FULL_MASK else _FULL_MASK * best.size_angst
+
+
+def overrules(best: Rung, given: Rung) -> bool:
+    """Whether the data leave no doubt that a given size is wrong. The likelihood alone favours a faint core."""
+    shows_more = best.size_angst > given.size_angst and is_better(best.initial.em, given.initial.em)
+    return best.checks.clearly_beat(given.checks) or (
+        not given.checks.clearly_beat(best.checks) and (best.checks.is_sure or shows_more)
+    )
