@@ -26,10 +26,13 @@ count         0   0
 last_count    0   0
 classified    0   0
 next_count    0   0
-measured      0   0
+box           0   0
+mask          0   0
+inverted      0   0
+offset_range  0   0
+least_range   3   3
 zero          0   0
 growth        2   2
-mask_margin   1.1 1.1
 
 
 # version 30001
@@ -43,6 +46,8 @@ _rlnSchemeBooleanVariableResetValue #3
 keep_going   1 1
 is_last_pass 0 0
 has_stopped  0 0
+is_final     0 0
+invert       1 1
 answer       0 0
 
 
@@ -60,7 +65,9 @@ diameter    auto                                                            auto
 final_at    Schemes/racer/centre/summary.star,final,rlnGroupNrParticles   Schemes/racer/centre/summary.star,final,rlnGroupNrParticles
 count_at    Schemes/racer/centre/summary.star,summary,rlnGroupNrParticles Schemes/racer/centre/summary.star,summary,rlnGroupNrParticles
 box_at      Schemes/racer/centre/summary.star,summary,rlnImageSize        Schemes/racer/centre/summary.star,summary,rlnImageSize
-measured_at Schemes/racer/centre/summary.star,summary,rlnParticleDiameter Schemes/racer/centre/summary.star,summary,rlnParticleDiameter
+mask_at     Schemes/racer/centre/summary.star,mask,rlnParticleDiameter    Schemes/racer/centre/summary.star,mask,rlnParticleDiameter
+inverted_at Schemes/racer/centre/summary.star,inverted,rlnGroupNrParticles Schemes/racer/centre/summary.star,inverted,rlnGroupNrParticles
+range_at    Schemes/racer/centre/summary.star,search,rlnOffsetRange       Schemes/racer/centre/summary.star,search,rlnOffsetRange
 
 
 # version 30001
@@ -73,29 +80,38 @@ _rlnSchemeOperatorType #2
 _rlnSchemeOperatorOutput #3
 _rlnSchemeOperatorInput1 #4
 _rlnSchemeOperatorInput2 #5
-WAIT        wait             undefined     wait_sec      undefined
-IS_LAST     bool=not         is_last_pass  keep_going    undefined
-HAS_PICKS   bool=file_exists answer        picks         undefined
-READ_COUNT  float=read_star  count         count_at      zero
-READ_FINAL  float=read_star  final         final_at      zero
-READ_SIZE   float=read_star  measured      measured_at   zero
-SAME_COUNT  bool=eq          has_stopped   count         last_count
-HAS_STOPPED bool=or          has_stopped   has_stopped   is_last_pass
-KEEP_COUNT  float=set        last_count    count         undefined
-HAS_SIZE    bool=gt          answer        measured      zero
-IS_FINAL    bool=gt          answer        final         zero
-IS_READY    bool=or          answer        answer        has_stopped
-HAS_BOX     bool=gt          answer        box_size      zero
-READ_BOX    float=read_star  box_size      box_at        zero
-HAS_MASK    bool=gt          answer        mask_diameter zero
-SET_MASK    float=mult       mask_diameter measured      mask_margin
-HAS_NEW     bool=gt          answer        count         classified
-HAS_GROWN   bool=ge          answer        count         next_count
-IS_DUE      bool=or          answer        answer        has_stopped
-KEEP_DONE   float=set        classified    count         undefined
-SET_NEXT    float=mult       next_count    count         growth
-AGAIN       bool=not         is_last_pass  keep_going    undefined
-EXIT        exit             undefined     undefined     undefined
+WAIT        wait             undefined    wait_sec      undefined
+IS_LAST     bool=not         is_last_pass keep_going    undefined
+HAS_PICKS   bool=file_exists answer       picks         undefined
+READ_COUNT  float=read_star  count        count_at      zero
+READ_FINAL  float=read_star  final        final_at      zero
+READ_MASK   float=read_star  mask         mask_at       zero
+SAME_COUNT  bool=eq          has_stopped  count         last_count
+HAS_STOPPED bool=or          has_stopped  has_stopped   is_last_pass
+KEEP_COUNT  float=set        last_count   count         undefined
+HAS_SIZE    bool=gt          answer       mask          zero
+IS_FINAL    bool=gt          is_final     final         zero
+IS_READY    bool=or          answer       is_final      has_stopped
+READ_BOX    float=read_star  box          box_at        zero
+HAS_BOX     bool=gt          answer       box_size      zero
+TAKE_BOX    float=set        box          box_size      undefined
+HAS_MASK    bool=gt          answer       mask_diameter zero
+TAKE_MASK   float=set        mask         mask_diameter undefined
+READ_INVERT float=read_star  inverted     inverted_at   zero
+SET_INVERT  bool=gt          invert       inverted      zero
+READ_RANGE  float=read_star  offset_range range_at      zero
+TIMES_SMALL float=mult       offset_range offset_range  small_box
+OVER_BOX    float=divide     offset_range offset_range  box
+IS_WIDE     bool=gt          answer       offset_range  least_range
+TAKE_LEAST  float=set        offset_range least_range   undefined
+HAS_NEW     bool=gt          answer       count         classified
+WHICH_JOB   bool=gt          answer       final         zero
+HAS_GROWN   bool=ge          answer       count         next_count
+IS_DUE      bool=or          answer       answer        has_stopped
+KEEP_DONE   float=set        classified   count         undefined
+SET_NEXT    float=mult       next_count   count         growth
+AGAIN       bool=not         is_last_pass keep_going    undefined
+EXIT        exit             undefined    undefined     undefined
 
 
 # version 30001
@@ -107,9 +123,11 @@ _rlnSchemeJobNameOriginal #1
 _rlnSchemeJobName #2
 _rlnSchemeJobMode #3
 _rlnSchemeJobHasStarted #4
-centre  centre  continue 0
-extract extract continue 0
-class2d class2d new      0
+centre        centre        continue 0
+extract       extract       continue 0
+class2d       class2d       new      0
+early_extract early_extract new      0
+early_class2d early_class2d new      0
 
 
 # version 30001
@@ -122,29 +140,40 @@ _rlnSchemeEdgeOutputNodeName #2
 _rlnSchemeEdgeIsFork #3
 _rlnSchemeEdgeOutputNodeNameIfTrue #4
 _rlnSchemeEdgeBooleanVariable #5
-WAIT        IS_LAST     0 undefined undefined
-IS_LAST     HAS_PICKS   0 undefined undefined
-HAS_PICKS   AGAIN       1 centre    answer
-centre      READ_COUNT  0 undefined undefined
-READ_COUNT  READ_FINAL  0 undefined undefined
-READ_FINAL  READ_SIZE   0 undefined undefined
-READ_SIZE   SAME_COUNT  0 undefined undefined
-SAME_COUNT  HAS_STOPPED 0 undefined undefined
-HAS_STOPPED KEEP_COUNT  0 undefined undefined
-KEEP_COUNT  HAS_SIZE    0 undefined undefined
-HAS_SIZE    AGAIN       1 IS_FINAL  answer
-IS_FINAL    IS_READY    0 undefined undefined
-IS_READY    AGAIN       1 HAS_BOX   answer
-HAS_BOX     READ_BOX    1 HAS_MASK  answer
-READ_BOX    HAS_MASK    0 undefined undefined
-HAS_MASK    SET_MASK    1 HAS_NEW   answer
-SET_MASK    HAS_NEW     0 undefined undefined
-HAS_NEW     AGAIN       1 extract   answer
-extract     HAS_GROWN   0 undefined undefined
-HAS_GROWN   IS_DUE      0 undefined undefined
-IS_DUE      AGAIN       1 class2d   answer
-class2d     KEEP_DONE   0 undefined undefined
-KEEP_DONE   SET_NEXT    0 undefined undefined
-SET_NEXT    AGAIN       0 undefined undefined
-AGAIN       WAIT        1 EXIT      is_last_pass
+WAIT          IS_LAST       0 undefined undefined
+IS_LAST       HAS_PICKS     0 undefined undefined
+HAS_PICKS     AGAIN         1 centre    answer
+centre        READ_COUNT    0 undefined undefined
+READ_COUNT    READ_FINAL    0 undefined undefined
+READ_FINAL    READ_MASK     0 undefined undefined
+READ_MASK     SAME_COUNT    0 undefined undefined
+SAME_COUNT    HAS_STOPPED   0 undefined undefined
+HAS_STOPPED   KEEP_COUNT    0 undefined undefined
+KEEP_COUNT    HAS_SIZE      0 undefined undefined
+HAS_SIZE      AGAIN         1 IS_FINAL  answer
+IS_FINAL      IS_READY      0 undefined undefined
+IS_READY      AGAIN         1 READ_BOX  answer
+READ_BOX      HAS_BOX       0 undefined undefined
+HAS_BOX       HAS_MASK      1 TAKE_BOX  answer
+TAKE_BOX      HAS_MASK      0 undefined undefined
+HAS_MASK      READ_INVERT   1 TAKE_MASK answer
+TAKE_MASK     READ_INVERT   0 undefined undefined
+READ_INVERT   SET_INVERT    0 undefined undefined
+SET_INVERT    READ_RANGE    0 undefined undefined
+READ_RANGE    TIMES_SMALL   0 undefined undefined
+TIMES_SMALL   OVER_BOX      0 undefined undefined
+OVER_BOX      IS_WIDE       0 undefined undefined
+IS_WIDE       TAKE_LEAST    1 HAS_NEW   answer
+TAKE_LEAST    HAS_NEW       0 undefined undefined
+HAS_NEW       AGAIN         1 WHICH_JOB answer
+WHICH_JOB     early_extract 1 extract   answer
+early_extract early_class2d 0 undefined undefined
+early_class2d KEEP_DONE     0 undefined undefined
+extract       HAS_GROWN     0 undefined undefined
+HAS_GROWN     IS_DUE        0 undefined undefined
+IS_DUE        AGAIN         1 class2d   answer
+class2d       KEEP_DONE     0 undefined undefined
+KEEP_DONE     SET_NEXT      0 undefined undefined
+SET_NEXT      AGAIN         0 undefined undefined
+AGAIN         WAIT          1 EXIT      is_last_pass
 

@@ -15,14 +15,14 @@ loop_
 _rlnJobOptionVariable #1
 _rlnJobOptionValue #2
 fn_img            Schedules/racer/extract/particles.star
-particle_diameter $$mask_diameter
+particle_diameter $$mask
 nr_classes        $$classes
 nr_iter           $$iterations
 tau_fudge         2
 do_ctf_correction Yes
 do_zero_mask      Yes
 psi_sampling      12
-offset_range      3
+offset_range      $$offset_range
 offset_step       1
 use_gpu           No
 gpu_ids           ""

@@ -16,10 +16,10 @@ _rlnJobOptionVariable #1
 _rlnJobOptionValue #2
 star_mics                      Schedules/racer/centre/micrographs.star
 coords_suffix                  Schedules/racer/centre/coords_suffix_racer.star
-extract_size                   $$box_size
+extract_size                   $$box
 do_rescale                     Yes
 rescale                        $$small_box
-do_invert                      Yes
+do_invert                      $$invert
 do_norm                        Yes
 bg_diameter                    -1
 white_dust                     -1

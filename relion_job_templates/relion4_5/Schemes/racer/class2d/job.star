@@ -16,7 +16,7 @@ loop_
 _rlnJobOptionVariable #1
 _rlnJobOptionValue #2
 fn_img            Schemes/racer/extract/particles.star
-particle_diameter $$mask_diameter
+particle_diameter $$mask
 nr_classes        $$classes
 do_em             Yes
 do_grad           No
@@ -25,7 +25,7 @@ tau_fudge         2
 do_ctf_correction Yes
 do_zero_mask      Yes
 psi_sampling      12
-offset_range      3
+offset_range      $$offset_range
 offset_step       1
 use_gpu           No
 gpu_ids           ""

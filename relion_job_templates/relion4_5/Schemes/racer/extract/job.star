@@ -17,10 +17,10 @@ _rlnJobOptionVariable #1
 _rlnJobOptionValue #2
 star_mics                      Schemes/racer/centre/micrographs.star
 coords_suffix                  Schemes/racer/centre/autopick.star
-extract_size                   $$box_size
+extract_size                   $$box
 do_rescale                     Yes
 rescale                        $$small_box
-do_invert                      Yes
+do_invert                      $$invert
 do_norm                        Yes
 bg_diameter                    -1
 white_dust                     -1
