@@ -13,7 +13,8 @@ from relion_racer.execution.launch import Launch
 from relion_racer.execution.stopping import Stopped, Watch
 from relion_racer.job.log import say
 from relion_racer.job.options import Options, named_directory, parse_options
-from relion_racer.relion.pipeline import ABORTED, FAILURE, STATE, SUCCESS, JobDirectory
+from relion_racer.relion.directory import ABORTED, FAILURE, SUCCESS, JobDirectory
+from relion_racer.relion.file_names import STATE
 from relion_racer.report.renderer import Renderer
 
 
@@ -39,10 +40,7 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
 
     with Watch(lambda: directory.claimed and directory.abort_requested(), last_resort) as watch:
         try:
-            directory.refuse_to_hold(_named_files(arguments))
-            if not directory.claim():
-                watch.disarm()
-                return Ending(1, f"another job is running in {directory.path}. Wait for it, or choose another --o")
+            directory.claim(_named_files(arguments))
             if launch.problem:
                 raise launch.problem
             _run(parse_options(arguments), directory, launch, watch)
@@ -73,10 +71,8 @@ def _named_files(arguments: Sequence[str]) -> list[str]:
 
 def _end_badly(directory: JobDirectory, error: BaseException) -> Ending:
     aborted = isinstance(error, Stopped) and (error.by_user or directory.pipeliner_aborted())
-    holds_input = isinstance(error, DirectoryInUseError)
-    if directory.claimed and not holds_input:
-        directory.tidy()
-    if not (holds_input and directory.has_marker()):  # that is another job's directory, and its marker
+    # The marker of a job that is running there, or whose files are there, is that job's.
+    if not (directory.is_busy or (isinstance(error, DirectoryInUseError) and directory.has_marker())):
         with suppress(RacerError):
             directory.mark(ABORTED if aborted else FAILURE)
     number = error.signal if isinstance(error, Stopped) else None

@@ -3,49 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
 from relion_racer.engine.training import train
 from relion_racer.engine.trial import trial_shifts
+from relion_racer.errors import RacerError
 from relion_racer.execution.devices import Request, keep_kernels_in
 from relion_racer.execution.launch import Launch
 from relion_racer.execution.ranks import start_ranks
 from relion_racer.execution.stopping import Watch
 from relion_racer.execution.team import Team
-from relion_racer.files import together
 from relion_racer.images.picked import PickedImage
 from relion_racer.job import narration
 from relion_racer.job.centring import centre_all
+from relion_racer.job.guesses import refuse_idle_guesses
 from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.inputs.reading import read_input
 from relion_racer.job.log import Stopwatch, say
 from relion_racer.job.options import Options
 from relion_racer.job.outputs import summary
-from relion_racer.job.outputs.filters import check_filters, duplicate_distance_angst, flag_duplicates, flag_junk
+from relion_racer.job.outputs.filters import check_filters, with_flags
 from relion_racer.job.outputs.maps import write_maps
 from relion_racer.job.outputs.next_job import prepare_next_job
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.job.outputs.reporting import start_report
 from relion_racer.job.outputs.tables import write_tables, write_verdict
 from relion_racer.job.outputs.warnings import warnings_about
+from relion_racer.relion.directory import JobDirectory
+from relion_racer.relion.file_names import CLASSES_TABLE, COORDINATES, REPORT, STATE
 from relion_racer.relion.nodes import write_nodes
-from relion_racer.relion.pipeline import CLASSES_TABLE, COORDINATES, REPORT, STATE, JobDirectory
+from relion_racer.relion.publishing import staged
 from relion_racer.report.renderer import Renderer
 from relion_racer.wording import counted
 
 
 def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Renderer, watch: Watch) -> None:
     """Write every output but the marker. The `watch` may stop the job until the outputs are complete."""
-    inputs, settings, filters = options.inputs, options.settings, options.filters
-    state, clock = SavedState(directory.path / STATE, settings, say), Stopwatch()
+    inputs, settings, filters, clock = options.inputs, options.settings, options.filters, Stopwatch()
     say(narration.opening(settings))
 
     with clock.phase("input"):
+        state = SavedState(directory.path / STATE, settings, say, options.devices.threads)
         source = read_input(inputs, directory)
-        picks = source.picks
-        say(narration.about_the_input(picks, inputs.path))
+        say(narration.about_the_input(picks := source.picks, inputs.path))
+        if not len(picks) and state.holds_results():
+            cause = f"{inputs.path} leads to no picks, though an earlier pass of this job centred some"
+            raise RacerError(cause, "Restore the input, or start a new job")
         plan = choose_source(picks, inputs, settings, state)
         check_filters(picks, filters)
         say(*narration.about_the_plan(plan))
@@ -61,35 +67,36 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
             say(*narration.about_the_fit(fit))
 
         with clock.phase("centring"):
-            records = centre_all(plan, fit, state, team, skip_bad=filters.skip_bad)
+            records, unreadable = centre_all(plan, fit, state, team, skip_bad=filters.skip_bad)
+            refuse_idle_guesses(picks, plan, fit, records)
 
-        directory.expect(outputs := source.outputs(directory.path))
-        with together() as written:  # later jobs name the last pass's outputs, so those stay until all are new
+        with staged(directory.path) as staging:  # later jobs name the last pass's outputs, which stay until then
             with clock.phase("output"):
-                flag_junk(fit, records)
-                flag_duplicates(picks, plan, records, duplicate_distance_angst(filters, fit))
-                outcome = Outcome(picks, plan, fit, filters, records, directory.path / COORDINATES in outputs)
+                records, writes_picks = (
+                    with_flags(records, picks, plan, fit, filters),
+                    Path(COORDINATES) in source.outputs(),
+                )
+                outcome = Outcome(source, plan, fit, filters, records, unreadable, writes_picks)
                 warnings = warnings_about(outcome) + team.warnings
+                advice = prepare_next_job(outcome, staging)
                 facts = {"Input": inputs.path, "Device": choice.description}
-                finish_report = start_report(directory.path, renderer, outcome, warnings, facts, state, team)
-                write_tables(directory.path, source, outcome)
-                outputs += write_maps(directory.path, outcome)
-                advice = prepare_next_job(outcome, source, directory.path)
+                finish_report = start_report(staging, renderer, outcome, warnings, advice, facts, state, team)
+                write_tables(staging, outcome)
+                maps = write_maps(staging, outcome)
             with clock.phase("report"):
                 warnings += finish_report()
             verdict = [summary.headline(outcome), *(f"WARNING: {text}" for text in warnings), *summary.notes(outcome)]
-            write_verdict(directory.path, [*verdict, "", *advice])
-            shown = [path for name in (CLASSES_TABLE, REPORT) if (path := directory.path / name) in written]
-            write_nodes(directory.path, [*outputs, *shown])
+            write_verdict(staging, [*verdict, "", *advice])
+            write_nodes(staging, [*source.outputs(), *maps, CLASSES_TABLE, REPORT])
             watch.disarm()
-    directory.tidy(written)
     say("", *verdict, f"Time: {clock}.", "", *advice)
 
 
 def _fit(images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team) -> Fit:
+    if not images:  # a saved model is kept for a pass that has some
+        return train(images, settings, team)
     if (fit := state.load_fit(images)) is not None:
         say(f"Continuing with the saved model, which rests on {counted(fit.picks, 'particle')}.")
         return fit
-    if images:
-        say("Learning from a sample of the particles.")
+    say("Learning from a sample of the particles.")
     return state.save_fit(train(images, settings, team))

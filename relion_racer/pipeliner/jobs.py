@@ -15,7 +15,7 @@ from relion_racer.errors import RacerError
 from relion_racer.job.options import parse_options
 from relion_racer.pipeliner.options import PARAMETERS, as_arguments, input_field, parameter_field
 from relion_racer.pipeliner.results import results_page, usable_maps
-from relion_racer.relion import pipeline as files
+from relion_racer.relion import file_names as files
 
 _PICKS = {
     files.COORDINATES_LIST: nodes.NODE_MICROGRAPHCOORDSGROUP,

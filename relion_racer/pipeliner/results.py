@@ -11,7 +11,7 @@ import numpy as np
 from pipeliner.display_tools import create_results_display_object, mini_montage_from_stack
 
 from relion_racer.images.mrc import write_stack
-from relion_racer.relion.pipeline import CLASSES, INITIAL_MODELS, NODES, REPORT, SCORES, STATE, VERDICT, VIEWS
+from relion_racer.relion.file_names import CLASSES, INITIAL_MODELS, NODES, REPORT, SCORES, STATE, VERDICT, VIEWS
 from relion_racer.relion.star import read_star
 
 _BINS = 40

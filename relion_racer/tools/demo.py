@@ -12,8 +12,8 @@ import numpy as np
 from relion_racer.api import run_job
 from relion_racer.errors import RacerError
 from relion_racer.job.log import say
+from relion_racer.relion.file_names import INITIAL_MODELS, PARTICLES, REPORT
 from relion_racer.relion.particles import ParticlesFile
-from relion_racer.relion.pipeline import INITIAL_MODELS, PARTICLES, REPORT
 from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
 from relion_racer.simulation.project import write_project
 from relion_racer.simulation.specimens import lopsided

@@ -1,4 +1,4 @@
-"""Flag junk and duplicates, and set aside what the user asked to be set aside."""
+"""Flag junk and duplicates, and choose the rows that are set aside."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst, raise_flag
-from relion_racer.engine.verdict import judge
-from relion_racer.errors import RacerError, UnreadableImageError
-from relion_racer.images.mrc import open_image
+from relion_racer.errors import RacerError
+from relion_racer.images.mrc import ImageFile, open_images
 from relion_racer.job.inputs.plan import Plan
 from relion_racer.job.options import Filters
 from relion_racer.relion.picks import Picks
@@ -31,22 +30,22 @@ def check_filters(picks: Picks, filters: Filters) -> None:
 def duplicate_distance_angst(filters: Filters, fit: Fit) -> float:
     """Picks that end closer than this are duplicates, whether or not they are removed."""
     given = filters.remove_duplicates
-    return _DUPLICATE_DISTANCE * fit.diameter_angst if isinstance(given, bool) else given
+    return _DUPLICATE_DISTANCE * fit.diameter_angst if given is None or isinstance(given, bool) else given
 
 
-def _centres_angst(picks: Picks, records: HostArray) -> HostArray:
-    assert picks.coordinates_px is not None
-    assert picks.micrograph_angpix is not None
-    centres: HostArray = picks.coordinates_px * picks.micrograph_angpix[:, None] + picks.starts_angst
-    centres += records["shift_angst"]
-    return centres
-
-
-def flag_junk(fit: Fit, records: HostArray) -> None:
-    """Flag the picks in which the model found no particle, and those of images that show none."""
+def with_flags(records: HostArray, picks: Picks, plan: Plan, fit: Fit, filters: Filters) -> HostArray:
+    """Junk is where the model found no particle, and all of an image that shows none."""
+    records = records.copy()
     if fit.model is not None:
         is_unmatched = (records["class"] == 0) & ~flagged(records, UNSEARCHED)
         raise_flag(records, is_unmatched | flagged(records, Flag.NO_SIGNAL), Flag.JUNK)
+    raise_flag(records, _duplicates(picks, plan, records, duplicate_distance_angst(filters, fit)), Flag.DUPLICATE)
+    return records
+
+
+def _centres_angst(picks: Picks, records: HostArray) -> HostArray:
+    centres: HostArray = picks.places_angst[:, 1:] + picks.starts_angst + records["shift_angst"]
+    return centres
 
 
 def placed(picks: Picks, plan: Plan, records: HostArray) -> HostArray:
@@ -57,15 +56,15 @@ def placed(picks: Picks, plan: Plan, records: HostArray) -> HostArray:
     return np.isin(places, places[~flagged(records, UNSEARCHED)])
 
 
-def flag_duplicates(picks: Picks, plan: Plan, records: HostArray, distance_angst: float) -> None:
-    """Of picks that end closer than `distance_angst`, flag all but the most certain. Symmetry copies count as one."""
+def _duplicates(picks: Picks, plan: Plan, records: HostArray, distance_angst: float) -> HostArray:
+    """The rows that end closer than `distance_angst` to a more certain one. Symmetry copies count as one."""
     if picks.micrographs is None or not picks.can_be_placed or not distance_angst:
-        return
+        return np.zeros(0, int)
     centres = _centres_angst(picks, records)
     rows = np.arange(len(picks)) if picks.copies is None else np.unique(picks.copies, return_index=True)[1]
-    rows = rows[(placed(picks, plan, records) & ~flagged(records, Flag.UNREADABLE) & np.isfinite(centres[:, 0]))[rows]]
+    rows = rows[(placed(picks, plan, records) & ~flagged(records, UNSEARCHED) & np.isfinite(centres[:, 0]))[rows]]
     if len(rows) < 2:
-        return
+        return rows[:0]
     from scipy.spatial import KDTree  # slow to import
 
     # A third axis keeps the micrographs apart.
@@ -78,25 +77,32 @@ def flag_duplicates(picks: Picks, plan: Plan, records: HostArray, distance_angst
         if not duplicate[index]:
             duplicate[tree.query_ball_point(points[index], np.nextafter(distance_angst, 0))] = True
             duplicate[index] = False
-    rows = rows[duplicate]
-    raise_flag(records, rows if picks.copies is None else np.isin(picks.copies, picks.copies[rows]), Flag.DUPLICATE)
+    return (
+        rows[duplicate]
+        if picks.copies is None
+        else np.flatnonzero(np.isin(picks.copies, picks.copies[rows[duplicate]]))
+    )
 
 
-def rejections(picks: Picks, plan: Plan, records: HostArray, filters: Filters, fit: Fit) -> dict[str, HostArray]:
-    """For each filter that was asked for, the rows that it is the first to set aside."""
+def rejections(
+    picks: Picks, plan: Plan, records: HostArray, filters: Filters, fit: Fit, *, was_moved: bool
+) -> dict[str, HostArray]:
+    """For each filter in force, the rows that it is the first to set aside."""
     tests = {}
     if filters.skip_bad:
         tests["unreadable"] = flagged(records, Flag.UNREADABLE)
-    if judge(fit, records).state != "left unmoved":  # otherwise the places and the errors are not to be trusted
+    if was_moved:  # otherwise the places and the errors are not to be trusted
         if filters.remove_junk:
             tests["junk"] = flagged(records, Flag.JUNK)
-        if filters.remove_duplicates:
-            tests["duplicate"] = flagged(records, Flag.DUPLICATE)
+        is_duplicate = flagged(records, Flag.DUPLICATE)
+        if filters.remove_duplicates or (filters.remove_duplicates is None and is_duplicate.any()):
+            tests["duplicate"] = is_duplicate
         if filters.remove_edge:
             margin_angst = fit.diameter_angst / 2 if filters.remove_edge is True else filters.remove_edge
             tests["at the edge"] = (_room_angst(picks, records) < margin_angst) & placed(picks, plan, records)
         if filters.max_uncertainty_angst:
             tests["too uncertain"] = records["uncertainty_angst"] > filters.max_uncertainty_angst
+            tests["too uncertain"] &= ~plan.is_held
     taken = np.zeros(len(records), bool)
     for rows in tests.values():
         rows &= ~taken
@@ -106,10 +112,10 @@ def rejections(picks: Picks, plan: Plan, records: HostArray, filters: Filters, f
 
 def _room_angst(picks: Picks, records: HostArray) -> HostArray:
     """From each centre to the nearest edge of its micrograph."""
-    assert picks.micrograph_angpix is not None
+    assert picks.micrograph_size is not None
     centres, last = (
         _centres_angst(picks, records),
-        (_micrograph_shapes_px(picks) - 1) * picks.micrograph_angpix[:, None],
+        (_micrograph_shapes_px(picks) - 1) * picks.micrograph_size.angpix[:, None],
     )
     room: HostArray = np.minimum(centres, last - centres).min(axis=1)
     return room
@@ -117,13 +123,7 @@ def _room_angst(picks: Picks, records: HostArray) -> HostArray:
 
 def _micrograph_shapes_px(picks: Picks) -> HostArray:
     """(n, 2), NaN where the micrograph is unreadable."""
-
-    def shape(name: str) -> tuple[float, float]:
-        try:
-            return open_image(name).shape
-        except UnreadableImageError:
-            return np.nan, np.nan
-
     assert picks.micrographs is not None
-    shapes: HostArray = np.array(list(map(shape, picks.micrographs.values)), float)[picks.micrographs.places]
-    return shapes
+    shapes = [x.shape if isinstance(x, ImageFile) else (np.nan, np.nan) for x in open_images(picks.micrographs.values)]
+    found: HostArray = np.array(shapes, float)[picks.micrographs.places]
+    return found

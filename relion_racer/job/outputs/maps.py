@@ -3,43 +3,48 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.maps.quality import PREFERRED_SHARE
+from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.images.mrc import write_map
 from relion_racer.images.volumes import regridded
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.pipeline import INITIAL_MODELS, VIEWS
+from relion_racer.relion.file_names import INITIAL_MODELS, VIEWS
+from relion_racer.relion.picks import Picks
+from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
 
-def write_maps(directory: Path, outcome: Outcome) -> list[Path]:
+def write_maps(staging: Staging, outcome: Outcome) -> list[str]:
     """Each specimen's map, in the box that the next job gives the particles. Returns those that may be used."""
-    fit, usable = outcome.fit, []
+    fit, (side_px, angpix) = outcome.fit, map_grid(outcome)
     for name, model in zip(INITIAL_MODELS, fit.maps, strict=False):
-        side_px, angpix = _next_box(outcome) or (len(model.density), fit.angpix)
-        write_map(directory / name, regridded(model.density, angpix / fit.angpix, side_px), angpix)
-        usable += [] if model.fault else [directory / name]
+        write_map(staging.new / name, regridded(model.density, angpix / fit.angpix, side_px), angpix)
     if fit.maps:
         rot_deg, tilt_deg, shares = np.concatenate(view_distributions(outcome)).T
         columns = {"rlnClassNumber": np.arange(1, len(shares) + 1), "rlnAngleRot": rot_deg, "rlnAngleTilt": tilt_deg}
-        write_star(directory / VIEWS, [Table.of_arrays("views", columns | {"rlnClassDistribution": shares})])
-    return usable
+        write_star(staging.new / VIEWS, [Table.of_arrays("views", columns | {"rlnClassDistribution": shares})])
+    return [name for name, model in zip(INITIAL_MODELS, fit.maps, strict=False) if not model.fault]
 
 
-def _next_box(outcome: Outcome) -> tuple[int, float] | None:
-    picks, plan = outcome.picks, outcome.plan
-    if outcome.next_step != "move boxes" and outcome.box_px and picks.micrograph_angpix is not None:
-        side_angst = outcome.box_px * float(np.nanmin(picks.micrograph_angpix))
+def map_grid(outcome: Outcome) -> tuple[int, float]:
+    """The box and the voxel size of the first optics group after the next job: RELION stops at any other."""
+    picks, plan, angpix = outcome.picks, outcome.plan, outcome.micrograph_angpix
+    if outcome.next_step != "move boxes" and angpix is not None:
+        side_angst = outcome.box_px * float(angpix[_of_the_first_group(picks, np.isfinite(angpix))])
         return outcome.rescaled_box_px, side_angst / outcome.rescaled_box_px
-    if picks.stack_angpix is None or not plan.boxes_px.any():
-        return None
-    row = plan.boxes_px.argmax()  # RELION takes the first optics group, if their boxes differ
-    return int(plan.boxes_px[row]), float(picks.stack_angpix[row])
+    if picks.stack_size is None or not plan.boxes_px.any():
+        return SIDE_PX, outcome.fit.angpix
+    row = _of_the_first_group(picks, plan.boxes_px > 0)
+    return int(plan.boxes_px[row]), float(picks.stack_size.angpix[row])
+
+
+def _of_the_first_group(picks: Picks, is_known: HostArray) -> int:
+    return int(np.where(is_known, 0 if picks.optics_rows is None else picks.optics_rows, np.inf).argmin())
 
 
 def view_distributions(outcome: Outcome) -> list[HostArray]:

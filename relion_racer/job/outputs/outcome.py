@@ -10,15 +10,15 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
-from relion_racer.engine.fit import Fit
+from relion_racer.engine.fit import USUAL_DIAMETER_ANGST, Fit
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.engine.verdict import Verdict, judge
-from relion_racer.job.inputs.plan import Plan
+from relion_racer.job.inputs.plan import Plan, Unreadable
 from relion_racer.job.options import Filters
 from relion_racer.job.outputs.filters import rejections
-from relion_racer.relion.picks import Picks
+from relion_racer.relion.picks import Input, Picks
 
-_BOX_DIAMETERS = 1.5
+BOX_DIAMETERS, _MASK_DIAMETERS = 1.5, 1.1
 _LARGEST_BOX_PX, _RESCALED_BOX_PX = 192, 128
 """A larger box is rescaled: the first classifications need no finer pixels, and its map would be huge."""
 
@@ -27,12 +27,18 @@ _LARGEST_BOX_PX, _RESCALED_BOX_PX = 192, 128
 class Outcome:
     """The inputs, and one record for each pick in input order."""
 
-    picks: Picks
+    source: Input
     plan: Plan
     fit: Fit
     filters: Filters
     records: HostArray
+    unreadable: list[Unreadable]
     writes_picks: bool
+
+    @property
+    def picks(self) -> Picks:
+        """As they were read."""
+        return self.source.picks
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -45,12 +51,37 @@ class Outcome:
         return self.fit.settings.method != "scm"
 
     @property
+    def was_moved(self) -> bool:
+        """Whether any pick was."""
+        return self.verdict.state != "left unmoved"
+
+    @property
+    def micrograph_angpix(self) -> HostArray | None:
+        """(n,), if it can be believed: a header's only where the job worked on those micrographs."""
+        size = self.picks.micrograph_size
+        return size.angpix if size and len(self.picks) and (size.is_stated or self.plan.kind == "micrographs") else None
+
+    @property
+    def boxed_size_angst(self) -> float:
+        """What a box must hold. If nothing was measured, that is a large particle."""
+        return self.fit.largest_size_angst or BOX_DIAMETERS * USUAL_DIAMETER_ANGST
+
+    @property
+    def mask_angst(self) -> float:
+        """For 2D classification; 0 if there is no size."""
+        return _MASK_DIAMETERS * self.fit.largest_size_angst
+
+    @property
+    def inverts(self) -> bool:
+        """Whether the micrographs show protein dark. Those behind a stack are taken to."""
+        return self.fit.contrast < 0 or self.plan.kind == "stack"
+
+    @property
     def box_px(self) -> int:
-        """A box for Extract, in the micrographs' finest pixels: even, and quick for the FFT. 0 if it is unknown."""
-        angpix = self.picks.micrograph_angpix
-        if angpix is None or not self.fit.size_angst or not np.isfinite(angpix).any():
+        """A box for Extract, in the micrographs' finest pixels: even, and quick for the FFT. 0 if those are unknown."""
+        if (angpix := self.micrograph_angpix) is None:
             return 0
-        return 2 * int(next_fast_len(round(_BOX_DIAMETERS * self.fit.size_angst / np.nanmin(angpix) / 2), real=True))
+        return 2 * int(next_fast_len(round(BOX_DIAMETERS * self.boxed_size_angst / np.nanmin(angpix) / 2), real=True))
 
     @property
     def rescaled_box_px(self) -> int:
@@ -65,20 +96,18 @@ class Outcome:
         )
 
     @property
-    def next_step(self) -> Literal["extract", "re-extract", "move boxes", "run again"] | None:
+    def next_step(self) -> Literal["extract", "re-extract", "move boxes"] | None:
         """How the user gets centred boxes."""
-        if self.writes_picks:
-            return "extract"
+        if self.writes_picks:  # only a re-extraction keeps each particle's own defocus
+            return "re-extract" if self.source.has_own_defocus else "extract"
         if self.picks.stacks is None:
             return None
-        if self.plan.likeness == "mirrored" and self.plan.kind == "micrographs":
-            return "run again"
         return "move boxes" if self.is_reworked or not self.plan.has_micrographs else "re-extract"
 
     @cached_property
     def rejections(self) -> dict[str, HostArray]:
         """The rows that each filter set aside."""
-        return rejections(self.picks, self.plan, self.records, self.filters, self.fit)
+        return rejections(self.picks, self.plan, self.records, self.filters, self.fit, was_moved=self.was_moved)
 
     @cached_property
     def rejected(self) -> HostArray:

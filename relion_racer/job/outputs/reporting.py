@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -20,7 +19,8 @@ from relion_racer.job import narration
 from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.maps import view_distributions
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.pipeline import REPORT
+from relion_racer.relion.file_names import REPORT
+from relion_racer.relion.publishing import Staging
 from relion_racer.report.contents import Contents
 from relion_racer.report.renderer import Renderer
 from relion_racer.thumbnail import Thumbnail
@@ -30,10 +30,11 @@ _THUMBNAILS = 4
 
 
 def start_report(
-    directory: Path,
+    staging: Staging,
     renderer: Renderer,
     outcome: Outcome,
     warnings: Sequence[str],
+    advice: Sequence[str],
     facts: Mapping[str, str],
     state: SavedState,
     team: Team,
@@ -54,12 +55,12 @@ def start_report(
 
     def finish() -> list[str]:
         if not failures:
-            with as_a_warning(), atomically(directory / REPORT) as path:
+            with as_a_warning(), atomically(staging.new / REPORT) as path:
                 path.write_bytes(drawing.result())
         return failures
 
     with as_a_warning():
-        facts = {"Job": f"{directory}, relion-racer {__version__}", **facts}
+        facts = {"Job": f"{staging.home}, relion-racer {__version__}", **facts}
         drawing = renderer.draw(_contents(outcome, warnings, facts, _thumbnails(outcome, state, team)))
     return finish
 
@@ -68,15 +69,15 @@ def _thumbnails(outcome: Outcome, state: SavedState, team: Team) -> list[Thumbna
     """Pictures of a few images: those with the largest moves, and the one with the most junk."""
     plan, fit = outcome.plan, outcome.fit
     moves = moves_angst(outcome.records)
-    chosen = np.argsort([-moves[rows].max() for rows in plan.rows], kind="stable")[:_THUMBNAILS]
+    chosen = np.argsort([-moves[rows].max() for _, rows in plan.work], kind="stable")[:_THUMBNAILS]
     saved, is_junk = state.load_thumbnails(fit), flagged(outcome.records, Flag.JUNK)
-    if is_junk.any() and not any(is_junk[plan.rows[index]].any() for index in chosen):
-        chosen = np.append(chosen, np.argmax([is_junk[rows].sum() for rows in plan.rows]))
-    new = [index for index in chosen if plan.images[index].digest not in saved]
-    items = [(plan.images[i], outcome.records[plan.rows[i]]) for i in new]
+    if is_junk.any() and not any(is_junk[plan.work[index].rows].any() for index in chosen):
+        chosen = np.append(chosen, np.argmax([is_junk[rows].sum() for _, rows in plan.work]))
+    new = [index for index in chosen if plan.work[index].image.digest not in saved]
+    items = [(plan.work[i].image, outcome.records[plan.work[i].rows]) for i in new]
     taken = team.map(partial(take_thumbnail, fit.angpix, fit.contrast), items)
     saved |= {image.digest: found for (image, _), found in zip(items, taken, strict=True) if found}
-    thumbnails = {image.digest: saved[image.digest] for i in chosen if (image := plan.images[i]).digest in saved}
+    thumbnails = {image.digest: saved[image.digest] for i in chosen if (image := plan.work[i].image).digest in saved}
     state.save_thumbnails(fit, thumbnails)
     return list(thumbnails.values())
 

@@ -7,17 +7,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from relion_racer.centring.matching.model import MANY_PICKS
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.job.outputs.filters import duplicate_distance_angst
 from relion_racer.job.outputs.maps import about_maps
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.pipeline import REJECTED
+from relion_racer.relion.file_names import REJECTED
 from relion_racer.wording import counted
 
 _MISFITTING = "the coordinates do not fit the images"
 _WHY_UNMOVED = {
     "too few": "there are too few to learn from",
     "no signal": "no signal was found at the picks",
+    "impossible": "no model of them passed for single particles",
+    "other contrast": "they contradict --contrast",
+    "other size": "they contradict the diameter that was to be kept",
     "particles": "they are too faint for any shift to be trusted",
 }
 
@@ -31,11 +35,13 @@ def headline(outcome: Outcome) -> str:
         reason = _WHY_UNMOVED.get(outcome.fit.finding, _MISFITTING)
         if outcome.fit.finding == "particles" and not len(outcome.searched):
             reason = "none of them could be searched"
+        if outcome.count(Flag.REFINED) == total:
+            reason = "their origins belong to a 3D refinement"
         return f"Left {counted(total, 'particle')} unmoved: {_MISFITTING if outcome.lies_outside else reason}."
     particles, others = counted(len(outcome.searched), "particle"), ""
     if (left := int(flagged(outcome.records, UNSEARCHED | Flag.JUNK).sum())) > MANY_PICKS * total:
         particles = f"{total - left:,} of {counted(total, 'particle')}"
-        others = f" The other {left:,} show no particle or could not be searched, and were left unmoved or nearly so."
+        others = f" The other {left:,} show no particle or were not searched, and were left unmoved or nearly so."
     if verdict.state == "unjudged":
         return f"Moved {particles} by {method}, which cannot tell whether that helped.{others}"
     errors = f"about {_length(verdict.before_angst)} off before, about {_length(verdict.after_angst)} after.{others}"
@@ -48,14 +54,24 @@ def _length(length_angst: float) -> str:
     return f"{length_angst:.{int(length_angst < 10)}f} Å"
 
 
+def _about_the_checks(fit: Fit) -> str:
+    if fit.checks is None:
+        return "The model is that of an earlier release, which did not check it. On a crowded grid, start a new job."
+    return (
+        f"As a test, picks were pushed a third of a diameter off their centres, and {fit.checks.returns:.0%} found "
+        "their way back. Over 90% is excellent, and under 75% leaves the particle's size unsure."
+    )
+
+
 def notes(outcome: Outcome) -> Iterator[str]:
     """Each is a line of the log and of the report."""
     fit, filters = outcome.fit, outcome.filters
-    is_centred = outcome.verdict.state != "left unmoved"
+    is_centred = outcome.was_moved
     if is_centred:
         longest_angst = np.percentile(moves_angst(outcome.searched), 90)
         yield f"The mean shift is {outcome.mean_move_angst:.1f} Å, and nine in ten are under {longest_angst:.1f} Å."
     if fit.model is not None and is_centred:
+        yield _about_the_checks(fit)
         remedy = "" if filters.remove_junk else " The report shows some, and --remove_junk would set them aside."
         share = outcome.count(Flag.JUNK) / len(outcome.records)
         yield f"{share:.1%} of the picks look like ice, frost or carbon, and are flagged as junk.{remedy * (share > 0)}"
@@ -65,11 +81,11 @@ def notes(outcome: Outcome) -> Iterator[str]:
     yield from outcome.picks.notes
     if len(outcome.records) and not outcome.picks.can_be_placed:
         yield "Duplicates were not counted, since that needs coordinates and the micrographs' pixel size (--in_mics)."
-    elif outcome.count(Flag.DUPLICATE) and not filters.remove_duplicates and is_centred:
+    elif outcome.count(Flag.DUPLICATE) and filters.remove_duplicates is False and is_centred:
         yield (
             f"{counted(outcome.count(Flag.DUPLICATE), 'pick')} ended within "
             f"{duplicate_distance_angst(filters, fit):.0f} Å of a more certain one. "
-            "Duplicates in different half-sets inflate the FSC: see --remove_duplicates."
+            "They were kept, as asked, and will inflate the FSC if they fall into different half-sets."
         )
     if not is_centred and any(filters._replace(skip_bad=False)):
         yield "The filters set nothing aside, since nothing was centred."

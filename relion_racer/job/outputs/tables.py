@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,46 +11,46 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.engine.records import Flag
 from relion_racer.errors import one_line
-from relion_racer.files import atomically
+from relion_racer.files import writing
 from relion_racer.images.mrc import write_stack
 from relion_racer.images.resample import lanczos_block, resample_columns, resample_rows
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.picks import Input
-from relion_racer.relion.pipeline import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT
+from relion_racer.relion.file_names import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT
+from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
 
-def write_tables(directory: Path, source: Input, outcome: Outcome) -> None:
+def write_tables(staging: Staging, outcome: Outcome) -> None:
     """The particles or picks, their scores, the classes and the summary."""
-    write_star(directory / SCORES, [_scores(outcome)])
+    write_star(staging.new / SCORES, [_scores(outcome)])
     if outcome.fit.model is not None:
-        _write_classes(directory, outcome.fit.model.averages, outcome)
-    if any(outcome.filters):
-        source.write_rejected(directory / REJECTED, outcome.rejected)
-    source.write(directory, outcome.records["shift_angst"], ~outcome.rejected)
-    write_star(directory / SUMMARY, _summary(outcome))
+        _write_classes(staging, outcome.fit.model.averages, outcome)
+    if any(outcome.filters) or outcome.rejected.any():
+        outcome.source.write_rejected(staging.new / REJECTED, outcome.rejected)
+    outcome.source.write(staging, outcome.records["shift_angst"], ~outcome.rejected)
+    write_star(staging.new / SUMMARY, _summary(outcome))
 
 
-def write_verdict(directory: Path, lines: Sequence[str]) -> None:
+def write_verdict(staging: Staging, lines: Sequence[str]) -> None:
     """The end of the log, for front ends: a continued job's log holds all its runs."""
-    with atomically(directory / VERDICT) as partial:
-        partial.write_text("".join(f"{one_line(line)}\n" for line in lines), encoding="utf-8")
+    with writing(staging.new / VERDICT) as path:
+        path.write_text("".join(f"{one_line(line)}\n" for line in lines), encoding="utf-8")
 
 
-def _write_classes(directory: Path, averages: HostArray, outcome: Outcome) -> None:
+def _write_classes(staging: Staging, averages: HostArray, outcome: Outcome) -> None:
     """At 24 pixels to the diameter in use, and with a table by which RELION's GUI displays them."""
     fit, side_px = outcome.fit, averages.shape[-1]
     if (step := fit.diameter_angst / fit.grid_angst) != 1:
         blocks = (lanczos_block((np.arange(side_px) - side_px // 2) * step + side_px // 2, step, side_px),)
         averages = resample_columns(resample_rows(averages, blocks), blocks)
-    write_stack(directory / CLASSES, averages, fit.diameter_angst / DIAMETER_PX)
+    write_stack(staging.new / CLASSES, averages, fit.diameter_angst / DIAMETER_PX)
     counts = np.bincount(outcome.searched["class"], minlength=len(averages) + 1)
     columns: dict[str, list[object]] = {
-        "rlnReferenceImage": [f"{number:06d}@{directory / CLASSES}" for number in range(1, len(counts))],
+        "rlnReferenceImage": [f"{number:06d}@{staging.home / CLASSES}" for number in range(1, len(counts))],
         "rlnClassDistribution": (counts[1:] / max(1, counts.sum())).tolist(),
     }
-    write_star(directory / CLASSES_TABLE, [Table.new("", columns)])
+    write_star(staging.new / CLASSES_TABLE, [Table.new("", columns)])
 
 
 def _scores(outcome: Outcome) -> Table:
@@ -64,6 +63,12 @@ def _scores(outcome: Outcome) -> Table:
     return Table.of_arrays("scores", columns | {"racerClass": records["class"], "racerFlags": flags})
 
 
+def _search_range_px(outcome: Outcome) -> float:
+    """On the micrographs: twice the mean error that is left holds 95% of the offsets."""
+    left_angst, angpix = outcome.verdict.after_angst or outcome.fit.unknown_angst, outcome.micrograph_angpix
+    return 0.0 if angpix is None else 2 * left_angst / float(np.nanmin(angpix))
+
+
 def _summary(outcome: Outcome) -> list[Table]:
     """A Scheme reads only labels that RELION knows, so each further count is a block of its own under one label."""
     model, rejected = outcome.fit.model, int(outcome.rejected.sum())
@@ -72,13 +77,13 @@ def _summary(outcome: Outcome) -> list[Table]:
         "rlnChangesOptimalOffsets": [outcome.mean_move_angst],
         "rlnNrClasses": [0 if model is None else len(model.averages)],
         "rlnParticleDiameter": [float(outcome.fit.size_angst)],
-        "rlnImageSize": [outcome.box_px],
+        "rlnImageSize": [outcome.box_px if outcome.fit.size_angst else 0],
     }
     if outcome.has_uncertainties:
         summary["rlnOverallAccuracyTranslationsAngst"] = [outcome.mean_uncertainty_angst]
     counts = {
         "input": len(outcome.records),
-        "centred": 0 if outcome.verdict.state == "left unmoved" else len(outcome.searched),
+        "centred": len(outcome.searched) * outcome.was_moved,
         "learned": 0 if model is None else outcome.fit.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
         "junk": outcome.count(Flag.JUNK),
@@ -90,5 +95,8 @@ def _summary(outcome: Outcome) -> list[Table]:
     }
     before_angst = outcome.verdict.before_angst or outcome.fit.unknown_angst
     blocks["picks"] = {"rlnOverallAccuracyTranslationsAngst": [before_angst]}
+    blocks["mask"] = {"rlnParticleDiameter": [outcome.mask_angst]}
+    blocks["inverted"] = {"rlnGroupNrParticles": [len(outcome.records) * outcome.inverts]}
+    blocks["search"] = {"rlnOffsetRange": [_search_range_px(outcome)]}
     blocks["model"] = {"rlnCurrentResolution": [outcome.fit.resolution_angst]}
     return [Table.new(name, columns, is_loop=False) for name, columns in blocks.items()]

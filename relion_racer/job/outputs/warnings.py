@@ -9,7 +9,8 @@ import numpy as np
 from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.engine.training import agree
-from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.images.ctf import underfocused
+from relion_racer.job.outputs.outcome import BOX_DIAMETERS, Outcome
 from relion_racer.wording import counted, some_of
 
 _MOST = 0.5
@@ -18,6 +19,7 @@ _MIX_UPS = {
     "mirrored": "mirrored in Y, as after an export from cryoSPARC. Import the coordinates again with Y inverted",
     "mirrored in X": "mirrored in X. Import the coordinates again with X inverted",
     "exchanged": "with X and Y exchanged. Swap the two columns, or name them in a heading",
+    "stretched": "stretched as if the micrographs' width and height were exchanged. Export the coordinates again",
 }
 
 
@@ -37,12 +39,25 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             "Nothing was moved. The picks' scale does not fit the micrographs, as when they come from binned images "
             f"or are in Å. Set --coord_scale to the picker's binning, which seems to be {fit.coordinate_scale:g}."
         )
+    elif fit.finding == "offset":
+        yield (
+            f"Nothing was moved. The picks all lie off their particles by one vector, as the corners of boxes do. Add "
+            f"about {fit.coordinate_offset_px.real:.0f} pixels to X and {fit.coordinate_offset_px.imag:.0f} to Y, "
+            "or export the centres."
+        )
+    elif fit.finding == "impossible":
+        yield (
+            "Nothing was moved. At every size that was tried, the centres overlapped or drew many picks each, as "
+            "clusters of neighbours and frost do. Pick again with a larger distance between picks and away from frost."
+        )
+    elif fit.finding == "other contrast":
+        yield f"Nothing was moved. The particles do not look {settings.contrast}, as --contrast says. Leave it out."
     elif fit.finding == "no signal":
         yield (
             "There is no signal at the picks, or too little to centre them, so nothing was moved. "
             "Check that the picks belong to these images, at this binning (--coord_scale)."
         )
-    elif fit.method == "none" and not outcome.lies_outside and not settings.diameter_angst and len(outcome.records):
+    elif fit.method == "none" and not outcome.lies_outside and not settings.diameter_angst and outcome.plan.work:
         yield "There are too few particles to measure or centre, so nothing was moved. Continue the job with more."
     fell_short = verdict.state != "centred" and verdict.before_angst > 0 and verdict.was_needed
     if fell_short and settings.method == "profile":
@@ -58,8 +73,12 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             f"{verdict.junk_share:.0%} of the picks show no particle that the job has learned, and the verdict holds "
             "only for the rest. Check in the report that the classes are your molecule, and that the junk is junk."
         )
-    if fit.seen_contrast not in (0, fit.contrast):
-        yield f"The particles do not look {settings.contrast}, as --contrast says they are. Leave that option out."
+    if fit.checks is not None and not fit.checks.passes and outcome.was_moved:
+        yield (
+            f"Only {fit.checks.returns:.0%} of the picks that were displaced as a test found their way back, so the "
+            f"size is unsure: the particles may be up to {fit.largest_size_angst:.0f} Å long. The advised box and "
+            "mask allow for that. Check the circles in the report, and give --diameter if you know it."
+        )
     at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
     if at_limit > (MANY_PICKS if settings.max_shift_angst and fit.method != "scm" else 2 * MANY_PICKS):
         limit = f"the search limit of {fit.offset_range_angst:.0f} Å"
@@ -76,24 +95,27 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
 def _about_images(outcome: Outcome) -> Iterator[str]:
     plan, without_signal = outcome.plan, flagged(outcome.records, Flag.NO_SIGNAL)
     if without_signal.any():
-        names = [
-            image.file.path for image, rows in zip(plan.images, plan.rows, strict=True) if without_signal[rows].any()
-        ]
+        names = [image.file.path for image, rows in plan.work if without_signal[rows].any()]
         yield (
             f"Left {counted(int(without_signal.sum()), 'pick')} unmoved, since they show no particles where the others "
             f"do, in {some_of(list(dict.fromkeys(names)))}. Such an image is empty, mirrored, inverted or exchanged "
             "with another. Check it, or leave it out; scores.star flags its picks as no_signal."
         )
-    if plan.unreadable:
+    if outcome.unreadable:
         skipped = counted(outcome.count(Flag.UNREADABLE), "particle")
-        yield f"Skipped {skipped} of unreadable images. {plan.unreadable[0][0]}."
+        yield f"Skipped {skipped} of unreadable images. {outcome.unreadable[0].error}."
     if count := outcome.count(Flag.OUTSIDE):
         yield (
             f"Left {counted(count, 'pick')} unmoved that lie outside their images. "
             "Check that the coordinates belong to these micrographs, at this binning (--coord_scale)."
         )
     if count := outcome.count(Flag.BLANK):
-        yield f"Left {counted(count, 'pick')} unmoved whose images are constant. Remove those images."
+        yield f"Left {counted(count, 'pick')} unmoved whose images are constant, or identical in many boxes. Remove those images."
+    if names := [x.file.path for x in plan.images if x.ctf is not None and (underfocused(x.ctf) != x.ctf).any()]:
+        yield (
+            f"The defocus is negative for {some_of(list(dict.fromkeys(names)))}. This job took it for positive, but "
+            "RELION will not: correct its sign, or leave those out."
+        )
     if plan.coordinate_scale != 1:
         yield (
             "The coordinates do not fit the micrographs, so only the stack was used. Set --coord_scale to "
@@ -105,23 +127,20 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
             "coordinates could not be shown to fit. Check the coordinates and their scale, and give --in_mics."
         )
     if plan.likeness == "mirrored":
-        fit = (
-            "only the stack. Do not re-extract" if plan.kind == "stack" else "only the micrographs. Use --source stack"
-        )
         yield (
             "The stack, or a part of it, is mirrored against its micrographs, as after an export from cryoSPARC, "
-            f"so the new origins fit {fit}."
+            "so the new origins fit only the stack. Do not re-extract."
         )
     if plan.kind == "stack" and outcome.fit.method != "none" and (share := _share_cut(outcome)) > MANY_PICKS:
         yield (
             f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. "
-            f"Re-extract them in a box of at least {1.5 * outcome.fit.size_angst:.0f} Å."
+            f"Re-extract them in a box of at least {BOX_DIAMETERS * outcome.boxed_size_angst:.0f} Å."
         )
 
 
 def _share_cut(outcome: Outcome) -> float:
     cut = 0
-    for image, rows in zip(outcome.plan.images, outcome.plan.rows, strict=True):
+    for image, rows in outcome.plan.work:
         centres_angst = image.positions_px * image.file_angpix + outcome.records["shift_angst"][rows]
         room_angst = np.array(image.file.shape) * image.file_angpix / 2 - _BODY_RADIUS * outcome.fit.diameter_angst
         cut += int((np.abs(centres_angst) > room_angst).any(axis=1).sum())
@@ -129,14 +148,13 @@ def _share_cut(outcome: Outcome) -> float:
 
 
 def _about_particles(outcome: Outcome) -> Iterator[str]:
-    if outcome.picks.has_angles:
+    if count := outcome.count(Flag.REFINED):
         yield (
-            "These particles have refined 3D angles, so their centres were chosen on purpose. Their refined origins "
-            "are being replaced by coarser ones. Centre particles before 2D classification, and keep the input for "
-            "further refinement."
+            f"Left {counted(count, 'particle')} unmoved that have refined 3D angles: their origins belong to your "
+            "map. Centre particles before 2D classification, or set --move_refined to replace those origins."
         )
-    if outcome.picks.copies is not None:
+    elif np.any(outcome.picks.has_angles):
         yield (
-            "Several rows share one particle, as after symmetry expansion. They are not counted as duplicates. "
-            "Centre particles before they are expanded."
+            "Refined origins were replaced, as --move_refined asks, so the 3D angles no longer fit your map."
+            + " The copies from symmetry expansion now share one centre." * (outcome.picks.copies is not None)
         )
