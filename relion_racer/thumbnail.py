@@ -21,8 +21,8 @@ class Thumbnail(NamedTuple):
     """(m, side, side): windows around the picks that moved most."""
     gallery_shifts_px: HostArray
     overview: HostArray
-    """A corner of a micrograph at half the working resolution; empty for a stack."""
+    """A part of a micrograph at half the working resolution; empty for a stack."""
     arrows_px: HostArray
-    """(n, 2, 2): the picks in that corner, and their shifts."""
+    """(n, 2, 2): the picks in that part, and their shifts."""
     junk: HostArray
     """(m, side, side): windows around some of the picks that are flagged as junk."""

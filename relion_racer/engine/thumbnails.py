@@ -34,12 +34,15 @@ def take_thumbnail(angpix: float, contrast: int, item: tuple[PickedImage, HostAr
     largest = np.argsort(-np.hypot(*shifts_px.T), kind="stable")[:_LARGEST_MOVES]
     junk = np.flatnonzero(flagged(records, Flag.JUNK))
     junk = junk[:: max(1, len(junk) // _LARGEST_MOVES)][:_LARGEST_MOVES]
-    overview, shown = np.zeros((0, 0), np.float32), np.zeros(0, int)
+    overview, shown, places_px = np.zeros((0, 0), np.float32), np.zeros(0, int), image.positions_px
     if np.isfinite(image.edges_px).all():
-        corner = np.nan_to_num(image.pixels[0, :_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX])
+        last_px = np.maximum(np.array(image.pixels.shape[1:]) - _OVERVIEW_SIDE_PX, 0)
+        first_px = np.clip(image.positions_px[len(picked) // 2] - _OVERVIEW_SIDE_PX / 2, 0, last_px).astype(int)
+        corner = np.nan_to_num(image.pixels[0, first_px[0] :, first_px[1] :][:_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX])
+        places_px = places_px - first_px
         down, across = (axis_blocks(side, 2.0) for side in corner.shape)
         overview = resample_columns(resample_rows(corner, down), across)
-        shown = np.flatnonzero(image.positions_px.max(axis=1) < _OVERVIEW_SIDE_PX)[:_ARROWS]
+        shown = np.flatnonzero(((places_px >= 0) & (places_px < _OVERVIEW_SIDE_PX)).all(axis=1))[:_ARROWS]
     return Thumbnail(
         np.array(picked.file.path),
         np.array(len(some)),
@@ -47,7 +50,7 @@ def take_thumbnail(angpix: float, contrast: int, item: tuple[PickedImage, HostAr
         contrast * _flipped(image, largest, 0.0),
         shifts_px[largest],
         overview,
-        np.stack([image.positions_px[shown], shifts_px[shown]], axis=1),
+        np.stack([places_px[shown], shifts_px[shown]], axis=1),
         contrast * _flipped(image, junk, 0.0) if len(junk) else np.zeros((0, SIDE_PX, SIDE_PX), np.float32),
     )
 

@@ -18,6 +18,9 @@ class Contents:
     """centred, little gain, left unmoved or unjudged."""
     headline: str
     warnings: Sequence[str]
+    findings: Mapping[str, str]
+    """What a decision rests on, by short labels."""
+    next_job: Sequence[str]
     notes: Sequence[str]
     parameters: Mapping[str, str]
     diameter_angst: float
@@ -27,6 +30,8 @@ class Contents:
     uncertainties_angst: HostArray | None
     micrograph_shifts_angst: HostArray
     """(micrographs, 3): the mean shift, and the mean length of the shifts."""
+    yields: HostArray | None
+    """(micrographs,): the share of the picks that fit well."""
     averages: HostArray | None
     class_shares: HostArray
     """(1 + classes,): junk first."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from relion_racer.arrays import HostArray
 
@@ -17,10 +18,16 @@ CLASS_COLUMNS = 12
 
 
 def _show(axes: Axes, image: HostArray, limits: Sequence[float], pixel: float = 1.0) -> None:
-    """Y runs down, as in RELION's display. The image is embedded as it is, which is small and quick."""
+    """Y runs down, as in RELION's display."""
     extent = (-pixel / 2, (image.shape[1] - 0.5) * pixel, (image.shape[0] - 0.5) * pixel, -pixel / 2)
     axes.imshow(image, cmap="gray", vmin=limits[0], vmax=limits[1], interpolation="none", extent=extent)
     axes.set_axis_off()
+
+
+def _blur(length: int, width_px: float) -> HostArray:
+    weights = np.exp(-(((np.arange(length)[:, None] - np.arange(length)) / width_px) ** 2) / 2)
+    matrix: HostArray = weights / weights.sum(axis=1, keepdims=True)
+    return matrix
 
 
 def _circles(axes: Axes, centres_px: HostArray, diameter_px: float, colour: str) -> None:
@@ -36,6 +43,14 @@ def _arrows(axes: Axes, picks_px: HostArray, shifts_px: HostArray) -> None:
         lengths = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "inches", "width": 0.025}
         looks = {"color": "red", "edgecolor": "white", "linewidth": 0.3, "headlength": 3, "headaxislength": 2.7}
         axes.quiver(*picks_px.T[::-1], *shifts_px.T[::-1], **lengths, **looks)  # type: ignore[arg-type]
+
+
+def scale_bar(axes: Axes, angpix: float) -> None:
+    """Of a round length near a working diameter, in the picture's first corner."""
+    length_angst = float(f"{16 * angpix:.1g}")
+    bar = AnchoredSizeBar(axes.transData, length_angst / angpix, f"{length_angst:g} Å", "upper left", 0.1, 0.1, 1)
+    bar.patch.set(alpha=0.75, linewidth=0)
+    axes.add_artist(bar)
 
 
 def tiles(axes: Axes, images: HostArray, captions: Sequence[str], columns: int, limits: Sequence[float]) -> HostArray:
@@ -104,9 +119,22 @@ def micrograph_shifts(axes: Axes, means_angst: HostArray) -> None:
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
 
 
+def yields(axes: Axes, shares: HostArray) -> None:
+    """Each micrograph's, against their median."""
+    axes.plot(np.arange(1, len(shares) + 1), 100 * shares, ".", color=DATA_COLOUR, markersize=4, clip_on=False)
+    axes.axhline(100 * np.median(shares), color="grey", linewidth=0.5)
+    axes.set(xlabel="Micrograph, in order of name", ylabel="Fit well (%)", xlim=(0, len(shares) + 1), ylim=(0, 100))
+    axes.locator_params(nbins=6, integer=True)
+
+
 def micrograph(axes: Axes, overview: HostArray, arrows_px: HostArray, diameter_px: float) -> None:
-    """Arrows from the picks to the centres, on a micrograph at half the working resolution."""
-    _show(axes, overview, np.percentile(overview, [0.5, 99.5]) + np.array([0, 1e-9]), pixel=2.0)
+    """Arrows from the picks to the centres, on a micrograph at half the working resolution.
+
+    The eye finds particles best between a quarter of their size and a few times it, so only that band is shown.
+    """
+    fine, coarse = (_blur(len(overview), x) @ overview @ _blur(overview.shape[1], x).T for x in (1, 12))
+    _show(axes, fine - coarse, np.percentile(fine - coarse, [1, 99]) + np.array([0, 1e-9]), pixel=2.0)
+    axes.images[0].set_interpolation("bicubic")
     axes.set_autoscale_on(False)
     _circles(axes, arrows_px.sum(axis=1), diameter_px, CENTRE_COLOUR)
     _arrows(axes, arrows_px[:, 0], arrows_px[:, 1])
@@ -114,9 +142,7 @@ def micrograph(axes: Axes, overview: HostArray, arrows_px: HostArray, diameter_p
 
 def _particles(axes: Axes, windows: HostArray, captions: Sequence[str]) -> HostArray:
     """Single windows, smoothed so that the eye finds a particle. Returns their centres."""
-    span = np.arange(windows.shape[-1])
-    blur = np.exp(-((span[:, None] - span) ** 2) / 2)
-    smooth = blur @ windows @ blur
+    smooth = _blur(windows.shape[-1], 1.3) @ windows @ _blur(windows.shape[-1], 1.3).T
     picks_px = tiles(axes, smooth / (smooth.std(axis=(1, 2), keepdims=True) + 1e-20), captions, 6, (-2.5, 3.5))
     axes.set_autoscale_on(False)
     return picks_px
