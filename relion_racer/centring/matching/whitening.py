@@ -16,7 +16,9 @@ from relion_racer.windows import Windows
 
 _TINY = 1e-20
 _SPECTRUM_FLOOR = 0.05
-"""Of the mean power. Denoised or upsampled images have nearly empty rings, which must stay weak."""
+"""Of the mean power. Denoised or upsampled images have weaker rings, which do not tell a window's noise level."""
+_TAPER_PX = 4
+_POWER_FLOOR = 0.01  # of the mean noise: weaker rings hold what the taper lets through
 _CTF_FLOOR = 1e-3  # of its square, so that a zero which all images share is not divided by
 _FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
 FEWEST_CLEAN = 16  # fewer could not fill the folds
@@ -70,6 +72,14 @@ def _surroundings(side_px: int) -> HostArray:
 
 
 @cache
+def _taper(side_px: int) -> HostArray:
+    """A window's cut edges would spread its coarse power over all rings, and hide what a filtered image has there."""
+    depth_px = np.minimum(np.arange(side_px), np.arange(side_px)[::-1]) + 0.5
+    along = np.sin(np.pi / 2 * np.minimum(depth_px / _TAPER_PX, 1)) ** 2
+    return np.outer(along, along).astype(np.float32)
+
+
+@cache
 def _phase_slopes(side_px: int) -> HostArray:
     return (2j * np.pi * np.fft.fftfreq(side_px)).astype(np.complex64)
 
@@ -83,6 +93,7 @@ def centred_spectra(windows: Windows) -> tuple[Array, Array]:
     weights = constant(pixels, _surroundings(side_px))
     means = pixels.reshape(count, -1) @ weights / (visible.reshape(count, -1) @ weights + _TINY)
     pixels -= means[:, None, None] * visible
+    pixels *= constant(pixels, _taper(side_px))
     ramps = xp.exp(windows.offsets_px.astype(np.float32)[:, :, None] * constant(pixels, _phase_slopes(side_px)))
     spectra = rfft2(pixels)
     spectra *= ramps[:, 0, :, None]
@@ -151,7 +162,7 @@ def shows_no_frost(
 def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Whitening:
     """The mean spectrum of host windows, each of which counts equally, and how it follows their CTFs."""
     powers, ctf2 = _ring_powers(windows, geometry), _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers]
-    power, ctf_power = np.maximum(powers.mean(axis=0), _SPECTRUM_FLOOR), ctf2.mean(axis=0) + _CTF_FLOOR
+    power, ctf_power = np.maximum(powers.mean(axis=0), _POWER_FLOOR), ctf2.mean(axis=0) + _CTF_FLOOR
     # A regression over the rings, in which each window has a level of its own. Equal CTFs give a share of 0.
     # The logarithm keeps frost from swaying it, at the price of about 0.1 too much where the share is over 0.7.
     weights = geometry.band_weights * ctf_power / (geometry.band_weights @ ctf_power)
@@ -189,6 +200,7 @@ class Whitener:
         levels = powers @ constant(spectra, self._level) + _TINY
         spectra *= (filters * constant(spectra, factor))[windows.ctf_numbers]
         pixels = irfft2(spectra, visible.shape[1:])
-        pixels *= visible * xp.sqrt(visible.sum(axis=(1, 2)) / levels)[:, None, None]
+        counted = (visible * constant(pixels, _taper(geometry.side_px)) ** 2).sum(axis=(1, 2))
+        pixels *= visible * xp.sqrt(counted / levels)[:, None, None]
         ctf2_weights = _on_rings(filters * windows.ctfs, geometry) / constant(spectra, self._noise.ctf_power)
         return pixels, visible, ctf2_weights[windows.ctf_numbers]
