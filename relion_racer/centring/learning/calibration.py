@@ -12,10 +12,12 @@ from relion_racer.centring.learning.centres import density_averages, levelled_av
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.priors import SIGNIFICANT
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
+from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.maps.outline import above_solvent, islands
 from relion_racer.centring.maps.quality import initial_model
 from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.centring.matching.model import Model
+from relion_racer.centring.matching.poses import VIEWS, view_axes
 from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.matching.whitening import SOFTENING
 from relion_racer.initial_model import InitialModel
@@ -26,11 +28,14 @@ _CAUTION, _WAY_BACK_BIAS = 1.6, 0.05
 """The way back comes out short, as the particle's far side falls outside the mask; and is this long with no shape."""
 
 
-def calibrated(em: EM) -> tuple[Model, InitialModel | None]:
-    """The model, with its references centred on their mass; and a volume's map (model.md, sections 6 to 8)."""
-    errors_px2 = np.zeros(1)
-    if em.volume is not None:
-        offsets_px, errors_px2 = volume_centre(em.folds, em.volume.views.axes)
+def calibrated(em: EM, profile: EM | None) -> tuple[Model, InitialModel | None]:
+    """The model, with its references centred on their mass; and a volume's map (model.md, sections 6 to 8).
+
+    `profile` is a round rival on the same windows, if one was learned. It is `em` itself if the user asked for one.
+    """
+    errors_px2 = np.zeros(len(em.mixture.references))
+    if isinstance(em.volume, Volume):
+        offsets_px, errors_px2 = volume_centre(em.folds, view_axes(VIEWS))
         em = em.recentred(offsets_px)
     errors_px2 = errors_px2 + _disagreement_px2(em)
     em = em.maximised(steps=2)
@@ -42,7 +47,13 @@ def calibrated(em: EM) -> tuple[Model, InitialModel | None]:
     mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
-    shrinkages = _shrinkage(em) * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes this error
+    unlearned = (1 - em.sample.on_peaks**2) / (1 + (0 if em is profile else shape_llr(em) / _SHAPE_LLR) ** 4)
+    real = real_share(em.facing, unlearned)
+    if profile is not None and em.volume is not None:
+        # A volume hides its lobes from the way back, and a profile cannot. So the picks err no more than that finds.
+        most_px2 = profile.mixture.prior.typical_variance_px2 * real_share(profile.facing, 1)
+        real = min(real, 1 - unlearned * (1 - most_px2 / spread_px2))
+    shrinkages = real * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes this error
     # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
     picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
     hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()) / (1 - mixture.ice_prior))
@@ -55,12 +66,11 @@ def calibrated(em: EM) -> tuple[Model, InitialModel | None]:
 
 def _map_of(em: EM, model: Model) -> InitialModel:
     """The averages undo a weak CTF only in part, and the map can bear more."""
-    assert em.volume is not None
     ctf = np.interp(basis().frequencies, model.geometry.ring_frequencies, np.sqrt(model.whitening.ctf_power))
     sums = em.sums._replace(density=em.sums.density * (ctf + SOFTENING) / (ctf + SOFTENING / 3))
     counts = sums.counts.sum(axis=1)
     averages = above_solvent(density_averages(sums, 0)) * ~islands(levelled_averages(sums), counts)
-    return initial_model(averages, counts, em.volume.views.axes, model.mixture, float(em.llr.mean()))
+    return initial_model(averages, counts, view_axes(VIEWS), model.mixture, em.llr)
 
 
 def _disagreement_px2(em: EM) -> float:
@@ -76,13 +86,17 @@ def way_back(facing: Sequence[Sums]) -> float:
     return float(centre_px.real / (total.picks_px[0].real / (total.counts.sum() + 1e-9) + 1e-6))
 
 
-def _shrinkage(em: EM) -> float:
-    """The share of a shift that is real (eq. 13).
+def shape_llr(em: EM) -> float:
+    """The mean LLR, as far as it speaks of the shape. A few windows teach only the densest part."""
+    return max(0.0, float(em.llr.mean())) * (min(1, em.sample.size / FEW_WINDOWS) if em.learns_its_shape else 1)
 
-    A reference that has not learned the particle's shape settles on its densest part, which passes for a shift. The
-    rest of the particle then lies back toward the pick, and the windows' average, facing their picks, shows how far.
+
+def real_share(facing: Sequence[Sums], unlearned: float) -> float:
+    """Of a shift, from each fold's windows as they face their picks, and the share of the shape that is unlearned.
+
+    A reference that has not learned the shape settles on the densest part, which passes for a shift. The rest of the
+    particle then lies back toward the pick, and the windows' average shows how far (eq. 13). A blob picker's picks are
+    exempt: they are on the densest part already, and on a peak of noise that would pass for mass.
     """
-    llr = max(0, em.llr.mean()) * min(1, em.sample.size / FEW_WINDOWS)  # a few windows teach only the densest part
-    unlearned = 1.0 if em.volume is None else 1 / (1 + (llr / _SHAPE_LLR) ** 4)
-    doubt = SIGNIFICANT * np.std([way_back(em.facing[first::FOLDS]) for first in range(FOLDS)], ddof=1) / FOLDS**0.5
-    return float(np.clip(1 - _CAUTION * unlearned * (way_back(em.facing) + doubt - _WAY_BACK_BIAS), 0, 1))
+    doubt = SIGNIFICANT * np.std([way_back([fold]) for fold in facing], ddof=1) / len(facing) ** 0.5
+    return float(np.clip(1 - _CAUTION * unlearned * (way_back(facing) + doubt - _WAY_BACK_BIAS), 0, 1))

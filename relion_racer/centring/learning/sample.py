@@ -80,6 +80,13 @@ class Sample:
             done += length
         return batches
 
+    def among(self, count: int, more: int) -> HostArray:
+        """The places of the first `count` windows among the first `more`."""
+        few, many = ([self.batches(fold, x)[-1].rows.stop for fold in range(FOLDS)] for x in (count, more))
+        return np.concatenate(
+            [start + np.arange(length) for start, length in zip(np.cumsum([0, *many]), few, strict=False)]
+        )
+
     def mean_profile(self) -> HostArray:
         """(1, functions): the rotational average of the whitened windows, as they were picked."""
         total = to_host(sum(whitened.pixels.sum(axis=0) for fold in self._folds for _, whitened in fold))

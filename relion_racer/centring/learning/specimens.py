@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from relion_racer.centring.learning.ab_initio import fit_volume, refine
+from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.ab_initio import Initial, annealed_further, fit_volume, refine
 from relion_racer.centring.learning.averages import common_profile, own_power
 from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.priors import stands_out
-from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
+from relion_racer.centring.learning.sample import FEW_WINDOWS
+from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.centring.matching.posterior import SURE_LLR
 from relion_racer.centring.matching.steerable import basis
@@ -16,6 +18,7 @@ from relion_racer.centring.matching.steerable import basis
 _OUTLINE_FREQUENCY, _UNEXPLAINED = 0.15, 0.04
 """Views that hold this share of the power below that many cycles per pixel differ in shape, and not just in detail."""
 _BLOB_MASS = 1 / 3  # of a particle's: the most that the blobs have which a picker finds in ice
+_ALIKE_LLRS = 0.8  # two volumes of one specimen correlate by over 0.9, and of two by under 0.7
 _PASSES = 3  # the partition has then settled
 
 
@@ -27,24 +30,33 @@ def two_specimens(initial: EM, views: EM) -> list[EM]:
     """
     if not _may_be_mixed(views):
         return []
-    sample, best = initial.sample, list[EM]()
-    is_first = (fits := sample.llr(initial.mixture, sample.size)) > np.median(fits)
+    single = initial.iterated(Iteration(initial.sample.size))
+    sample, best, is_first = initial.sample, list[EM](), single.llr > np.median(single.llr)
     for number in range(_PASSES):
         if min(is_first.sum(), (~is_first).sum()) < FEW_WINDOWS // 2:
             break
-        pair = [_volume_of(sample.part(chosen)) for chosen in (is_first, ~is_first)]
-        if number:  # the first partition is only a guess, which also parts one specimen from its junk
-            if not is_better(pair, best or views):
+        rough = [fit_volume(sample.part(chosen)) for chosen in (is_first, ~is_first)]
+        pair = [x.em for x in rough]
+        if number:
+            if not is_better(pair := list(map(_refined, rough)), best or views):
                 break
             best = pair
         first, second = (sample.llr(em.mixture, sample.size) for em in pair)
+        # The first partition is only a guess, which also parts one specimen from its junk or its fainter particles.
+        if not number and not _differ(pair, first, second):
+            break
         is_first = first > np.maximum(second, 0)
     return best
 
 
+def _differ(pair: list[EM], first: HostArray, second: HostArray) -> bool:
+    """A cheap sign of two specimens: of two volumes of one, the LLRs rise and fall together from window to window."""
+    return bool(pair[1].llr.mean() > SURE_LLR / 4 and np.corrcoef(first, second)[0, 1] < _ALIKE_LLRS)
+
+
 def _may_be_mixed(views: EM) -> bool:
     """Two volumes take as long again. So they are tried only for strong particles that one leaves unexplained."""
-    assert views.volume is not None
+    assert isinstance(views.volume, Volume)
     sums, shared = views.sums, views.volume.references()
     shared = shared + common_profile(sums, shared)
     powers = own_power(sums, shared), views.mixture.class_priors @ np.abs(views.mixture.references) ** 2
@@ -61,6 +73,6 @@ def overlooks_particles(em: EM) -> bool:
     return stands_out(masses[is_ice] - em.sample.on_peaks * _BLOB_MASS * masses[~is_ice].mean())
 
 
-def _volume_of(part: Sample) -> EM:
-    initial = fit_volume(part)
-    return refine(initial).iterated(Iteration(part.size, initial.breadth, is_last=True))
+def _refined(rough: Initial) -> EM:
+    initial = annealed_further(rough)
+    return refine(initial).iterated(Iteration(initial.em.sample.size, initial.breadth, is_last=True))

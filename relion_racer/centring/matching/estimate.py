@@ -151,7 +151,9 @@ class Estimator:
         places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]
         matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
         seen, misfits = self._residuals.coarse(windows, matches)
-        log_odds = posterior.log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
+        log_odds = posterior.log_odds
+        if not self._model.mixture.symmetric:  # a round particle is itself much like a ball
+            log_odds = log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
         # Junk has no centre to miss, so its share among the picks must not add to a particle's shift or error.
         is_particle = log_odds > -_BENEFIT_OF_DOUBT_LLR
         present = xp.where(is_particle, np.float32(1), expit(log_odds + _BENEFIT_OF_DOUBT_LLR))

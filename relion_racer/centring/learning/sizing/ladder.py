@@ -12,7 +12,8 @@ import numpy as np
 
 from relion_racer.centring.learning.ab_initio import Initial
 from relion_racer.centring.learning.em import is_better
-from relion_racer.checks import Checks
+from relion_racer.centring.matching.posterior import SURE_LLR
+from relion_racer.checks import CHANCE_RETURNS, Checks
 
 STEP = 1.35
 """A model serves sizes within about a sixth of its own."""
@@ -28,11 +29,17 @@ class Rung(NamedTuple):
     checks: Checks
     extent: float
     """The diameter that it shows, over its size."""
+    overlooks_particles: bool
 
     @property
     def shown_angst(self) -> float:
-        """That diameter."""
-        return self.extent * self.size_angst
+        """That diameter. What the references overlook may fill the grid."""
+        return max(self.extent, self.overlooks_particles) * self.size_angst
+
+    @property
+    def is_faint(self) -> bool:
+        """Then it shows only the particle's core, and its likelihood favours a grid that holds no more."""
+        return bool(self.initial.em.llr.mean() < SURE_LLR / 2)
 
 
 Learn = Callable[[float], Rung]
@@ -55,38 +62,52 @@ def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -
 def _may_be_larger(rungs: Sequence[Rung]) -> bool:
     """Between a lobe and the whole particle may lie a size that is worse than both."""
     top = rungs[-1]
-    is_in_doubt = top is best_of(rungs) and not top.checks.is_sure and top.extent * STEP > 1
+    is_in_doubt = (
+        top is best_of(rungs) and not top.checks.is_sure and (top.is_faint or STEP * top.shown_angst > top.size_angst)
+    )
     return top.checks.is_possible and (top.extent > 1 or is_in_doubt)
 
 
 def _may_be_smaller(rungs: Sequence[Rung]) -> bool:
     bottom, best = rungs[0], best_of(rungs)
-    if best is None or not bottom.checks.is_possible or bottom.extent * STEP < 1:
+    if (
+        best is None
+        or not bottom.checks.is_possible
+        or (STEP * bottom.shown_angst < bottom.size_angst and not bottom.is_faint)
+    ):
         return True
-    is_settled = best.checks.is_sure or (best.checks.passes and best.extent < _FULL_MASK)
+    is_settled = best.checks.is_sure or (best.extent < _FULL_MASK and (best.checks.passes or best is not bottom))
     return not is_settled and all(bottom.checks.returns >= x.checks.returns for x in rungs if x.checks.is_possible)
 
 
 def best_of(rungs: Sequence[Rung]) -> Rung | None:
-    """Of those that no other clearly beats, the largest that shows more of the particle and predicts no worse."""
-    best = None
-    for rung in rungs:
-        is_a_contender = rung.checks.is_possible and not any(x.checks.clearly_beat(rung.checks) for x in rungs)
-        if is_a_contender and (
-            best is None or (rung.shown_angst > best.size_angst and not is_better(best.initial.em, rung.initial.em))
-        ):
+    """Of those that no other clearly beats, the largest that shows more of the particle and predicts no worse.
+
+    Where that is faint, the returns alone decide: the largest that loses few of them, and keeps clear of neighbours.
+    """
+    possible = [rung for rung in rungs if rung.checks.is_possible]
+    contenders = [rung for rung in possible if not any(x.checks.clearly_beat(rung.checks) for x in possible)]
+    if not contenders:
+        return None
+    best = contenders[0]
+    for rung in contenders[1:]:
+        if rung.shown_angst > best.size_angst and not is_better(best.initial.em, rung.initial.em):
             best = rung
-    return best
+    if not best.is_faint:
+        return best
+    least = max(rung.checks.returns for rung in contenders) - CHANCE_RETURNS
+    return next((x for x in contenders[::-1] if x.checks.returns > least and x.extent < _FULL_MASK), best)
 
 
 def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     """The grid that fits the particle. The next rung may show the ends that the best one's mask has cut."""
-    larger = next((x for x in rungs if x.size_angst > best.size_angst and x.checks.is_possible), None)
-    if best.extent < _FULL_MASK:
-        return max(best.shown_angst, best.size_angst / STEP**0.5)
-    if larger is None:
+    if best.is_faint and best.extent < 1:
         return best.size_angst
-    return max(best.size_angst, larger.shown_angst) if larger.extent < _FULL_MASK else _FULL_MASK * best.size_angst
+    larger = next((x for x in rungs if x.size_angst > best.size_angst and x.checks.is_possible), None)
+    seen_angst = larger.extent * larger.size_angst if larger and larger.extent < _FULL_MASK else 0.0
+    if best.extent < _FULL_MASK:
+        return max(best.shown_angst, seen_angst, best.size_angst / STEP**0.5)
+    return max(best.size_angst, seen_angst or _FULL_MASK * best.size_angst) if larger else best.size_angst
 
 
 def overrules(best: Rung, given: Rung) -> bool:
