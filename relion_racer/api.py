@@ -16,6 +16,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.paper import scm
 from relion_racer.centring.paper.rings import Rings
 from relion_racer.engine.centrer import Centrer
+from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.records import unmoved
 from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Contrast, Method, Settings
 from relion_racer.engine.training import train
@@ -26,7 +27,7 @@ from relion_racer.execution.launch import Launch
 from relion_racer.execution.team import Team
 from relion_racer.images.boxes import STACK_PART_IMAGES, PickedBoxes
 from relion_racer.images.memory import ImagesInMemory
-from relion_racer.images.volumes import regridded
+from relion_racer.images.volumes import as_density_map, regridded
 from relion_racer.job.guard import run_guarded
 
 
@@ -46,6 +47,8 @@ class Centres:
     """The particle's longest diameter as measured, or 0 if it could not be."""
     volume: HostArray | None
     """The learned (z, y, x) map in the images' box and pixels, or None if there is none that should be used."""
+    angles_deg: HostArray | None
+    """(n, 3): RELION's rot, tilt and psi in the frame of that map. None without classes."""
 
 
 def scm_landscape(images: ArrayLike, radius_px: int, *, rings: Rings = "exact") -> HostArray:
@@ -93,6 +96,7 @@ def centre_stack(
     threads: int = 1,
     gpu: bool = False,
     keep_diameter: bool = False,
+    reference: ArrayLike | None = None,
 ) -> Centres:
     """Centre boxed particles of one specimen, as the job does.
 
@@ -101,6 +105,8 @@ def centre_stack(
     images : (n, ny, nx) array, phase-flipped if it has a CTF. It is not changed.
     diameter_px : a hint of the particle's longest diameter, which is measured from the images.
     method, contrast, max_shift_px, keep_diameter : as the job's options.
+    reference : a (z, y, x) map of the specimen whose voxels are the images' pixels, of any box, centre and scale.
+        If it does not fit the images, there is a `RuntimeWarning`, and the centring goes on without it.
     gpu : use the GPUs, or raise `RacerError` if there is none that works.
     """
     pixels = np.asarray(images)
@@ -115,20 +121,34 @@ def centre_stack(
     fits = max_shift_px is None or 0 < max_shift_px <= (diameter_px or side_px)
     _require(fits, "max_shift_px must lie in (0, diameter_px]")
     _require(threads >= 1, f"threads must be at least 1, not {threads}")
+    _require(reference is None or method in ("auto", "classes"), f"reference is not used by the method {method}")
+    try:
+        given = (
+            None if reference is None else GivenMap.of(as_density_map(np.asarray(reference), np.ones(3), "reference"))
+        )
+    except RacerError as error:
+        raise ValueError(error.cause) from None
 
-    settings, file = Settings(diameter_px, method, max_shift_px, contrast, keep_diameter), ImagesInMemory.of(pixels)
+    digest = given.source.digest if given else ""
+    settings, file = (
+        Settings(diameter_px, method, max_shift_px, contrast, keep_diameter, digest),
+        ImagesInMemory.of(pixels),
+    )
     spans = np.split(np.arange(len(pixels)), range(STACK_PART_IMAGES, len(pixels), STACK_PART_IMAGES))
     parts = [PickedBoxes(file, 1.0, np.zeros((len(x), 2)), indices=x) for x in spans if len(x)]  # 1 Å per pixel
     with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts)) as team:
-        fit = train(parts, settings, team)
+        fit = train(parts, settings, team, given)
         records = np.concatenate([unmoved(0, 0), *team.map(Centrer(fit), parts)])
-    for warning in team.warnings:
+    for warning in team.warnings + [f"The reference was not used, since {fit.map_fault}."] * bool(fit.map_fault):
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
     shifts_px, uncertainties_px, classes = (records[x].copy() for x in ("shift_angst", "uncertainty_angst", "class"))
     volume = regridded(fit.maps[0].density, 1 / fit.angpix, side_px) if fit.resolution_angst else None
-    return Centres(
-        shifts_px, None if method == "scm" else uncertainties_px, classes, fit.method, fit.measured_angst, volume
+    volume = given.centred(1.0, side_px) if given and fit.uses_given_map else volume
+    stated_px, angles_deg = (
+        None if method == "scm" else uncertainties_px,
+        records["angles_deg"].copy() if fit.maps else None,
     )
+    return Centres(shifts_px, stated_px, classes, fit.method, fit.measured_angst, volume, angles_deg)
 
 
 def run_job(directory: str | os.PathLike[str], **options: object) -> Path:

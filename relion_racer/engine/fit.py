@@ -59,8 +59,11 @@ class Fit:
     """Of the model, unless a release before 0.4 learned it."""
     map_fault: str = ""
     """Why a given map was not used."""
-    map_shift_angst: float = 0.0
-    """From the middle of a given map's box to its centre of mass."""
+
+    @property
+    def uses_given_map(self) -> bool:
+        """Whether its references are projections of the user's map."""
+        return bool(self.settings.map_digest and self.model and not self.map_fault)
 
     @property
     def resolution_angst(self) -> float:
@@ -83,7 +86,11 @@ class Fit:
     @property
     def largest_size_angst(self) -> float:
         """That the particle may have: a box or a mask must hold it. 0 if there is no size."""
-        allowance = 1.0 if self.checks is None else float(np.interp(self.checks.returns, *_SIZE_ALLOWANCES))
+        allowance = (
+            1.0
+            if self.checks is None or self.uses_given_map
+            else float(np.interp(self.checks.returns, *_SIZE_ALLOWANCES))
+        )
         return max(allowance * self.size_angst, self.diameter_angst)
 
     @property

@@ -23,6 +23,8 @@ class Settings:
     max_shift_angst: float | None = None
     contrast: Contrast = "auto"
     keep_diameter: bool = False
+    map_digest: str = ""
+    """Of a given map."""
 
     @property
     def fixed_diameter_angst(self) -> float | None:

@@ -9,16 +9,19 @@ import numpy as np
 
 from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS
 from relion_racer.centring.learning.em import EM
+from relion_racer.centring.learning.from_a_map import train_with_map
 from relion_racer.centring.learning.sample import DeviceContext
 from relion_racer.centring.learning.schedule import Trained, Trainer
 from relion_racer.centring.learning.sizing import ladder
 from relion_racer.centring.learning.sizing.ladder import Rung
-from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.maps.reconstruction import SIDE_PX
+from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, Geometry
 from relion_racer.engine.centrer import SCM_DIAMETER_PX
 from relion_racer.engine.first_look import SURVEY_WINDOWS, Look, first_look
 from relion_racer.engine.fit import Finding, Fit
+from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.sampling import Supply
-from relion_racer.engine.settings import SMALLEST_DIAMETER_PX, Settings
+from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Settings
 from relion_racer.execution.team import Team
 from relion_racer.images.picked import PickedImage
 
@@ -32,8 +35,8 @@ _LEARNING_BATCH_WINDOWS = 80  # even the smallest fold gives two threads work
 _ROOM = 1.1  # around the first look's diameter
 
 
-def train(images: Sequence[PickedImage], settings: Settings, team: Team) -> Fit:
-    """Make sure that there are particles, measure them, and learn a model unless the method is scm."""
+def train(images: Sequence[PickedImage], settings: Settings, team: Team, given: GivenMap | None = None) -> Fit:
+    """Make sure that there are particles, and learn a model unless the method is scm: by the given map, if it fits."""
     look, misplaced = first_look(images, team, settings.diameter_angst)
     usual_contrast = images[0].USUAL_CONTRAST if images else -1
     contrast = {"white": 1, "dark": -1}.get(settings.contrast, look.contrast or usual_contrast)
@@ -43,10 +46,16 @@ def train(images: Sequence[PickedImage], settings: Settings, team: Team) -> Fit:
     if misplaced.change:
         nothing = replace(nothing, coordinate_scale=misplaced.scale, coordinate_offset_px=misplaced.offset_px)
         return replace(nothing, finding=misplaced.change, seen_contrast=0)
-    if not look.contrast or look.picks < FEWEST_PARTICLES:
+    if look.picks < FEWEST_PARTICLES:
         return nothing
-    if look.contrast != contrast:
+    if look.contrast == -contrast:
         return replace(nothing, finding="other contrast")
+    if given is not None:  # a map finds particles that are too few or too faint for the first look
+        supply = Supply(images, team, look.disc_angst or given.diameter_angst / 3, contrast)
+        if (nothing := _with_a_map(nothing, supply, given)).model:
+            return nothing
+    if not look.contrast:
+        return nothing
     supply = Supply(images, team, look.disc_angst, contrast)
     return (_for_scm if settings.method == "scm" else _with_a_model)(nothing, supply, look)
 
@@ -76,11 +85,31 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     trained = "impossible" if rung is None else trainer.train(rung, size_angst)
     if not isinstance(trained, Trained):
         return fit if trained == "no signal" else replace(fit, finding=trained)
-    if not measured_angst:  # a profile shows only the round core
-        measured_angst = max(trained.diameter_angst, min(size_angst, look.diameter_angst / _ROOM) * (not trained.maps))
+    if not measured_angst:  # faint references show only the particle's core, and a profile only the round one
+        shows_a_core = rung is not None and rung.is_faint or not trained.maps
+        measured_angst = max(trained.diameter_angst, shows_a_core * size_angst / ladder.STEP**0.5)
     holds = holds or (given_angst is not None and agree(given_angst, measured_angst))
     found = _with(trained, fit, supply)
     return replace(found, diameter_angst=fit.diameter_angst if holds else measured_angst, measured_angst=measured_angst)
+
+
+def _with_a_map(fit: Fit, supply: Supply, given: GivenMap) -> Fit:
+    """With a model, or with the reason why there is none."""
+    size_angst, sides_angst = given.diameter_angst, _size_limits_angst(supply.images)
+    if not sides_angst[0] < size_angst < LARGEST_HINT * sides_angst[1]:
+        return replace(fit, map_fault=f"a molecule of {size_angst:.0f} Å could not be seen in these images")
+    density = given.centred(size_angst / DIAMETER_PX, SIDE_PX)
+    if isinstance(trained := train_with_map(_trainer(fit, supply), density, size_angst), str):
+        return replace(fit, map_fault=trained)
+    shown = trained.maps[0]._replace(density=density / density.max(), resolution_px=1 / BAND_LIMIT, fault="")
+    holds = fit.diameter_angst and (fit.settings.keep_diameter or agree(fit.diameter_angst, size_angst))
+    found = _with(trained._replace(maps=(shown,)), fit, supply)
+    return replace(found, diameter_angst=fit.diameter_angst if holds else size_angst, measured_angst=size_angst)
+
+
+def _size_limits_angst(images: Sequence[PickedImage]) -> tuple[float, float]:
+    smallest_angst = SMALLEST_DIAMETER_PX * min(image.file_angpix for image in images)
+    return smallest_angst, max(min(image.file.shape) * image.file_angpix for image in images)
 
 
 def _trainer(fit: Fit, supply: Supply) -> Trainer:
@@ -94,9 +123,7 @@ def _trainer(fit: Fit, supply: Supply) -> Trainer:
 
 def _best_size(trainer: Trainer, images: Sequence[PickedImage], look: Look) -> tuple[Rung | None, float]:
     """The best rung if any is possible, and the size of the grid that fits it."""
-    smallest_angst = SMALLEST_DIAMETER_PX * min(image.file_angpix for image in images)
-    largest_angst = max(min(image.file.shape) * image.file_angpix for image in images)
-    rungs = ladder.climb(trainer.rung, _ROOM * look.diameter_angst, (smallest_angst, largest_angst))
+    rungs = ladder.climb(trainer.rung, _ROOM * look.diameter_angst, _size_limits_angst(images))
     if (best := ladder.best_of(rungs)) is None:
         return None, np.inf
     return best, best.size_angst if best.initial.em.volume is None else ladder.fitted_size_angst(best, rungs)

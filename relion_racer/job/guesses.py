@@ -18,7 +18,11 @@ def refuse_idle_guesses(picks: Picks, plan: Plan, fit: Fit, records: HostArray) 
     if plan.kind == "stack" or picks.micrographs is None:
         return
     is_outside, (names, places) = flagged(records, Flag.OUTSIDE), picks.micrographs
-    is_idle = is_outside | flagged(records, Flag.NO_SIGNAL) | (not fit.seen_contrast or fit.finding == "no signal")
+    is_idle = (
+        is_outside
+        | flagged(records, Flag.NO_SIGNAL)
+        | (not (fit.seen_contrast or fit.model) or fit.finding == "no signal")
+    )
     for guess in picks.guesses:
         rows = np.array([name in guess.micrographs for name in names], bool)[places] & ~plan.is_held
         if 2 * (is_idle if rows.sum() >= FEWEST_PARTICLES else is_outside)[rows].sum() > rows.sum():

@@ -49,7 +49,13 @@ def about_the_fit(fit: Fit) -> Iterator[str]:
     yield f"Diameter: {diameter(fit)}."
     classes = f" ({len(model.averages)})" if model and fit.method == "classes" else ""
     learned = f", learned from {counted(fit.picks, 'particle')}" if model else ""
-    why = "; it predicted left-out particles best" if settings.method == "auto" else ""
+    why = (
+        "; by the given map"
+        if fit.uses_given_map
+        else "; it predicted left-out particles best"
+        if settings.method == "auto"
+        else ""
+    )
     yield f"Method: {fit.method}{classes}{learned}{why}. Moves of up to {fit.offset_range_angst:.0f} Å."
     if not fit.is_final:
         yield "The model is not final: a continued job with more particles will learn it again."

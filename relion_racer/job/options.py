@@ -27,6 +27,8 @@ class Inputs(NamedTuple):
     in_parts: str | None = None
     in_coords: str | None = None
     in_mics: str | None = None
+    in_3dref: str | None = None
+    ref_angpix: float | None = None
     source: Source = "auto"
     angpix: float | None = None
     coord_scale: float | None = None
@@ -168,6 +170,8 @@ OPTIONS = (
     _path("Inputs", "in_parts", "Input particles", "particles to centre"),
     _path("Inputs", "in_coords", "Input picks", "a list of pick files, a suffix file or one table"),
     _path("Inputs", "in_mics", "Input micrographs", "the micrographs, with their pixel size and CTF"),
+    _path("Inputs", "in_3dref", "Input 3D reference", "a map of the specimen, on whose centre of mass the picks end"),
+    _distance("Main", "ref_angpix", "Voxel size of the reference", "overriding its header"),
     _distance("Main", "diameter", "Particle diameter", "a hint; by default it is measured")._replace(parse=_diameter),
     _yes_or_no("Main", "keep_diameter", "Keep that diameter", "use the given diameter as it is"),
     _choice("method", Method, "Method", "auto learns class averages or a profile; scm is the paper's estimator"),
@@ -235,7 +239,7 @@ def _unknown(word: str) -> RacerError:
         remedy = "Put quotes around a value with spaces, and type lengths without a unit"
         return RacerError(f"'{word}' belongs to no option", remedy)
     name = word.partition("=")[0].lstrip("-")
-    if name in ("in_movies", "in_3dref", "in_mask"):
+    if name in ("in_movies", "in_mask"):
         return RacerError(f"{word} is not used by this job", "Leave that input field empty")
     nearest = difflib.get_close_matches(name.lower(), [option.flag for option in OPTIONS], 1, 0)[0]
     return RacerError(f"{word} is not an option", f"The nearest is --{nearest}; in the GUI, type labels without dashes")
@@ -249,6 +253,12 @@ def _conflicts(options: Options) -> list[tuple[object, str, str]]:
         (o.in_coords and not o.in_mics, "--in_coords needs the micrographs that were picked", "Give them as --in_mics"),
         (o.in_coords and o.source == "stack", "--source stack needs particles", "Give --in_parts, or drop --source"),
         (settings.keep_diameter and not settings.diameter_angst, "--keep_diameter needs --diameter", "Give it in Å"),
+        (o.ref_angpix and not o.in_3dref, "--ref_angpix needs a map", "Give it as --in_3dref"),
+        (
+            o.in_3dref and settings.method in ("scm", "profile"),
+            f"--in_3dref is not used by --method {settings.method}",
+            "Leave one of them out",
+        ),
         (devices.cpu and devices.gpus is not None, "--cpu and --gpu are both given", "Keep one of them"),
         (
             settings.method == "scm" and filters.max_uncertainty_angst,

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from relion_racer.engine.fit import Fit
+from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
 from relion_racer.engine.training import train
@@ -17,6 +19,7 @@ from relion_racer.execution.ranks import start_ranks
 from relion_racer.execution.stopping import Watch
 from relion_racer.execution.team import Team
 from relion_racer.images.picked import PickedImage
+from relion_racer.images.volumes import read_map
 from relion_racer.job import narration
 from relion_racer.job.centring import centre_all
 from relion_racer.job.guesses import refuse_idle_guesses
@@ -26,14 +29,15 @@ from relion_racer.job.log import Stopwatch, say
 from relion_racer.job.options import Options
 from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.filters import check_filters, with_flags
-from relion_racer.job.outputs.maps import write_maps
+from relion_racer.job.outputs.maps import advice_for_3d, write_maps
 from relion_racer.job.outputs.next_job import prepare_next_job
 from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.job.outputs.quality import write_quality
 from relion_racer.job.outputs.reporting import start_report
 from relion_racer.job.outputs.tables import write_tables, write_verdict
 from relion_racer.job.outputs.warnings import warnings_about
 from relion_racer.relion.directory import JobDirectory
-from relion_racer.relion.file_names import CLASSES_TABLE, COORDINATES, REPORT, STATE
+from relion_racer.relion.file_names import ALIGNED, CLASSES_TABLE, COORDINATES, REPORT, STATE
 from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.publishing import staged
 from relion_racer.report.renderer import Renderer
@@ -46,6 +50,8 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
     say(narration.opening(settings))
 
     with clock.phase("input"):
+        given = GivenMap.of(read_map(inputs.in_3dref, inputs.ref_angpix)) if inputs.in_3dref else None
+        settings = replace(settings, map_digest=given.source.digest) if given else settings
         state = SavedState(directory.path / STATE, settings, say, options.devices.threads)
         source = read_input(inputs, directory)
         say(narration.about_the_input(picks := source.picks, inputs.path))
@@ -63,7 +69,7 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
 
     with Team(choice, ranks, watch.check) as team:
         with clock.phase("learning"):
-            fit = _fit(plan.images, settings, state, team)
+            fit = _fit(plan.images, settings, state, team, given)
             say(*narration.about_the_fit(fit))
 
         with clock.phase("centring"):
@@ -76,27 +82,36 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
                     with_flags(records, picks, plan, fit, filters),
                     Path(COORDINATES) in source.outputs(),
                 )
-                outcome = Outcome(source, plan, fit, filters, records, unreadable, writes_picks)
+                outcome = Outcome(source, plan, fit, filters, records, unreadable, writes_picks, given)
                 warnings = warnings_about(outcome) + team.warnings
                 advice = prepare_next_job(outcome, staging)
                 facts = {"Input": inputs.path, "Device": choice.description}
                 finish_report = start_report(staging, renderer, outcome, warnings, advice, facts, state, team)
                 write_tables(staging, outcome)
+                write_quality(staging, outcome)
                 maps = write_maps(staging, outcome)
             with clock.phase("report"):
                 warnings += finish_report()
-            verdict = [summary.headline(outcome), *(f"WARNING: {text}" for text in warnings), *summary.notes(outcome)]
+            verdict = [
+                summary.headline(outcome),
+                *(f"WARNING: {text}" for text in warnings),
+                *summary.findings(outcome).values(),
+                *summary.notes(outcome),
+            ]
+            advice = [*advice_for_3d(outcome, staging.home), *advice]
             write_verdict(staging, [*verdict, "", *advice])
-            write_nodes(staging, [*source.outputs(), *maps, CLASSES_TABLE, REPORT])
+            write_nodes(staging, [*source.outputs(), ALIGNED, *maps, CLASSES_TABLE, REPORT])
             watch.disarm()
     say("", *verdict, f"Time: {clock}.", "", *advice)
 
 
-def _fit(images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team) -> Fit:
+def _fit(
+    images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team, given: GivenMap | None
+) -> Fit:
     if not images:  # a saved model is kept for a pass that has some
         return train(images, settings, team)
     if (fit := state.load_fit(images)) is not None:
         say(f"Continuing with the saved model, which rests on {counted(fit.picks, 'particle')}.")
         return fit
     say("Learning from a sample of the particles.")
-    return state.save_fit(train(images, settings, team))
+    return state.save_fit(train(images, settings, team, given))

@@ -44,8 +44,9 @@ class _Centre(PipelinerJob):
         self.joboptions[flag] = input_field(flag, node_type, is_required=True)
         needed = flag == "in_coords"
         self.joboptions["in_mics"] = input_field("in_mics", nodes.NODE_MICROGRAPHGROUPMETADATA, is_required=needed)
+        self.joboptions["in_3dref"] = input_field("in_3dref", nodes.NODE_DENSITYMAP, is_required=False)
         self.joboptions.update({option.flag: parameter_field(option) for option in PARAMETERS})
-        self._flags = [flag, "in_mics", *(option.flag for option in PARAMETERS)]
+        self._flags = [flag, "in_mics", "in_3dref", *(option.flag for option in PARAMETERS)]
         self.get_runtab_options(mpi=True, threads=True, addtl_args=True)
 
     def _describe(self) -> None:
@@ -91,7 +92,8 @@ class _Centre(PipelinerJob):
         """Those that depend on the data: the classes, usable maps, what was set aside, and the next job's input."""
         rejected_type = self.OUTPUTS.get(files.PARTICLES, nodes.NODE_PROCESSDATA)
         optional = {files.CLASSES: nodes.NODE_IMAGE2DSTACK, files.REJECTED: rejected_type, **_PICKS}
-        optional[files.FOR_EXTRACTION] = nodes.NODE_PARTICLEGROUPMETADATA
+        optional |= dict.fromkeys((files.FOR_EXTRACTION, files.ALIGNED), nodes.NODE_PARTICLEGROUPMETADATA)
+        optional[files.YIELDS] = nodes.NODE_PROCESSDATA
         optional |= dict.fromkeys(usable_maps(Path(self.output_dir)), nodes.NODE_DENSITYMAP)
         known = {Path(node.name).name for node in self.output_nodes}
         for name, node_type in optional.items():

@@ -89,6 +89,11 @@ class ParticlesFile:
         """The particles file and, if there is no stack, pick files."""
         return [Path(PARTICLES), *(pick_outputs(picked_names(self.picks)) if self._as_picks else ())]
 
+    def identities(self) -> dict[str, HostArray]:
+        """Its image's name or, without a stack, its place."""
+        labels = ("rlnImageName",) if self.picks.stacks else ("rlnMicrographName", "rlnCoordinateX", "rlnCoordinateY")
+        return {label: self._table.fields(label) for label in labels if label in self._table}
+
     def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
         """They are particles already."""
         return self.optics, self.centred(shifts_angst, keep)

@@ -118,6 +118,9 @@ class Input(Protocol):
     def write_rejected(self, path: Path, rejected: HostArray) -> None:
         """Write these rows as they came."""
 
+    def identities(self) -> dict[str, HostArray]:
+        """The columns by which each row is found in a later table, as they came."""
+
     def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
         """The optics table if there is one, and the kept picks as particles with new origins."""
 

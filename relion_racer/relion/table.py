@@ -112,6 +112,11 @@ class Table:
             raise self.refusal(first_row + bad, label, "which is not a usable number", remedy)
         return numbers
 
+    def fields(self, label: str) -> HostArray:
+        """A column as it was written."""
+        place, width = self.labels.index(label), len(self.labels)
+        return np.array([field for _, fields in self._chunks() for field in fields[place::width]], object)
+
     def subset(self, keep: HostArray, changes: Mapping[str, HostArray] | None = None) -> Table:
         """The rows where `keep` is true, with these columns set."""
         kept = {label: column[keep] for label, column in (changes or {}).items()}

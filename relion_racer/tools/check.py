@@ -22,7 +22,7 @@ Finding = tuple[str, str]
 """A status, and what was found."""
 
 _OK, _ABSENT, _PROBLEM = "ok", "absent", "PROBLEM"
-_PACKAGES = ("numpy", "scipy", "mrcfile", "matplotlib", "threadpoolctl", "tqdm", "webencodings")
+_PACKAGES = ("numpy", "scipy", "mrcfile", "matplotlib", "threadpoolctl", "tqdm", "webencodings", "fpdf2")
 _MPI_TIMEOUT_S = 60
 _WORST_RATIO = 0.5
 _TIMED_WINDOWS = 4096
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str]) -> int:
 
 def _packages() -> Iterator[Finding]:
     for package in _PACKAGES:
-        import_module(package)
+        import_module(package.removesuffix("2"))
     gpu_packages = metadata.packages_distributions().get("cupy", [])
     yield _OK, ", ".join(f"{package} {metadata.version(package)}" for package in (*_PACKAGES, *gpu_packages))
 

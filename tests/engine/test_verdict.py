@@ -16,7 +16,7 @@ from relion_racer.engine.verdict import judge
 def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_aside(monkeypatch):
     calibrated = schedule.calibrated
     changes = {"shrinkages": np.zeros(1), "errors_px2": np.full(1, 9.0)}
-    monkeypatch.setattr(schedule, "calibrated", lambda em: (replace(calibrated(em)[0], **changes), None))
+    monkeypatch.setattr(schedule, "calibrated", lambda *ems: (replace(calibrated(*ems)[0], **changes), None))
     project = Project().add_blobs().add_blobs().write()
     job = centre(method="profile", max_uncertainty=1)
     assert job.centres.shape == (len(project.particles), 2)

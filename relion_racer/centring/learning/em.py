@@ -19,8 +19,9 @@ from relion_racer.centring.learning.alignment import DRAWS, Marginals
 from relion_racer.centring.learning.averages import Sums, noise_inflation
 from relion_racer.centring.learning.centres import recentred
 from relion_racer.centring.learning.e_step import Statistics, e_step
+from relion_racer.centring.learning.known_volume import KnownVolume
 from relion_racer.centring.learning.m_step import m_step
-from relion_racer.centring.learning.sample import FOLDS, Sample
+from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.posterior import CHANCES, NARROW, Breadth
@@ -53,7 +54,7 @@ class EM:
     sample: Sample
     mixture: Mixture
     rng: np.random.Generator
-    volume: Volume | None = None
+    volume: Volume | KnownVolume | None = None
     folds: tuple[Sums, ...] = ()
     llr: HostArray = field(default_factory=lambda: np.zeros(1))
     """The held-out log-likelihood ratio of each window of the latest iteration, against ice (model.md, eq. 5)."""
@@ -66,6 +67,11 @@ class EM:
     def sums(self) -> Sums:
         """Of all the folds."""
         return Sums.total(self.folds)
+
+    @property
+    def learns_its_shape(self) -> bool:
+        """Unless the user gave a map."""
+        return not isinstance(self.volume, KnownVolume)
 
     def iterated(self, plan: Iteration) -> EM:
         """For each fold an M-step from the others and an E-step; then the priors are fitted again."""
@@ -111,8 +117,9 @@ class EM:
         if plan.annealing:
             return replace(self, mixture=replace(old, prior=replace(prior, weights=old.prior.weights)))
         # Some mass that fits no reference is a particle all the same. Called ice, it would never be learned (eq. 9).
-        faint = sample.llr(Mixture.even(old.round_part[None] / 2, old.prior, old.ice_prior), plan.windows, _EVERY_SHIFT)
-        fitted, unfitted, ice = priors.fit_kinds(old.llr(marginals.log_odds), faint)
+        count = min(plan.windows, 2 * FEW_WINDOWS)  # enough for three shares
+        faint = sample.llr(Mixture.even(old.round_part[None] / 2, old.prior, old.ice_prior), count, _EVERY_SHIFT)
+        fitted, unfitted, ice = priors.fit_kinds(old.llr(marginals.log_odds[sample.among(count, plan.windows)]), faint)
         mixture = replace(
             old.with_ice_prior(float(np.clip(ice, *_ICE_PRIORS))),
             prior=prior.toward(PickPrior.flat(), sample.on_peaks**2),  # eq. 11
@@ -121,11 +128,11 @@ class EM:
         return replace(self, mixture=mixture, unfitted_share=float(unfitted / (fitted + unfitted)))
 
 
-def is_better(model: EM | list[EM], rival: EM | list[EM]) -> bool:
+def is_better(model: EM | list[EM], rival: EM | list[EM], least_gain: float = LEAST_GAIN) -> bool:
     """Whether a model gains enough in the paired held-out LLRs (eq. 10). In a list, each has a part of the sample."""
     (numbers, llrs), (rival_numbers, rival_llrs) = (_llrs(x if isinstance(x, list) else [x]) for x in (model, rival))
     _, own, others = np.intersect1d(numbers, rival_numbers, return_indices=True)
-    return priors.stands_out(llrs[own] - rival_llrs[others] - LEAST_GAIN * max(0, rival_llrs.mean()))
+    return priors.stands_out(llrs[own] - rival_llrs[others] - least_gain * max(0, rival_llrs.mean()))
 
 
 def _llrs(parts: list[EM]) -> tuple[HostArray, HostArray]:

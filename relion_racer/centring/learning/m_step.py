@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.averages import Sums, common_profile, own_power, wiener_references
+from relion_racer.centring.learning.known_volume import KnownVolume
 from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.model import Mixture
 from relion_racer.centring.matching.steerable import basis
@@ -14,20 +16,25 @@ _PSEUDO_COUNTS = {True: 10.0, False: 0.5}
 
 
 def m_step(
-    sums: Sums, mixture: Mixture, volume: Volume | None, *, annealing: bool = False
-) -> tuple[Mixture, Volume | None]:
-    """The mixture and the volume that follow these. Without a volume, the one reference is a round profile.
-
-    Each view is the common profile, plus its projection of the volume, plus what it alone shows above its noise.
-    """
-    shared, weights = 0 if volume is None else volume.references(), sums.ctf2_weights
-    references = common_profile(sums, shared)[None]
-    if volume is not None:
-        # What the views have of their own, as for a flexible specimen, is noise to the volume.
-        share = 1.0 if annealing else 1 / (1 + weights * own_power(sums, references + shared) / basis().parts)
-        volume = volume.fitted(share * (sums.white - weights * references), share * weights)
-        references = references + volume.references()
-        if not annealing:
-            references = wiener_references(sums, references)
+    sums: Sums, mixture: Mixture, volume: Volume | KnownVolume | None, *, annealing: bool = False
+) -> tuple[Mixture, Volume | KnownVolume | None]:
+    """The mixture and the volume that follow these. Without a volume, the one reference is a round profile."""
+    if isinstance(volume, KnownVolume):
+        references = (volume := volume.fitted(sums)).references()
+    elif volume is None:
+        references = common_profile(sums, 0)[None]
+    else:
+        references, volume = _views(sums, volume, annealing=annealing)
     counts = sums.counts + _PSEUDO_COUNTS[annealing] * sums.counts.mean() + 1e-3
     return replace(mixture, references=references, priors=counts / counts.sum() * mixture.priors.sum()), volume
+
+
+def _views(sums: Sums, volume: Volume, *, annealing: bool) -> tuple[HostArray, Volume]:
+    """Each is the common profile, plus its projection of the volume, plus what it alone shows above its noise."""
+    shared, weights = volume.references(), sums.ctf2_weights
+    profile = common_profile(sums, shared)
+    # What the views have of their own, as for a flexible specimen, is noise to the volume.
+    share = 1.0 if annealing else 1 / (1 + weights * own_power(sums, profile + shared) / basis().parts)
+    volume = volume.fitted(share * (sums.white - weights * profile), share * weights)
+    references = profile + volume.references()
+    return references if annealing else wiener_references(sums, references), volume

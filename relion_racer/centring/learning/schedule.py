@@ -8,8 +8,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS, Initial, fit_profile, fit_volume, refine
-from relion_racer.centring.learning.calibration import calibrated
+from relion_racer.centring.learning.ab_initio import (
+    RUNG_WINDOWS,
+    USUAL_WINDOWS,
+    Initial,
+    annealed_further,
+    fit_profile,
+    fit_volume,
+    refine,
+)
+from relion_racer.centring.learning.calibration import calibrated, shape_llr
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.priors import offset_range_px, stands_out
@@ -19,7 +27,7 @@ from relion_racer.centring.learning.sizing.ladder import Rung
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
 from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX, WHOLE_PARTICLE, Geometry
 from relion_racer.centring.matching.model import Model, joined
-from relion_racer.centring.matching.posterior import WIDE
+from relion_racer.centring.matching.posterior import SURE_LLR, WIDE
 from relion_racer.centring.matching.whitening import FEWEST_CLEAN, shows_no_frost
 from relion_racer.checks import Checks
 from relion_racer.initial_model import InitialModel
@@ -32,7 +40,7 @@ MOST_WINDOWS = 16384
 """However faint the particles are. It keeps the memory under a gigabyte."""
 _WIDEST_RANGE_PX = 0.7 * DIAMETER_PX  # a farther pick is nearer to a neighbour
 _BLOB_PICKS = 0.3  # the share on peaks: among crowded particles, other picks reach 0.2
-_NOISE_PEAK_LLR = 3.0
+NOISE_PEAK_LLR = 3.0
 """A blob picker finds peaks of about 2.5 σ in ice, and z²/2 is their LLR."""
 
 
@@ -64,20 +72,19 @@ class Trainer:
 
     def rung(self, size_angst: float) -> Rung:
         """A first model for particles of this size, and its checks."""
-        sample = self.sample(USUAL_WINDOWS, size_angst, WHOLE_PARTICLE)
+        sample = self.sample(RUNG_WINDOWS, size_angst, WHOLE_PARTICLE)
         initial = Initial(fit_profile(sample), 1.0) if self.method == "profile" else fit_volume(sample)
-        # What the references overlook may fill the grid.
-        extent = max(diameter_px(initial.em.mixture) / DIAMETER_PX, float(overlooks_particles(initial.em)))
-        return Rung(size_angst, initial, check(initial.em), extent)
+        extent = diameter_px(initial.em.mixture) / DIAMETER_PX
+        return Rung(size_angst, initial, check(initial.em), extent, overlooks_particles(initial.em))
 
     def train(self, rung: Rung, size_angst: float) -> Trained | Failure:
         """Refine a rung on the grid for this size, or on its own grid if that turns out clearly better."""
         wanted = int(np.clip(2 * FEW_WINDOWS * rung.initial.shortfall**2, USUAL_WINDOWS, MOST_WINDOWS))
-        chosen = self._refined(self._regridded(rung, wanted, size_angst))
+        chosen, profile = self._refined(self._regridded(rung, wanted, size_angst))
         checks = check(chosen[0])
         if rung.checks.clearly_beat(checks) and size_angst > rung.size_angst:
             return self.train(rung, rung.size_angst)
-        return finished(chosen, checks, size_angst, wanted)
+        return finished(chosen, checks, size_angst, wanted, profile)
 
     def sample(self, count: int, size_angst: float, geometry: Geometry, *, may_hold_frost: bool = True) -> Sample:
         """Without frost, and without repeats: a window's copy in another fold would not be held out."""
@@ -113,43 +120,40 @@ class Trainer:
             return rung.initial._replace(em=fit_profile(sample))
         em = EM(sample, zoomed(old.mixture, factor), old.rng, old.volume)
         em = em.iterated(Iteration(2 * FEW_WINDOWS, annealing=True))
-        return rung.initial._replace(em=em.maximised(annealing=True, steps=3))
+        return annealed_further(rung.initial._replace(em=em.maximised(annealing=True, steps=3)))
 
-    def _refined(self, initial: Initial) -> list[EM]:
-        """A profile, a volume, or one for each of two specimens."""
+    def _refined(self, initial: Initial) -> tuple[list[EM], EM | None]:
+        """A profile, a volume, or one for each of two specimens; and the profile that `calibrated` takes."""
         if initial.em.volume is None:
-            return [last_profile(initial.em)]
+            return [profile := _last_profile(initial.em)], profile
         views = self.last_iteration(initial._replace(em=refine(initial)))
-        chosen = two_specimens(initial.em, views) or [views]
-        if len(chosen) == 1 and (profile := rival_profile(views)):
-            return chosen if self.method == "classes" and shows_particles(profile) else [profile]
-        return chosen
+        if pair := two_specimens(initial.em, views):
+            return pair, None
+        profile = fit_profile(views.sample)
+        if shape_llr(views) > max(2 * profile.llr.mean(), SURE_LLR / 2):  # its last iterations could not close that gap
+            return [views], None
+        profile = _last_profile(profile)
+        is_asked_for = self.method == "classes" and shows_particles(profile)
+        is_round = not (is_asked_for or is_better(views, profile) or overlooks_particles(profile))
+        return ([profile], None) if is_round else ([views], profile)
 
 
-def finished(chosen: list[EM], checks: Checks, size_angst: float, wanted_windows: int) -> Trained | Failure:
+def finished(
+    chosen: list[EM], checks: Checks, size_angst: float, wanted_windows: int, profile: EM | None = None
+) -> Trained | Failure:
     """The model of these specimens, unless it shows no particles or none that are possible."""
-    if not shows_particles(chosen[0]):
+    if not shows_particles(chosen[0]) and not (checks.is_sure and stands_out(chosen[0].llr)):
         return "no signal"
     if not checks.is_possible:
         return "impossible"
-    models, maps = zip(*map(calibrated, chosen), strict=True)
+    models, maps = zip(*(calibrated(em, profile) for em in chosen), strict=True)
     model, angpix = joined(models, [em.sample.size for em in chosen]), size_angst / DIAMETER_PX
     return Trained(
         model, angpix, diameter_px(model.mixture) * angpix, wanted_windows, tuple(filter(None, maps)), checks
     )
 
 
-def rival_profile(views: EM) -> EM | None:
-    """The profile, unless the volume predicts left-out windows better."""
-    profile = fit_profile(views.sample)
-    if views.llr.mean() > 2 * profile.llr.mean():  # its last iteration could not close such a gap
-        return None
-    profile = last_profile(profile)
-    return None if is_better(views, profile) or overlooks_particles(profile) else profile
-
-
-def last_profile(profile: EM) -> EM:
-    """After its last iterations."""
+def _last_profile(profile: EM) -> EM:
     profile = profile.iterated(Iteration(2 * FEW_WINDOWS, WIDE))
     return profile.iterated(Iteration(profile.sample.size, WIDE, is_last=True))
 
@@ -157,4 +161,4 @@ def last_profile(profile: EM) -> EM:
 def shows_particles(em: EM) -> bool:
     """Ice must explain the windows worse. For a blob picker's picks, so must the blobs that it finds in ice."""
     is_a_mere_blob = em.volume is None and em.sample.on_peaks > _BLOB_PICKS
-    return stands_out(em.llr - _NOISE_PEAK_LLR * is_a_mere_blob)
+    return stands_out(em.llr - NOISE_PEAK_LLR * is_a_mere_blob)

@@ -13,15 +13,19 @@ from relion_racer.centring.matching.steerable import as_real
 from relion_racer.initial_model import InitialModel
 
 _SHELLS = np.linalg.norm(np.fft.ifftshift(VOXELS, axes=(0, 1, 2)), axis=-1).round().astype(int)
-PREFERRED_SHARE = 0.3
-"""With more of the particles in the commonest views, the orientation is a preferred one."""
+_FEW_PARTICLES = 500  # ten to a view
 _FEW_VIEWS_SHARE = 0.4  # over three times an even share: the rarer directions are then made up
 
 
+def preferred_share(count: int) -> float:
+    """Of so many particles, even views seldom put more in the commonest eighth. A view that is ahead draws others."""
+    return 2 / 8 + 2.5 / max(1, count) ** 0.5
+
+
 def initial_model(
-    averages: HostArray, counts: HostArray, axes: HostArray, mixture: Mixture, llr: float
+    averages: HostArray, counts: HostArray, axes: HostArray, mixture: Mixture, llr: HostArray
 ) -> InitialModel:
-    """From centred (views, side, side) averages of so many particles each, and the model and mean LLR behind them."""
+    """From centred (views, side, side) averages of so many particles each, and the model and the LLRs behind them."""
     # The halves share no particle and no direction, so they agree only as far as the views fit one object.
     halves = [reconstruct(averages, counts * (np.arange(len(counts)) % 2 == half) + 1e-9, axes) for half in (0, 1)]
     fsc, whole = fourier_shell_correlation(*map(_masked, halves)), reconstruct(averages, counts, axes)
@@ -31,13 +35,15 @@ def initial_model(
     shells = int(np.argmax(np.append(fsc[1 : int(BAND_LIMIT * SIDE_PX)], 0) < 0.5))
     resolution_px, commonest_share = SIDE_PX / max(shells, 1), _commonest_share(mixture)
     faults = {
-        "the particles lie in too few views": commonest_share > _FEW_VIEWS_SHARE,
-        "the particles are too faint for their views to be told apart": llr < SURE_LLR / 2,
+        "the particles lie in too few views": commonest_share > max(_FEW_VIEWS_SHARE, preferred_share(len(llr))),
+        "the particles are too faint for their views to be told apart": llr.mean() < SURE_LLR / 2,
         "its views do not fit one object": resolution_px > DIAMETER_PX / 5,
     }
     x, y, z = np.cross(axes.real, axes.imag).T
     angles_deg = np.degrees([np.arctan2(y, x), np.arccos(z)]).T
     fault = next((text for text, is_so in faults.items() if is_so), "")
+    if fault and fault != next(iter(faults)) and len(llr) < _FEW_PARTICLES:
+        fault = "there are too few particles"
     return InitialModel(density / (density.max() + 1e-30), resolution_px, fault, angles_deg, commonest_share)
 
 

@@ -61,7 +61,7 @@ class Archives:
 
 def settings_key(s: Settings) -> str:
     """What a model depends on, beside its images. It is spelled out, since users' files hold its digest."""
-    return f"{s.diameter_angst!r} {s.method} {s.max_shift_angst!r} {s.contrast} {s.keep_diameter}"
+    return f"{s.diameter_angst!r} {s.method} {s.max_shift_angst!r} {s.contrast} {s.keep_diameter}{s.map_digest}"
 
 
 def fit_key(settings: Settings, fit: Arrays) -> str:

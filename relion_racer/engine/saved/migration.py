@@ -25,7 +25,7 @@ _OF_A_MIXTURE = ("templates", "shares", "symmetric", "prior_mean_px", "prior_wei
 def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage]) -> None:
     """If the model is an old one, and was made under these settings."""
     keys = {1: _key_of_version_1(settings, None), 2: settings_key(settings), 3: settings_key(settings)}
-    if (old := archives.load_earlier("model", keys)) is None:
+    if settings.map_digest or (old := archives.load_earlier("model", keys)) is None:
         return
     version, model, today = int(old["version"]), dict(old), dict[str, str]()
     if version == 1:
@@ -89,7 +89,7 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_3(old: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in old.items() if name not in ("version", "key")}
-    return kept | {"checks": np.zeros(0), "coordinate_offset_px": 0j, "map_fault": "", "map_shift_angst": 0.0}
+    return kept | {"checks": np.zeros(0), "coordinate_offset_px": 0j, "map_fault": ""}
 
 
 def _widened(results: Arrays) -> HostArray:

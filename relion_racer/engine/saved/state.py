@@ -30,7 +30,7 @@ Pair = tuple[PickedImage, PickedImage]
 
 _SCALARS = (
     *("finding", "picks", "contrast", "seen_contrast", "is_final", "diameter_angst", "measured_angst", "grid_angst"),
-    *("coordinate_scale", "coordinate_offset_px", "map_fault", "map_shift_angst"),
+    *("coordinate_scale", "coordinate_offset_px", "map_fault"),
 )
 
 

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.maps.quality import PREFERRED_SHARE
+from relion_racer.centring.maps.quality import preferred_share
 from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.images.mrc import write_map
 from relion_racer.images.volumes import regridded
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.file_names import INITIAL_MODELS, VIEWS
+from relion_racer.job.outputs.quality import has_aligned
+from relion_racer.relion.file_names import ALIGNED, INITIAL_MODELS, VIEWS
 from relion_racer.relion.picks import Picks
 from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
@@ -22,8 +25,10 @@ from relion_racer.relion.table import Table
 def write_maps(staging: Staging, outcome: Outcome) -> list[str]:
     """Each specimen's map, in the box that the next job gives the particles. Returns those that may be used."""
     fit, (side_px, angpix) = outcome.fit, map_grid(outcome)
+    given = outcome.given_map if fit.uses_given_map else None
     for name, model in zip(INITIAL_MODELS, fit.maps, strict=False):
-        write_map(staging.new / name, regridded(model.density, angpix / fit.angpix, side_px), angpix)
+        density = given.centred(angpix, side_px) if given else regridded(model.density, angpix / fit.angpix, side_px)
+        write_map(staging.new / name, density, angpix)
     if fit.maps:
         rot_deg, tilt_deg, shares = np.concatenate(view_distributions(outcome)).T
         columns = {"rlnClassNumber": np.arange(1, len(shares) + 1), "rlnAngleRot": rot_deg, "rlnAngleTilt": tilt_deg}
@@ -60,15 +65,44 @@ def view_distributions(outcome: Outcome) -> list[HostArray]:
 def about_maps(outcome: Outcome) -> Iterator[str]:
     """Notes. Neither a poor map nor a preferred view is a fault of the centring."""
     for name, model in zip(INITIAL_MODELS, outcome.fit.maps, strict=False):
-        if model.fault:
+        if outcome.given_map and outcome.fit.uses_given_map:
+            z, y, x = outcome.given_map.centre_angst
+            yield (
+                f"{name} is the given map, moved by {np.linalg.norm([x, y, z]):.1f} Å: its centre of mass lay at "
+                f"{x:.1f}, {y:.1f}, {z:.1f} Å in X, Y and Z from the middle of its box."
+            )
+        elif model.fault:
             yield f"{name} should not be used as a reference: {model.fault}. The centres do not depend on that."
         else:
             yield (
                 f"{name} is a first 3D map, to about {model.resolution_px * outcome.fit.angpix:.0f} Å. Its hand is "
                 "arbitrary, and it is not on an absolute greyscale."
             )
-        if model.commonest_share > PREFERRED_SHARE:
+        if model.commonest_share > preferred_share(outcome.fit.picks):
             yield (
                 f"Preferred orientation: {model.commonest_share:.0%} of the particles lie in the commonest views. "
                 "Views that look alike count as one, so a very symmetric molecule shows this too."
             )
+
+
+def advice_for_3d(outcome: Outcome, home: Path) -> list[str]:
+    """The settings of a 3D job that starts from the map, if that may be used."""
+    if not outcome.fit.resolution_angst or not outcome.was_moved:
+        return []
+    (side_px, angpix), path = map_grid(outcome), home / INITIAL_MODELS[0]
+    rescaling = f"--i {shlex.quote(str(path))} --o {shlex.quote(str(home / 'rescaled.mrc'))} --angpix {angpix:.6g}"
+    local_search = (
+        f"  For a local search, start from {home / ALIGNED}, re-extracted likewise, in C1, with an angular sampling of "
+        "7.5 degrees: Perform local angular searches? Yes, range 20; in 3D auto-refine, local searches from 7.5."
+    )
+    return [
+        "Later, for 3D classification or refinement:",
+        f"  Reference map: {path}, in a box of {side_px} voxels of {angpix:.6g} Å, as the boxes will be",
+        f"  For other boxes: relion_image_handler {rescaling} --rescale_angpix THEIR_PIXEL --new_box THEIR_BOX",
+        "  Ref. map is on absolute greyscale? No",
+        f"  Initial low-pass filter (A): {max(outcome.fit.resolution_angst, outcome.fit.size_angst / 8):.0f}",
+        "  Has reference been CTF-corrected? Yes (only RELION 3.1 asks)",
+        "  Symmetry: C1. For any other, first put the map on its axes with relion_align_symmetry",
+        *([local_search] if has_aligned(outcome) else []),
+        "",
+    ]

@@ -11,7 +11,9 @@ from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
 from relion_racer.engine.fit import USUAL_DIAMETER_ANGST, Fit
+from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
+from relion_racer.engine.scores import scores_of, suggested_cut
 from relion_racer.engine.verdict import Verdict, judge
 from relion_racer.job.inputs.plan import Plan, Unreadable
 from relion_racer.job.options import Filters
@@ -34,6 +36,7 @@ class Outcome:
     records: HostArray
     unreadable: list[Unreadable]
     writes_picks: bool
+    given_map: GivenMap | None
 
     @property
     def picks(self) -> Picks:
@@ -118,6 +121,21 @@ class Outcome:
     def searched(self) -> HostArray:
         """The records of the picks whose images could be searched."""
         return self.records[~flagged(self.records, UNSEARCHED)]
+
+    @cached_property
+    def scores(self) -> HostArray:
+        """(n,): how well each particle fits. 0 where that is unknown."""
+        return scores_of(self.records)
+
+    @cached_property
+    def score_cut(self) -> float | None:
+        """The least score of a particle that fits well, if there are scores."""
+        return suggested_cut(self.records) if self.was_moved else None
+
+    @property
+    def fits_well(self) -> HostArray:
+        """(n,): whether each reaches that."""
+        return self.scores >= (self.score_cut or np.inf)
 
     @property
     def mean_move_angst(self) -> float:

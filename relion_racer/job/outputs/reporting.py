@@ -19,6 +19,7 @@ from relion_racer.job import narration
 from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.maps import view_distributions
 from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.job.outputs.quality import yields
 from relion_racer.relion.file_names import REPORT
 from relion_racer.relion.publishing import Staging
 from relion_racer.report.contents import Contents
@@ -61,7 +62,7 @@ def start_report(
 
     with as_a_warning():
         facts = {"Job": f"{staging.home}, relion-racer {__version__}", **facts}
-        drawing = renderer.draw(_contents(outcome, warnings, facts, _thumbnails(outcome, state, team)))
+        drawing = renderer.draw(_contents(outcome, warnings, advice, facts, _thumbnails(outcome, state, team)))
     return finish
 
 
@@ -83,7 +84,11 @@ def _thumbnails(outcome: Outcome, state: SavedState, team: Team) -> list[Thumbna
 
 
 def _contents(
-    outcome: Outcome, warnings: Sequence[str], facts: Mapping[str, str], thumbnails: Sequence[Thumbnail]
+    outcome: Outcome,
+    warnings: Sequence[str],
+    advice: Sequence[str],
+    facts: Mapping[str, str],
+    thumbnails: Sequence[Thumbnail],
 ) -> Contents:
     fit, plan, model = outcome.fit, outcome.plan, outcome.fit.model
     parameters = {
@@ -102,6 +107,8 @@ def _contents(
         state=outcome.verdict.state,
         headline=summary.headline(outcome),
         warnings=warnings,
+        findings=summary.findings(outcome),
+        next_job=advice,
         notes=list(summary.notes(outcome)),
         parameters=parameters,
         diameter_angst=fit.diameter_angst,
@@ -109,6 +116,7 @@ def _contents(
         shifts_angst=outcome.searched["shift_angst"],
         uncertainties_angst=outcome.searched["uncertainty_angst"] if outcome.has_uncertainties else None,
         micrograph_shifts_angst=_mean_shifts(outcome),
+        yields=None if (found := yields(outcome)) is None else found[2] / found[1],
         averages=None if model is None else model.averages,
         class_shares=classes / max(1, classes.sum()),
         thumbnails=thumbnails,

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from relion_racer.centring.learning.sample import FEW_WINDOWS
 from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.job.outputs.filters import duplicate_distance_angst
 from relion_racer.job.outputs.maps import about_maps
 from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.job.outputs.quality import about_quality
 from relion_racer.relion.file_names import REJECTED
 from relion_racer.wording import counted
 
@@ -37,6 +39,8 @@ def headline(outcome: Outcome) -> str:
             reason = "none of them could be searched"
         if outcome.count(Flag.REFINED) == total:
             reason = "their origins belong to a 3D refinement"
+        if outcome.fit.finding == "particles" and outcome.fit.picks < FEW_WINDOWS and len(outcome.searched):
+            reason = "they are too few for any shift to be trusted"
         return f"Left {counted(total, 'particle')} unmoved: {_MISFITTING if outcome.lies_outside else reason}."
     particles, others = counted(len(outcome.searched), "particle"), ""
     if (left := int(flagged(outcome.records, UNSEARCHED | Flag.JUNK).sum())) > MANY_PICKS * total:
@@ -52,6 +56,20 @@ def headline(outcome: Outcome) -> str:
 
 def _length(length_angst: float) -> str:
     return f"{length_angst:.{int(length_angst < 10)}f} Å"
+
+
+def findings(outcome: Outcome) -> dict[str, str]:
+    """What a decision rests on, by the report's labels. Each is a line of the log too."""
+    fit, found = outcome.fit, dict(about_quality(outcome))
+    if fit.model is not None and outcome.was_moved:
+        found["Check"] = _about_the_checks(fit)
+    if fit.size_angst and outcome.was_moved:
+        box = f"a box of {outcome.box_px} pixels and " * bool(outcome.box_px)
+        found["Size"] = f"The particles are {fit.size_angst:.0f} Å long: use {box}a mask of {outcome.mask_angst:.0f} Å."
+    if outcome.rejections:
+        reasons = ", ".join(f"{int(rows.sum()):,} {reason}" for reason, rows in outcome.rejections.items())
+        found["Kept"] = f"Set aside in {REJECTED}: {reasons}. Kept {int((~outcome.rejected).sum()):,}."
+    return found
 
 
 def _about_the_checks(fit: Fit) -> str:
@@ -71,10 +89,9 @@ def notes(outcome: Outcome) -> Iterator[str]:
         longest_angst = np.percentile(moves_angst(outcome.searched), 90)
         yield f"The mean shift is {outcome.mean_move_angst:.1f} Å, and nine in ten are under {longest_angst:.1f} Å."
     if fit.model is not None and is_centred:
-        yield _about_the_checks(fit)
         remedy = "" if filters.remove_junk else " The report shows some, and --remove_junk would set them aside."
         share = outcome.count(Flag.JUNK) / len(outcome.records)
-        yield f"{share:.1%} of the picks look like ice, frost or carbon, and are flagged as junk.{remedy * (share > 0)}"
+        yield f"{share:.1%} of the picks show only ice, frost or carbon, and are flagged as junk.{remedy * (share > 0)}"
         yield from about_maps(outcome)
     if fit.method == "scm":
         yield "The method scm suits large, dense particles such as ribosomes. It makes the picks of most others worse."
@@ -89,6 +106,3 @@ def notes(outcome: Outcome) -> Iterator[str]:
         )
     if not is_centred and any(filters._replace(skip_bad=False)):
         yield "The filters set nothing aside, since nothing was centred."
-    if outcome.rejections:
-        reasons = ", ".join(f"{int(rows.sum()):,} {reason}" for reason, rows in outcome.rejections.items())
-        yield f"Set aside in {REJECTED}: {reasons}. Kept {int((~outcome.rejected).sum()):,}."

@@ -15,6 +15,7 @@ from relion_racer.files import writing
 from relion_racer.images.mrc import write_stack
 from relion_racer.images.resample import lanczos_block, resample_columns, resample_rows
 from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.relion.aligned import SCORE
 from relion_racer.relion.file_names import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT
 from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
@@ -60,7 +61,13 @@ def _scores(outcome: Outcome) -> Table:
         columns["racerUncertaintyAngst"] = records["uncertainty_angst"]
     spellings = [",".join(x.name.lower() for x in Flag if bits & x) or "none" for bits in range(2 * max(Flag))]
     flags = np.array([text.encode() for text in spellings], object)[records["flags"]]
-    return Table.of_arrays("scores", columns | {"racerClass": records["class"], "racerFlags": flags})
+    columns |= {"racerClass": records["class"], "racerFlags": flags}
+    if outcome.score_cut is not None:
+        columns["racerScore"] = outcome.scores
+    if outcome.fit.maps and np.isfinite(records["angles_deg"]).any():
+        angles_deg = np.nan_to_num(records["angles_deg"]).T
+        columns |= dict(zip(("racerAngleRot", "racerAngleTilt", "racerAnglePsi"), angles_deg, strict=True))
+    return Table.of_arrays("scores", columns | outcome.source.identities())
 
 
 def _search_range_px(outcome: Outcome) -> float:
@@ -86,6 +93,7 @@ def _summary(outcome: Outcome) -> list[Table]:
         "centred": len(outcome.searched) * outcome.was_moved,
         "learned": 0 if model is None else outcome.fit.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
+        "fit_well": int(outcome.fits_well.sum()),
         "junk": outcome.count(Flag.JUNK),
         "rejected": rejected,
         "final": len(outcome.searched) if outcome.fit.is_final else 0,
@@ -95,6 +103,8 @@ def _summary(outcome: Outcome) -> list[Table]:
     }
     before_angst = outcome.verdict.before_angst or outcome.fit.unknown_angst
     blocks["picks"] = {"rlnOverallAccuracyTranslationsAngst": [before_angst]}
+    blocks["cut"] = {SCORE: [outcome.score_cut or 0.0]}
+    blocks["returns"] = {SCORE: [outcome.fit.checks.returns if outcome.fit.checks else 0.0]}
     blocks["mask"] = {"rlnParticleDiameter": [outcome.mask_angst]}
     blocks["inverted"] = {"rlnGroupNrParticles": [len(outcome.records) * outcome.inverts]}
     blocks["search"] = {"rlnOffsetRange": [_search_range_px(outcome)]}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from relion_racer.centring.learning.sample import FEW_WINDOWS
 from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.engine.training import agree
@@ -31,6 +32,12 @@ def warnings_about(outcome: Outcome) -> list[str]:
 
 def _about_signal(outcome: Outcome) -> Iterator[str]:
     fit, settings, verdict = outcome.fit, outcome.fit.settings, outcome.verdict
+    if fit.map_fault and outcome.given_map:
+        seen = f", where the particles look {fit.measured_angst:.0f} Å long" * bool(fit.measured_angst)
+        yield (
+            f"The given map was not used, since {fit.map_fault}. It shows another molecule, or its voxel size is wrong "
+            f"(--ref_angpix): it is {outcome.given_map.diameter_angst:.0f} Å long{seen}. The job went on without it."
+        )
     if fit.finding in _MIX_UPS:
         mix_up = _MIX_UPS[fit.finding]
         yield f"Nothing was moved. There is no signal at the picks, but there is at the picks {mix_up}."
@@ -62,6 +69,11 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
     fell_short = verdict.state != "centred" and verdict.before_angst > 0 and verdict.was_needed
     if fell_short and settings.method == "profile":
         yield "Little gain: one round profile does not place these particles well. What would help is --method auto."
+    elif fell_short and fit.picks < FEW_WINDOWS and not fit.uses_given_map:
+        yield (
+            f"Little gain: {fit.picks} particles are too few to learn their shape from. What would help is more of "
+            "them, or a map as --in_3dref. Keep a wide offset search in 2D classification."
+        )
     elif fell_short:
         more = "" if fit.is_final else "more particles to learn from (continue the job when there are), "
         yield (
@@ -73,7 +85,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             f"{verdict.junk_share:.0%} of the picks show no particle that the job has learned, and the verdict holds "
             "only for the rest. Check in the report that the classes are your molecule, and that the junk is junk."
         )
-    if fit.checks is not None and not fit.checks.passes and outcome.was_moved:
+    if fit.checks is not None and not fit.checks.passes and outcome.was_moved and not fit.uses_given_map:
         yield (
             f"Only {fit.checks.returns:.0%} of the picks that were displaced as a test found their way back, so the "
             f"size is unsure: the particles may be up to {fit.largest_size_angst:.0f} Å long. The advised box and "

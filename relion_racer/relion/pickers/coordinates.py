@@ -68,13 +68,18 @@ class PickFiles:
             notes=tuple(found.notes),
         )
         listed = None if micrographs.angpix is None else PixelSize(micrographs.angpix[each], micrographs.path)
-        self.picks, self._each = with_pixel_sizes(picks, angpix, listed), each
+        self.picks, self._each, self._coordinates = with_pixel_sizes(picks, angpix, listed), each, coordinates
 
     @property
     def has_own_defocus(self) -> bool:
         """Whether every pick has one, and those of a micrograph differ."""
         differs = any(np.ptp(self._defocus[file.rows, 0]) for file in self._files if len(file.table))
         return differs and bool(self._defocus[:, 0].all()) and self.picks.ctf is not None
+
+    def identities(self) -> dict[str, HostArray]:
+        """Its micrograph, and its coordinates there."""
+        names = np.array(list(map(as_field, self._micrographs.names)), object)[self._each]
+        return {MICROGRAPH: names, X: self._coordinates[:, 0], Y: self._coordinates[:, 1]}
 
     def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
         """With their micrographs' columns, and their own defocus."""
