@@ -11,7 +11,11 @@ RUN apt-get update \
 
 FROM python AS build
 ARG EXTRAS=cuda12
-COPY pyproject.toml README.md /source/
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends gcc libc6-dev \
+    && rm -rf /var/lib/apt/lists/*
+COPY pyproject.toml hatch_build.py README.md /source/
 COPY relion_racer /source/relion_racer
 COPY relion_job_templates /source/relion_job_templates
 RUN python3 -m venv /opt/relion-racer \
