@@ -32,6 +32,8 @@ class Conditions:
     """The amplitude of the ice's own structure and thickness. 1 is like real ice."""
     crowding: float | None = None
     """The share of the area under particles. Without it they stand in known number on a jittered grid."""
+    packing: float = 0.0
+    """Instead, the spacing of a close-packed layer."""
     contrast: float = 1.0
     """0 leaves the particles out, and their picks on ice."""
     fading: float = 0.0
@@ -72,7 +74,12 @@ def simulate_micrograph(
 ) -> Micrograph:
     """A micrograph of `shape`, at a random defocus."""
     c, diameter_px, last_px = conditions, specimen.diameter_angst / angpix, np.array(shape) - 1
-    centres_px = _scattered(rng, shape, diameter_px, c.crowding) if c.crowding else _on_a_grid(rng, shape, diameter_px)
+    if c.packing:
+        centres_px = _packed(rng, shape, diameter_px, c.packing)
+    else:
+        centres_px = (
+            _scattered(rng, shape, diameter_px, c.crowding) if c.crowding else _on_a_grid(rng, shape, diameter_px)
+        )
     count, views = len(centres_px), _views(rng, len(centres_px), c.preferred)
     contrasts = c.contrast * (1 - c.fading * rng.random(count) if c.fading else np.ones(count))
     places_px = centres_px[:, None] + specimen.places_angst @ views / angpix
@@ -96,6 +103,17 @@ def _on_a_grid(rng: np.random.Generator, shape: tuple[int, int], diameter_px: fl
     sites = np.meshgrid(*(np.arange(0.9 * diameter_px, side - 0.8 * diameter_px, 1.4 * diameter_px) for side in shape))
     centres_px: HostArray = np.stack(sites, axis=-1).reshape(-1, 2)
     return centres_px + rng.uniform(-0.2, 0.2, centres_px.shape) * diameter_px
+
+
+def _packed(rng: np.random.Generator, shape: tuple[int, int], diameter_px: float, spacing: float) -> HostArray:
+    """Staggered rows at a random angle, a little disordered, with a vacancy here and there."""
+    pitch_px, turn = spacing * diameter_px, rng.uniform(0, np.pi)
+    rows, columns = np.indices((2 * int(max(shape) / pitch_px),) * 2).reshape(2, -1) - int(max(shape) / pitch_px)
+    sites = pitch_px * np.column_stack([rows * 3**0.5 / 2, columns + rows % 2 / 2])
+    sites = rng.normal(sites @ [[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]], 0.03 * diameter_px)
+    is_kept = (2 * np.abs(sites) < np.array(shape) - 1.2 * diameter_px).all(axis=1) & (rng.random(len(sites)) < 0.88)
+    centres_px: HostArray = sites[is_kept] + np.array(shape) / 2
+    return centres_px
 
 
 def _scattered(rng: np.random.Generator, shape: tuple[int, int], diameter_px: float, crowding: float) -> HostArray:
