@@ -27,7 +27,12 @@ class Checks(NamedTuple):
 
     @property
     def passes(self) -> bool:
-        """Below this, a measured size is often too small by a third or more."""
+        """Whether most picks return. No verdict is green otherwise."""
+        return self.is_possible and self.returns > 1 / 2
+
+    @property
+    def is_fair(self) -> bool:
+        """Below this, a measured size is unsure."""
         return self.is_possible and self.returns >= _FAIR_RETURNS
 
     @property

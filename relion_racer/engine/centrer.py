@@ -10,6 +10,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import Array, HostArray, device_key
+from relion_racer.centring.matching.crowding import make_room
 from relion_racer.centring.matching.estimate import Estimates, Estimator
 from relion_racer.centring.matching.orientations import euler_angles_deg
 from relion_racer.centring.paper.scm import scm_shifts, within
@@ -82,8 +83,14 @@ class Centrer:
     def _finish(self, image: LoadedImage, records: HostArray, rows: HostArray, columns: Columns) -> HostArray:
         """A shift beyond `--max_shift` is cut there, and what it loses counts as error."""
         found, shifts_px = Estimates(*columns), np.zeros((len(records), 2))
-        shifts_px[rows] = within(found.shifts_px, self.fit.offset_range_angst / image.angpix)
-        lost_px = np.hypot(*(found.shifts_px - shifts_px[rows]).T)
+        wanted_px = found.shifts_px.astype(float)
+        if image.is_one_field and (model := self.fit.model) and (seen := found.classes > 0).any():
+            centres_px, diameter_px = (image.positions_px[rows] + wanted_px)[seen], self.fit.size_angst / image.angpix
+            wanted_px[seen] += model.shrinkages.mean() * make_room(
+                centres_px, found.uncertainties_px[seen], diameter_px
+            )
+        shifts_px[rows] = within(wanted_px, self.fit.offset_range_angst / image.angpix)
+        lost_px = np.hypot(*(wanted_px - shifts_px[rows]).T)
         records["uncertainty_angst"][rows] = np.hypot(found.uncertainties_px, lost_px) * image.angpix
         records["class"][rows], records["score"][rows] = found.classes, found.llr
         if self.fit.maps:

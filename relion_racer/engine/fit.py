@@ -23,7 +23,7 @@ coordinates after which they do show particles."""
 
 _USUAL_PICK_ERROR = 0.11  # of the diameter
 USUAL_DIAMETER_ANGST = 180.0
-_SIZE_ALLOWANCES = (0.6, 0.9), (1.7, 1.0)
+_SIZE_ALLOWANCES = (0.6, 0.9), (1.5, 1.0)
 """Returns, and the true size over the measured one that they allow. Faint references show only the core."""
 
 

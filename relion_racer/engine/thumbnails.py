@@ -35,7 +35,7 @@ def take_thumbnail(angpix: float, contrast: int, item: tuple[PickedImage, HostAr
     junk = np.flatnonzero(flagged(records, Flag.JUNK))
     junk = junk[:: max(1, len(junk) // _LARGEST_MOVES)][:_LARGEST_MOVES]
     overview, shown, places_px = np.zeros((0, 0), np.float32), np.zeros(0, int), image.positions_px
-    if np.isfinite(image.edges_px).all():
+    if image.is_one_field:
         last_px = np.maximum(np.array(image.pixels.shape[1:]) - _OVERVIEW_SIDE_PX, 0)
         first_px = np.clip(image.positions_px[len(picked) // 2] - _OVERVIEW_SIDE_PX / 2, 0, last_px).astype(int)
         corner = np.nan_to_num(image.pixels[0, first_px[0] :, first_px[1] :][:_OVERVIEW_SIDE_PX, :_OVERVIEW_SIDE_PX])

@@ -76,7 +76,7 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     if given_angst and (settings.keep_diameter or not holds):
         given = trainer.rung(given_angst)
         is_wrong = not holds and rung is not None and ladder.overrules(rung, given)
-        if is_wrong and settings.keep_diameter and not given.checks.passes:
+        if is_wrong and settings.keep_diameter and not given.checks.is_fair:
             return replace(fit, finding="other size", measured_angst=size_angst)
         if given.checks.is_possible and (settings.keep_diameter or not is_wrong):
             rung, size_angst, measured_angst, holds = given, given_angst, size_angst * is_wrong, True
@@ -86,7 +86,7 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     if not isinstance(trained, Trained):
         return fit if trained == "no signal" else replace(fit, finding=trained)
     if not measured_angst:  # faint references show only the particle's core, and a profile only the round one
-        shows_a_core = rung is not None and rung.is_faint or not trained.maps
+        shows_a_core = (rung is not None and rung.is_faint) or not trained.maps
         measured_angst = max(trained.diameter_angst, shows_a_core * size_angst / ladder.STEP**0.5)
     holds = holds or (given_angst is not None and agree(given_angst, measured_angst))
     found = _with(trained, fit, supply)

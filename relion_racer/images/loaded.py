@@ -40,6 +40,11 @@ class LoadedImage:
     """Likewise of the micrograph; infinite for boxes, which do not show its edges."""
 
     @property
+    def is_one_field(self) -> bool:
+        """Whether all the picks lie on one image, so that their positions can be compared."""
+        return bool(np.isfinite(self.edges_px).all())
+
+    @property
     def blank(self) -> HostArray:
         """(n,): whether each pick's image is blank."""
         return np.broadcast_to(self.is_blank, len(self.positions_px))

@@ -26,7 +26,7 @@ def filled_in(images: HostArray) -> HostArray:
     for index in np.flatnonzero(has_flats):
         from scipy import ndimage  # slow to import
 
-        if np.abs(np.diff(probe[index], 2)).mean() > usual[index]:  # without noise, the solvent is flat too
+        if _is_noisy(probe[index]):  # without noise, the solvent is flat too
             is_flat = ndimage.morphological_gradient(images[index], (_RIM_PX, _RIM_PX)) < _FLAT * usual[index]
             found[index] = ndimage.maximum_filter(is_flat, 2 * _RIM_PX + 1)
     return found
@@ -49,8 +49,12 @@ def foil(image: HostArray, picks_px: HostArray) -> HostArray:
 
 
 def fillers(boxes: HostArray, indices: HostArray) -> HostArray:
-    """Which boxes hold an image that stands at many `indices` of their stack."""
+    """Which boxes hold a noisy image that stands at many `indices` of their stack."""
     kinds = np.unique(boxes[:, boxes.shape[1] // 2].sum(axis=1) + 1j * boxes.std(axis=(1, 2)), return_inverse=True)[1]
     copies = np.bincount(kinds[np.unique(indices, return_index=True)[1]], minlength=len(boxes))
-    is_filler: HostArray = copies[kinds] > _MOST_COPIES
-    return is_filler
+    return np.isin(kinds, [x for x in np.flatnonzero(copies > _MOST_COPIES) if _is_noisy(boxes[kinds == x][0])])
+
+
+def _is_noisy(image: HostArray) -> bool:
+    """Each difference between neighbours raises noise, and lowers a smooth image."""
+    return bool(np.abs(np.diff(image, 2)).mean() > np.abs(np.diff(image)).mean())

@@ -65,8 +65,9 @@ class JobDirectory:
     def _take_the_lock(self) -> None:
         """NFS and Lustre lock a file on all nodes, but a directory on one only."""
         if self._lock is None:
-            with writing(self.path / STATE / "lock") as path:
-                self._lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            with writing(self.path):
+                (self.path / STATE).mkdir(parents=True, exist_ok=True)
+                self._lock = os.open(self.path / STATE / "lock", os.O_RDWR | os.O_CREAT, 0o666)
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:  # some cluster file systems have no locks

@@ -21,7 +21,7 @@ from relion_racer.centring.matching.whitening import Whitened
 GEOMETRY, CPU = Geometry(3.0), np.zeros(1, np.float32)
 LOBES_PX = np.array([[0, 5, -3 + 4j, 2 - 5j], [1j, -5, 4 + 3j, -1j]])
 EVERYTHING = Breadth(99, 99, 999, 1)
-PRIOR = PickPrior(0.6 - 0.3j, np.eye(8)[3] / 2 + 1 / 16)
+PRIOR = PickPrior(0.6 - 0.3j, np.eye(9)[4] / 2 + 1 / 18)
 
 
 def drawn(reference, pose=0, shift_px=0j, height=1.0):

@@ -6,12 +6,12 @@ import pytest
 from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
 from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.coarse import _principal_axes
 from relion_racer.centring.matching.crowding import make_room
 from relion_racer.centring.matching.geometry import BAND_LIMIT, PATCH_PX
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.posterior import render_poses
 from relion_racer.centring.matching.steerable import as_real, basis
+from relion_racer.centring.matching.tables import _whole_pairs
 
 
 def random_references(count):
@@ -61,8 +61,7 @@ def test_the_diameter_of_a_ball_follows_the_grid(factor):
 
 
 def test_rounding_does_not_choose_between_two_equal_components():
-    assert _principal_axes(np.diag([5.0, 3, 3, 1]), 2).shape == (4, 1)
-    assert _principal_axes(np.diag([5.0, 3, 3, 1]), 3).shape == (4, 3)
+    assert [_whole_pairs(np.array([5.0, 3, 3, 1]), most) for most in (2, 3)] == [1, 3]
 
 
 def test_crowded_centres_give_way_unless_they_are_certain_or_often_meet():

@@ -20,7 +20,8 @@ def coloured(count, ctfs):
 def test_coloured_noise_comes_out_white_with_unit_variance():
     windows = coloured(400, np.ones((1, *FREQUENCIES.shape)))
     pixels = Whitener(measure_whitening(windows, 1, GEOMETRY), GEOMETRY)(windows).pixels
-    power = (np.abs(np.fft.rfft2(pixels)) ** 2).mean(axis=0) / SIDE**2
+    power = (np.abs(np.fft.rfft2(pixels)) ** 2).mean(axis=0) / (SIDE - 5) ** 2  # what the taper leaves
+    assert pixels[:, 7:-7, 7:-7].var() == pytest.approx(np.pi / 4, abs=0.06)  # of the spectrum lies on rings
     for low in (0.04, 0.15, 0.3):
         assert power[(low < FREQUENCIES) & (low + 0.1 > FREQUENCIES)].mean() == pytest.approx(1, abs=0.08)
 
@@ -53,10 +54,12 @@ def with_frost(windows, rows, radius_px, height):
 @pytest.mark.parametrize(("radius_px", "height"), [(10, 10), (2.5, 25)])
 def test_windows_with_a_ball_or_a_speck_of_frost_are_found_even_if_they_are_half(radius_px, height):
     windows = with_frost(coloured(400, np.ones((1, *FREQUENCIES.shape))), slice(200), radius_px, height)
-    assert shows_no_frost(windows, GEOMETRY).all()  # where the thin windows are empty, the thick ones are the particles
+    assert shows_no_frost(
+        windows, np.arange(400), GEOMETRY
+    ).all()  # the thin ones are empty, so the others are particles
     distances_px = np.hypot(*np.indices(windows.pixels.shape[1:]) - GEOMETRY.side_px // 2)
     windows.pixels[:] += 0.6 * (distances_px < 8)
-    is_clean = shows_no_frost(windows, GEOMETRY)
+    is_clean = shows_no_frost(windows, np.arange(400), GEOMETRY)
     assert is_clean[:200].mean() < 0.05
     assert is_clean[200:].mean() > 0.95
 

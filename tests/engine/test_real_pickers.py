@@ -11,7 +11,7 @@ from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.engine.sampling import choose_sample
 from relion_racer.images.ctf import CTF_DTYPE
 from relion_racer.images.memory import ImagesInMemory
-from relion_racer.images.picked import PickedImage
+from relion_racer.images.micrograph import PickedMicrograph
 from relion_racer.windows import Windows
 
 GRID = {"shape": (560, 560), "angpix": 5.0, "crowding": 0.3, "uneven_ice": 0.5, "noise": 0.6}
@@ -111,7 +111,7 @@ def test_the_sample_of_a_large_set_spans_many_micrographs_both_optics_and_all_de
     for number in range(3000):
         ctf = np.zeros(300, CTF_DTYPE)
         ctf["defocus_u_angst"], ctf["voltage_kv"] = rng.uniform(5000, 25000), 200 if number % 10 else 300
-        images.append(PickedImage(file, 1.0, rng.uniform(0, 4000, (300, 2)), None, ctf))
+        images.append(PickedMicrograph(file, 1.0, rng.uniform(0, 4000, (300, 2)), ctf))
     parts = choose_sample(images, 2560).values()
     ctfs = np.array([part.ctf[0] for part in parts])
     assert (len(parts), sum(map(len, parts))) == (64, 2560)

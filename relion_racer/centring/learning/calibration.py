@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.centring.learning.averages import Sums
-from relion_racer.centring.learning.centres import density_averages, levelled_averages, mass_centres, volume_centre
+from relion_racer.centring.learning.centres import density_averages, levelled_averages, volume_centre
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.priors import SIGNIFICANT
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
@@ -16,15 +16,16 @@ from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.maps.outline import above_solvent, islands
 from relion_racer.centring.maps.quality import initial_model
 from relion_racer.centring.maps.reconstruction import SIDE_PX
+from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
 from relion_racer.centring.matching.model import Model
 from relion_racer.centring.matching.poses import VIEWS, view_axes
-from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.matching.steerable import as_real, basis
 from relion_racer.centring.matching.whitening import SOFTENING
 from relion_racer.initial_model import InitialModel
 
 _SHAPE_LLR = 3.5
 """A volume with this mean LLR has learned half of the shape. A round blob alone reaches about 3."""
-_CAUTION, _WAY_BACK_BIAS = 1.6, 0.05
+_CAUTION, _WAY_BACK_BIAS = 3.0, 0.05
 """The way back comes out short, as the particle's far side falls outside the mask; and is this long with no shape."""
 
 
@@ -82,8 +83,14 @@ def _disagreement_px2(em: EM) -> float:
 
 def way_back(facing: Sequence[Sums]) -> float:
     """How far the mass lies from the centres back toward the picks, as a share of the shifts."""
-    centre_px = mass_centres(levelled_averages(total := Sums.total(facing)))[0]
-    return float(centre_px.real / (total.picks_px[0].real / (total.counts.sum() + 1e-9) + 1e-6))
+    total, points_px = Sums.total(facing), basis().points
+    average = total.density[0] / (total.ctf2_weights[0] + 1e-6)
+    # A moment within a soft mask, over what a shift does to it. No threshold enters, so neighbours add only noise.
+    moment = points_px.real * np.cos(np.pi / 2 * np.abs(points_px) / MASK_RADIUS_PX)
+    slopes = as_real(average * (basis().orders == 0)) @ basis().gradients[1] * moment
+    falling = -np.minimum(slopes, 0).sum()  # in a packed layer, the neighbours' rising flank would cancel it
+    centre_px = as_real(average) @ basis().images @ moment / (falling + 1e-20)
+    return float(centre_px / (total.picks_px[0].real / (total.counts.sum() + 1e-9) + 1e-6))
 
 
 def shape_llr(em: EM) -> float:
@@ -98,5 +105,6 @@ def real_share(facing: Sequence[Sums], unlearned: float) -> float:
     particle then lies back toward the pick, and the windows' average shows how far (eq. 13). A blob picker's picks are
     exempt: they are on the densest part already, and on a peak of noise that would pass for mass.
     """
-    doubt = SIGNIFICANT * np.std([way_back([fold]) for fold in facing], ddof=1) / len(facing) ** 0.5
+    without_each = [way_back([*facing[:fold], *facing[fold + 1 :]]) for fold in range(len(facing))]
+    doubt = SIGNIFICANT * np.std(without_each) * (len(facing) - 1) ** 0.5  # the jackknife: one fold alone is too noisy
     return float(np.clip(1 - _CAUTION * unlearned * (way_back(facing) + doubt - _WAY_BACK_BIAS), 0, 1))

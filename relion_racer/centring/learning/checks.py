@@ -13,7 +13,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
-from relion_racer.centring.matching.geometry import DIAMETER_PX, WHOLE_PARTICLE, as_rows_and_columns
+from relion_racer.centring.matching.geometry import CONTACT, DIAMETER_PX, WHOLE_PARTICLE, as_rows_and_columns
 from relion_racer.centring.matching.median import geometric_median
 from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, PickPrior
 from relion_racer.centring.matching.posterior import NARROW
@@ -23,7 +23,7 @@ from relion_racer.checks import Checks
 
 _DISPLACEMENT_PX = 0.35 * DIAMETER_PX  # still on the particle, and nearer to it than to a neighbour
 _SAME_PX = 0.1 * DIAMETER_PX  # three times the error of a good model
-_CONTACT_PX = 0.55 * DIAMETER_PX  # two long particles side by side
+_CONTACT_PX = CONTACT * DIAMETER_PX
 
 
 def check(em: EM) -> Checks:

@@ -141,6 +141,9 @@ class Estimator:
         # Whichever is not meant is a neighbour, of which there is about one to a square diameter (eq. 15).
         odds *= expit(self._model.mixture.llr(second.log_odds) - np.log(odds * DIAMETER_PX**2))
         odds *= gaps_px > 2 * _NEIGHBOUR_PX
+        # The first search took the two for rivals, and its doubt between them is counted below.
+        paired = rows[is_another := (gaps_px > 2 * _NEIGHBOUR_PX) & (second.log_odds > 0)]
+        found.uncertainties_px[paired] = np.minimum(found.uncertainties_px[paired], second.uncertainties_px[is_another])
         found.put(rows, second, odds > first_odds)
         found.uncertainties_px[rows] += gaps_px * np.minimum(odds, first_odds) / (odds + first_odds)
 

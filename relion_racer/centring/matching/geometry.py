@@ -18,6 +18,8 @@ COARSE_BAND_LIMIT = 0.24
 """Cycles per pixel in the coarse search, which reads every second pixel."""
 PATCH_PX = 2 * int(MASK_RADIUS_PX) + 1
 """The side of the square that holds a reference."""
+CONTACT = 0.55
+"""Of the diameter: two long particles that lie side by side are this near."""
 USUAL_OFFSET_RANGE_PX = 0.3 * DIAMETER_PX  # three deviations of a usual picker's error
 
 

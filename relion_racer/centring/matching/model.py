@@ -14,8 +14,9 @@ from relion_racer.centring.matching.poses import Poses, poses
 from relion_racer.centring.matching.steerable import as_real, basis
 from relion_racer.centring.matching.whitening import Whitening
 
-PRIOR_WIDTHS_PX = 0.35 * 1.6 ** np.arange(8)
-"""Pick errors are a mixture of Gaussians of these widths, because real pickers have long tails."""
+PRIOR_WIDTHS_PX = np.array([DIAMETER_PX / 4, *(0.35 * 1.6 ** np.arange(8))])
+"""Pick errors are a mixture of these widths, because real pickers have long tails. All are Gaussians but the first,
+which is a soft disc: a blob picker's pick lies anywhere on its particle, and not beyond it."""
 PIXEL_VARIANCE_PX2 = 1 / 12
 """Of a position within a pixel, along one axis."""
 MANY_PICKS = 0.15
@@ -26,7 +27,7 @@ ALIKE = 0.8
 
 @dataclass(frozen=True)
 class PickPrior:
-    """The distribution of the shifts: a mixture of round Gaussians about one mean."""
+    """The distribution of the shifts: a mixture of round components about one mean."""
 
     mean_px: complex
     weights: HostArray
@@ -34,12 +35,12 @@ class PickPrior:
     @staticmethod
     def broad() -> PickPrior:
         """What is assumed before anything is learned: a width of about a sixth of the diameter."""
-        return PickPrior(0j, np.array([0.01, 0.01, 0.02, 0.06, 0.25, 0.45, 0.15, 0.05]))
+        return PickPrior(0j, np.array([0.0, 0.01, 0.01, 0.02, 0.06, 0.25, 0.45, 0.15, 0.05]))
 
     @staticmethod
     def flat() -> PickPrior:
-        """For a pick that tells nothing but that it lies on its particle: a width of a quarter of the diameter."""
-        return PickPrior(0j, np.eye(len(PRIOR_WIDTHS_PX))[np.abs(PRIOR_WIDTHS_PX - DIAMETER_PX / 4).argmin()])
+        """For a pick that tells nothing but that it lies on its particle."""
+        return PickPrior(0j, np.eye(len(PRIOR_WIDTHS_PX))[0])
 
     @staticmethod
     def uniform() -> PickPrior:
@@ -56,9 +57,11 @@ class PickPrior:
         return 2 * float(np.exp(self.weights @ np.log(PRIOR_WIDTHS_PX**2 + PIXEL_VARIANCE_PX2)))
 
     def components(self, shifts_px: HostArray) -> HostArray:
-        """(widths, shifts): each Gaussian's probabilities, given that the shift is one of these whole pixels."""
+        """(widths, shifts): each component's probabilities, given that the shift is one of these whole pixels."""
         variances_px2 = PRIOR_WIDTHS_PX[:, None] ** 2 + PIXEL_VARIANCE_PX2
-        densities = np.exp(-(np.abs(shifts_px - self.mean_px) ** 2) / (2 * variances_px2)) + 1e-30
+        exponents = np.abs(shifts_px - self.mean_px) ** 2 / (2 * variances_px2)
+        exponents[0] = (exponents[0] / 2) ** 4  # which keeps its variance
+        densities = np.exp(-exponents) + 1e-30
         probabilities: HostArray = densities / densities.sum(axis=1, keepdims=True)
         return probabilities
 

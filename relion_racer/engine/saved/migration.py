@@ -68,7 +68,7 @@ def _from_version_1(old: Arrays, settings: Settings, today: dict[str, str]) -> d
     if "templates" in old:
         limit_angst, weights = settings.max_shift_angst, old["prior_weights"]
         model["reach_px"] = limit_angst / (size_angst / DIAMETER_PX) if limit_angst else Geometry().offset_range_px
-        model["prior_weights"] = np.pad(weights, (0, len(PRIOR_WIDTHS_PX) - len(weights)))
+        model["prior_weights"] = np.pad(weights, (0, len(PRIOR_WIDTHS_PX) - 1 - len(weights)))
         model |= {"misfit": 1.0, "unplaced_share": 0.0}
     return model
 
@@ -77,7 +77,8 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
     if "templates" not in old:
         return old
     # Particles that fit no view were matched anywhere, which added their share of the picks' error to each one's.
-    shifts_px, prior = Geometry(float(old["reach_px"])).shifts, PickPrior(old["prior_mean_px"], old["prior_weights"])
+    shifts_px = Geometry(float(old["reach_px"])).shifts
+    prior = PickPrior(old["prior_mean_px"], np.append(0, old["prior_weights"]))
     unplaced_px = old["unplaced_share"] * (prior.probabilities(shifts_px) @ np.abs(shifts_px))
     model = {"structural_share": 0.0, "contrast_spread": 0.0, **old}
     model["errors_px2"] = (np.sqrt(old["errors_px2"]) + unplaced_px) ** 2
@@ -89,6 +90,8 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_3(old: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in old.items() if name not in ("version", "key")}
+    if "templates" in old:  # the prior had no disc
+        kept["prior_weights"] = np.append(0, old["prior_weights"])
     return kept | {"checks": np.zeros(0), "coordinate_offset_px": 0j, "map_fault": ""}
 
 

@@ -65,7 +65,10 @@ def findings(outcome: Outcome) -> dict[str, str]:
         found["Check"] = _about_the_checks(fit)
     if fit.size_angst and outcome.was_moved:
         box = f"a box of {outcome.box_px} pixels and " * bool(outcome.box_px)
-        found["Size"] = f"The particles are {fit.size_angst:.0f} Å long: use {box}a mask of {outcome.mask_angst:.0f} Å."
+        size = f"The particles are {fit.size_angst:.0f} Å long"
+        if fit.checks and not fit.checks.is_fair and not fit.uses_given_map:
+            size = f"The size is unsure: about {fit.size_angst:.0f} Å, and up to {fit.largest_size_angst:.0f}"
+        found["Size"] = f"{size}. Use {box}a mask of {outcome.mask_angst:.0f} Å."
     if outcome.rejections:
         reasons = ", ".join(f"{int(rows.sum()):,} {reason}" for reason, rows in outcome.rejections.items())
         found["Kept"] = f"Set aside in {REJECTED}: {reasons}. Kept {int((~outcome.rejected).sum()):,}."

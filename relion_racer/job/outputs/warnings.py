@@ -88,8 +88,8 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
     if fit.checks is not None and not fit.checks.passes and outcome.was_moved and not fit.uses_given_map:
         yield (
             f"Only {fit.checks.returns:.0%} of the picks that were displaced as a test found their way back, so the "
-            f"size is unsure: the particles may be up to {fit.largest_size_angst:.0f} Å long. The advised box and "
-            "mask allow for that. Check the circles in the report, and give --diameter if you know it."
+            "model is weak and its size is unsure. Check in the report that the classes show one whole molecule, and "
+            "keep a wide offset search in 2D classification. A map as --in_3dref would help."
         )
     at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
     if at_limit > (MANY_PICKS if settings.max_shift_angst and fit.method != "scm" else 2 * MANY_PICKS):
@@ -122,7 +122,7 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
             "Check that the coordinates belong to these micrographs, at this binning (--coord_scale)."
         )
     if count := outcome.count(Flag.BLANK):
-        yield f"Left {counted(count, 'pick')} unmoved whose images are constant, or identical in many boxes. Remove those images."
+        yield f"Left {counted(count, 'pick')} unmoved whose images are constant, or repeated. Remove those images."
     if names := [x.file.path for x in plan.images if x.ctf is not None and (underfocused(x.ctf) != x.ctf).any()]:
         yield (
             f"The defocus is negative for {some_of(list(dict.fromkeys(names)))}. This job took it for positive, but "

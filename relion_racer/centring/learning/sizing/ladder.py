@@ -39,7 +39,7 @@ class Rung(NamedTuple):
     @property
     def is_faint(self) -> bool:
         """Then it shows only the particle's core, and its likelihood favours a grid that holds no more."""
-        return bool(self.initial.em.llr.mean() < SURE_LLR / 2)
+        return bool(self.initial.em.llr.mean() / (1 - self.initial.em.mixture.ice_prior) < SURE_LLR / 2)
 
 
 Learn = Callable[[float], Rung]
@@ -76,14 +76,14 @@ def _may_be_smaller(rungs: Sequence[Rung]) -> bool:
         or (STEP * bottom.shown_angst < bottom.size_angst and not bottom.is_faint)
     ):
         return True
-    is_settled = best.checks.is_sure or (best.extent < _FULL_MASK and (best.checks.passes or best is not bottom))
+    is_settled = best.checks.is_sure or (best.extent < _FULL_MASK and (best.checks.is_fair or best is not bottom))
     return not is_settled and all(bottom.checks.returns >= x.checks.returns for x in rungs if x.checks.is_possible)
 
 
 def best_of(rungs: Sequence[Rung]) -> Rung | None:
     """Of those that no other clearly beats, the largest that shows more of the particle and predicts no worse.
 
-    Where that is faint, the returns alone decide: the largest that loses few of them, and keeps clear of neighbours.
+    Where that is faint, the returns alone decide: the largest that loses few of them, and shows an edge in its mask.
     """
     possible = [rung for rung in rungs if rung.checks.is_possible]
     contenders = [rung for rung in possible if not any(x.checks.clearly_beat(rung.checks) for x in possible)]
@@ -95,18 +95,21 @@ def best_of(rungs: Sequence[Rung]) -> Rung | None:
             best = rung
     if not best.is_faint:
         return best
-    least = max(rung.checks.returns for rung in contenders) - CHANCE_RETURNS
-    return next((x for x in contenders[::-1] if x.checks.returns > least and x.extent < _FULL_MASK), best)
+    best = max(contenders, key=lambda rung: rung.checks.returns)
+    wide = (x for x in contenders[::-1] if x.size_angst > best.size_angst and STEP**-1.5 < x.extent < _FULL_MASK)
+    return next((x for x in wide if x.checks.returns > best.checks.returns - CHANCE_RETURNS), best)
 
 
 def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     """The grid that fits the particle. The next rung may show the ends that the best one's mask has cut."""
-    if best.is_faint and best.extent < 1:
+    if best.is_faint:
         return best.size_angst
     larger = next((x for x in rungs if x.size_angst > best.size_angst and x.checks.is_possible), None)
     seen_angst = larger.extent * larger.size_angst if larger and larger.extent < _FULL_MASK else 0.0
     if best.extent < _FULL_MASK:
-        return max(best.shown_angst, seen_angst, best.size_angst / STEP**0.5)
+        # Thin ends show late in a weak signal, and a grid that has cut them never shows them.
+        least_angst = min(best.size_angst, STEP**0.5 * best.shown_angst) * (best.initial.shortfall > 1)
+        return max(best.shown_angst, seen_angst, least_angst, best.size_angst / STEP**0.5)
     return max(best.size_angst, seen_angst or _FULL_MASK * best.size_angst) if larger else best.size_angst
 
 

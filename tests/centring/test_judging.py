@@ -1,0 +1,142 @@
+"""The steps that judge a model or a match, each on numbers whose answer is known."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from relion_racer.centring.learning.averages import Sums
+from relion_racer.centring.learning.calibration import real_share, way_back
+from relion_racer.centring.learning.checks import crowding
+from relion_racer.centring.learning.em import is_better
+from relion_racer.centring.learning.sizing import ladder
+from relion_racer.centring.matching.estimate import Estimator
+from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, Geometry
+from relion_racer.centring.matching.model import PickPrior
+from relion_racer.centring.matching.orientations import euler_angles_deg
+from relion_racer.centring.matching.specks import Specks
+from relion_racer.centring.matching.steerable import as_real, basis
+from relion_racer.checks import Checks
+from relion_racer.engine.trial import standard_load
+
+CPU = np.zeros(1, np.float32)
+POINTS = np.arange(-16, 16) + 1j * np.arange(-16, 16)[:, None]
+
+
+def em(llr, numbers=None):
+    numbers = np.arange(len(llr)) if numbers is None else numbers
+    return SimpleNamespace(
+        llr=np.asarray(llr),
+        mixture=SimpleNamespace(ice_prior=0.1),
+        sample=SimpleNamespace(numbers=numbers, size=len(llr)),
+    )
+
+
+@pytest.mark.parametrize(("gain", "expected"), [(0.6, True), (0.25, False), (-0.6, False)])
+def test_a_model_is_better_by_its_paired_gain_beyond_three_percent(gain, expected):
+    rng = np.random.default_rng(0)
+    llr, order = rng.normal(10, 8, 500), rng.permutation(500)  # unpaired, a gain of 0.6 would be lost in the spread
+    assert is_better(em((llr + rng.normal(gain, 0.5, 500))[order], order), em(llr)) == expected
+
+
+def test_a_few_windows_of_frost_do_not_make_a_model_better():
+    llr = np.random.default_rng(0).normal(10, 3, 500)
+    assert not is_better(em(llr + 500 * (np.arange(500) < 15)), em(llr))
+
+
+def test_two_models_pay_for_the_choice_between_them():
+    parts = lambda gain: [em(np.full(100, 10 + gain), np.arange(100) + first) for first in (0, 100)]  # noqa: E731
+    assert [is_better(parts(gain), em(np.full(200, 10.0))) for gain in (0.9, 1.1)] == [False, True]  # log 2 + 0.3
+
+
+def facing(mass_px):
+    """Of 100 windows whose picks lie 4 px from their centres."""
+    density = 100 * basis().analyse(np.exp(-(np.abs(POINTS - mass_px) ** 2) / 18)[None])
+    return Sums(np.array([[100.0, 0]]), density, density, np.full(density.shape, 100, np.float32), np.array([400 + 0j]))
+
+
+@pytest.mark.parametrize(("mass_px", "unlearned", "expected"), [(0, 1, 1), (1, 1, 0.4), (1, 0.5, 0.7), (3, 1, 0)])
+def test_shifts_shrink_as_far_as_the_mass_lies_back_toward_the_picks(mass_px, unlearned, expected):
+    assert way_back([facing(mass_px)]) == pytest.approx(mass_px / 4, rel=0.1, abs=0.01)
+    assert real_share([facing(mass_px)] * 4, unlearned) == pytest.approx(expected, abs=0.03)
+
+
+def test_folds_that_disagree_about_the_way_back_shrink_the_shifts_further():
+    assert real_share([facing(x) for x in (0, 2, 0, 2)], 0.5) == pytest.approx(0.7 - 1.5 * 2 * 0.144, abs=0.04)
+
+
+def test_a_ball_has_the_odds_of_its_own_energy_and_noise_has_none():
+    model, is_coarse = standard_load().model, basis().frequencies <= COARSE_BAND_LIMIT
+    ball = basis().analyse(0.15 * np.sqrt(np.maximum(36 - np.abs(POINTS - 2) ** 2, 0))[None])
+    noise = basis().analyse(np.random.default_rng(0).standard_normal((50, 32, 32)))
+    seen, weights = (
+        as_real(np.vstack([ball, -ball, noise])[:, is_coarse]),
+        np.ones((52, model.geometry.side_px // 2), "f4"),
+    )
+    odds = Specks(model, CPU).log_odds(seen, weights)
+    assert odds[0] == pytest.approx((seen[0] ** 2).sum() / 2 - 5, rel=0.05)
+    assert max(odds[1], np.median(odds[2:])) < 0
+
+
+def test_of_two_particles_in_a_window_the_nearer_is_taken_though_the_other_is_stronger():
+    (model, windows, _), geometry = standard_load(), Geometry(16.0)
+    mixture = replace(model.mixture, prior=PickPrior.flat(), contrast_spread=0.2)
+    model = replace(model, geometry=geometry, whitening=model.whitening.on(geometry), mixture=mixture)
+    near, far = basis().render(mixture.references[[3, 30]], side_px := geometry.side_px)
+    pixels = np.random.default_rng(0).standard_normal((8, side_px, side_px), np.float32)
+    pixels += np.roll(near, -6, 1) + 1.6 * np.roll(far, 15, 1)
+    windows = windows.take(slice(8))._replace(pixels=pixels, ctfs=np.ones((1, side_px, side_px // 2 + 1), np.float32))
+    np.testing.assert_allclose(np.median(Estimator(model, CPU)(windows).shifts_px, axis=0), [0, -6], atol=0.4)
+
+
+@pytest.mark.parametrize(
+    ("columns_px", "images", "expected"),
+    [
+        ([0, 24, 48, 72], [0] * 4, (0, 1)),
+        ([0, 8, 48, 72], [0] * 4, (0.5, 1)),
+        ([0, 8, 48, 72], [0, 1, 0, 0], (0, 1)),
+        ([0, 1, 2, 72], [0] * 4, (0, 2.5)),
+        ([np.nan] * 4, [np.nan] * 4, (0, 1)),
+    ],
+)
+def test_overlaps_and_picks_each_are_counted_within_an_image(columns_px, images, expected):
+    assert crowding(np.column_stack([images, np.zeros(4), columns_px])) == expected
+
+
+def rung(size):
+    """As measured on packed shells of size 1: lobes, the particle, its neighbours, and frost with the best LLR."""
+    sizes, noise = [0.3, 0.45, 0.6, 0.8, 1.0, 1.35, 1.8, 2.5], np.random.default_rng(0).normal(0, 1, 400)
+    llr, returns, overlaps, picks_each, extent = (
+        np.interp(size, sizes, row)
+        for row in (
+            [20, 40, 8, 7, 16, 19, 30, 50],
+            [0.1, 0.1, 0.4, 0.95, 1.0, 0.65, 0.5, 0.95],
+            [0, 0, 0, 0, 0, 0.02, 0.8, 0.3],
+            [1, 1, 1, 1, 1, 1.2, 2, 5],
+            [1.15, 1.15, 1.15, 1.15, 1.0, 1.15, 1.15, 1.0],
+        )
+    )
+    return ladder.Rung(
+        size, SimpleNamespace(em=em(llr + noise), shortfall=1), Checks(returns, overlaps, picks_each), extent, False
+    )
+
+
+@pytest.mark.parametrize("first", [0.25, 0.4, 0.7, 1.0, 1.3, 2.0, 3.5])
+def test_the_ladder_finds_the_size_from_far_below_and_far_above(first):
+    rungs = ladder.climb(rung, first, (0.1, 10))
+    assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(1, abs=0.2)
+
+
+def test_with_no_possible_size_there_is_no_best():
+    assert ladder.best_of(ladder.climb(rung, 2.5, (1.7, 10))) is None
+
+
+def test_euler_angles_are_relions():
+    """The first frame is the one that relion_project uses for these angles."""
+    known = [[-0.567596, 0.809456, 0.150384, -0.339610, -0.396586, 0.852869]]
+    np.testing.assert_allclose(euler_angles_deg(3 * np.array(known)), [[30, 60, 100]], atol=1e-3)
+    frames = np.concatenate([Rotation.random(20, 0).as_matrix(), np.diag([1, -1, -1])[None], np.eye(3)[None]])
+    found = Rotation.from_euler("ZYZ", euler_angles_deg(frames[:, :2].reshape(-1, 6)), degrees=True).inv()
+    np.testing.assert_allclose(found.as_matrix(), frames, atol=1e-6)
