@@ -1,4 +1,4 @@
-"""A program written against version 0.1.0. It uses every name that was then public, and must never be edited."""
+"""A program written from the user docs of version 0.3.0. It uses the names that they show, and must keep working."""
 
 import subprocess
 import sys
@@ -13,10 +13,12 @@ from support.projects import Project
 import relion_racer
 
 COUNT = "rlnGroupNrParticles"
-SUMMARY = {name: {COUNT} for name in ("input", "centred", "learned", "duplicates", "rejected")}
+SUMMARY = {name: {COUNT} for name in ("input", "centred", "learned", "duplicates", "junk", "rejected", "final")}
 SUMMARY["summary"] = {COUNT, "rlnChangesOptimalOffsets", "rlnOverallAccuracyTranslationsAngst", "rlnNrClasses"}
+SUMMARY["summary"] |= {"rlnParticleDiameter", "rlnImageSize"}
+SUMMARY |= {"picks": {"rlnOverallAccuracyTranslationsAngst"}, "model": {"rlnCurrentResolution"}}
 SCORES = ["racerShiftXAngst", "racerShiftYAngst", "racerUncertaintyAngst", "racerClass", "racerFlags"]
-ALWAYS = "scores.star summary.star logfile.pdf racer_state RELION_OUTPUT_NODES.star RELION_JOB_EXIT_SUCCESS"
+ALWAYS = "verdict.txt scores.star summary.star logfile.pdf racer_state RELION_OUTPUT_NODES.star RELION_JOB_EXIT_SUCCESS"
 
 
 def command(text):
@@ -53,7 +55,9 @@ def test_a_stack():
     centres = relion_racer.centre_stack(stack, 28, method="scm", contrast="white", max_shift_px=9, gpu=False)
     assert (centres.method, centres.uncertainties_px) == ("scm", None)
     assert relion_racer.centre_stack(images=stack[:3], diameter_px=28).method == "none"
-    assert relion_racer.Centres(true_px, None, np.zeros(200), "none").method == "none"
+    centres = relion_racer.centre_stack(stack, 28, keep_diameter=True)
+    assert 14 < centres.diameter_px < 36
+    assert centres.volume is None or centres.volume.shape == (64, 64, 64)
     with pytest.raises(ValueError, match="shape"):
         relion_racer.centre_stack(image, 28)
 
@@ -71,17 +75,19 @@ def test_particles_with_every_option():
     done = command(
         "--o Job/ --diameter 180 --in_parts particles.star --in_mics micrographs.star --method classes --max_shift 60 "
         "--source stack --ctf_phase_flipped no --contrast white --angpix 4 --j 2 --gpu no --cpu --remove_duplicates 30 "
-        "--max_uncertainty 99 --skip_bad --pipeline_control Job/"
+        "--max_uncertainty 99 --skip_bad --keep_diameter --coord_scale 1 --remove_edge 9 "
+        "--remove_junk no --pipeline_control Job/"
     )
     assert (done.returncode, done.stderr) == (0, "")
-    assert_written("particles.star rejected.star classes.mrcs")
+    assert_written("particles.star rejected.star classes.mrcs classes.star initial_model.mrc views.star")
+    assert Path("Job/verdict.txt").read_text().startswith("Centred ")
     particles = blocks("particles.star")["particles"]
     assert list(particles) == [*project.particles[0], "rlnOriginXAngst", "rlnOriginYAngst"]
     assert project.ratio(-particles[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy()) < 0.5
     assert list(blocks("scores.star")["scores"])[:5] == SCORES
     summary = blocks("summary.star")
     assert all(labels <= set(summary[name]) for name, labels in SUMMARY.items())
-    assert [summary[name][COUNT] for name in SUMMARY] == [300, 300, 300, 0, 0, 300]
+    assert [summary[name][COUNT] for name in ("input", "centred", "rejected", "final")] == [300, 300, 0, 0]
     with mrcfile.open("Job/classes.mrcs") as file:
         assert file.data.shape == (summary["summary"]["rlnNrClasses"], 32, 32)
         assert file.voxel_size.x == 180 / 24

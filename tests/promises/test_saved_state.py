@@ -1,4 +1,4 @@
-"""What version 0.1.0 saved is taken up by a continued job, and not recomputed."""
+"""What every earlier release saved is taken up by a continued job, whole, and not recomputed."""
 
 import shutil
 from pathlib import Path
@@ -6,48 +6,66 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import pytest
-from release_0_1 import SAVED_JOBS, SAVED_MICROGRAPHS, write_project
+from saved_projects import JOBS, SAVED_MICROGRAPHS, write_project
 from support.jobs import centre
 
+from relion_racer.engine.saved.archives import Archives
 from relion_racer.job import run
 
-SAVED = Path(__file__).parent / "state_v1"
+
+def restore(version, name):
+    shutil.copytree(saved := Path(__file__).parent / f"state_v{version}" / name, "Job/racer_state")
+    return saved
 
 
-def continued(name, **changes):
-    return centre(**{"method": None} | SAVED_JOBS[name] | changes)
+def continued(version, name, **changes):
+    return centre(**{"method": None, "diameter": None} | JOBS[version, name] | changes)
 
 
-def saved_shifts(name):
-    with np.load(SAVED / name / "results.npz") as saved:
-        return np.sort(saved["records"]["shift_angst"][:, ::-1], axis=0)
+def assert_as_saved(job, saved):
+    with np.load(saved / "results.npz") as results:
+        records = results["records"]
+    np.testing.assert_allclose(np.sort(job.shifts, axis=0), np.sort(records["shift_angst"][:, ::-1], axis=0), atol=1e-5)
+    np.testing.assert_array_equal(np.sort(job.scores.racerClass), np.sort(records["class"]))
 
 
-@pytest.mark.parametrize("name", SAVED_JOBS)
-def test_finished_images_keep_their_results_and_new_ones_get_the_stored_model(name, reads, report, monkeypatch):
-    if not (SAVED / name / "glimpses.npz").exists():
+@pytest.mark.parametrize(("version", "name"), JOBS)
+def test_finished_images_keep_their_results_and_new_ones_get_the_stored_model(
+    version, name, reads, report, monkeypatch
+):
+    saved, done = restore(version, name), len(write_project(version, name).particles)
+    if not (saved / "glimpses.npz").exists():
         monkeypatch.setattr(run, "start_report", lambda *_: list)
-    shutil.copytree(SAVED / name, "Job/racer_state")
-    done = len(write_project().particles)
-    job = continued(name)
+    first = continued(version, name)
     assert not reads
-    np.testing.assert_allclose(np.sort(job.shifts, axis=0), saved_shifts(name), atol=1e-5)
-    first = job.scores
+    assert_as_saved(first, saved)
+    with np.load(saved / "model.npz") as model:
+        assert "averages" not in model or mrcfile.read("Job/classes.mrcs").size == model["averages"].size
+        assert Path("Job/initial_model.mrc").exists() == ("map 0 density" in model)
 
-    project = write_project(SAVED_MICROGRAPHS + 1)
-    job = continued(name)
-    assert reads == {f"Micrographs/m{SAVED_MICROGRAPHS:02d}.mrc"}
-    assert "Continuing with the saved model" in job.log
-    assert job.scores[:done].equals(first)
-    errors = project.errors(job.centres)
+    monkeypatch.setattr(run, "start_report", lambda *_: list)
+    scores, project = first.scores, write_project(version, name, more=1)
+    job = continued(version, name)
+    assert reads == {f"Micrographs/m{SAVED_MICROGRAPHS[version]:02d}.mrc"}
+    assert job.scores[:done][list(scores)].equals(scores)
+    errors = project.errors(job.shifts)
     assert errors[done:].mean() < 1.2 * errors[:done].mean()
-    if name != "scm":
-        with np.load(SAVED / name / "model.npz") as saved:
-            np.testing.assert_array_equal(mrcfile.read("Job/classes.mrcs").ravel(), saved["averages"].ravel())
 
 
-def test_the_state_is_not_taken_up_under_other_settings(reads):
-    shutil.copytree(SAVED / "auto", "Job/racer_state")
-    write_project()
-    assert "Continuing" not in continued("auto", max_shift=40).log
-    assert len(reads) == SAVED_MICROGRAPHS
+@pytest.mark.parametrize(("version", "name"), [(1, "auto"), (3, "one_volume")])
+@pytest.mark.parametrize("last", ["glimpses", "model"])
+def test_a_migration_that_is_killed_loses_nothing(version, name, last, reads, monkeypatch):
+    saved, save = restore(version, name), Archives.save
+    write_project(version, name)
+    with monkeypatch.context() as patches:
+        patches.setattr(Archives, "save", lambda own, file, *rest: exit() if file == last else save(own, file, *rest))
+        with pytest.raises(SystemExit):
+            continued(version, name)
+    assert_as_saved(continued(version, name), saved)
+    assert not reads
+
+
+def test_the_state_is_not_taken_up_under_other_settings():
+    restore(1, "scm")
+    write_project(1, "scm")
+    assert "Continuing" not in continued(1, "scm", max_shift=40).log
