@@ -1,4 +1,4 @@
-"""Fixtures. What is missing on a machine skips a test with its reason, except in CI, where it fails it."""
+"""Fixtures."""
 
 import os
 import shutil
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support.needs import require
 
 from relion_racer.images.mrc import ImageFile
 from relion_racer.job import run
@@ -18,12 +19,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the tools that tests start: idle threads spin
 signal.signal(signal.SIGINT, signal.default_int_handler)  # in a script's background, jobs would inherit it ignored
-pytest.register_assert_rewrite("support")
-
-
-def require(present, reason):
-    if not present:
-        (pytest.fail if os.environ.get("RACER_REQUIRE_ALL") else pytest.skip)(reason)
+pytest.register_assert_rewrite("support.jobs", "support.relion")
 
 
 @pytest.fixture(autouse=True)
@@ -41,9 +37,11 @@ def _no_report_in_this_process(request, monkeypatch):
 
 @pytest.fixture
 def default_method(monkeypatch):
-    """Jobs that name no method run the one that users get."""
+    """Jobs that name no method run the one that users get. Equal pixels and picks are learned from only once."""
+    from support.fits import train_once
     from support.jobs import DEFAULTS
 
+    monkeypatch.setattr(run, "train", train_once)
     monkeypatch.setitem(DEFAULTS, "method", None)
 
 
@@ -65,7 +63,9 @@ def reads(monkeypatch):
 def reference():
     """The directory that holds the reference data/, maps/ and tools/."""
     place = os.environ.get("RACER_REFERENCE", "")
-    require(place and Path(place, "data").is_dir(), "RACER_REFERENCE does not name the reference data")
+    if not place:  # it is not public, so even CI may lack it
+        pytest.skip("RACER_REFERENCE is not set, so there is no reference data")
+    require(Path(place, "data").is_dir(), "RACER_REFERENCE does not name the reference data")
     return Path(place)
 
 

@@ -1,4 +1,4 @@
-"""No particle is dropped unless the user asked."""
+"""No particle is dropped but a duplicate, unless the user asked."""
 
 import os
 from pathlib import Path
@@ -31,16 +31,15 @@ def kept_and_rejected(job, route):
 
 
 @pytest.mark.parametrize("route", ROUTES)
-def test_duplicates_are_counted_and_on_request_the_most_certain_is_kept(route):
+def test_duplicates_are_counted_and_only_the_most_certain_is_kept(route):
     project = Project().add_molecules(2)
     project.take([*range(200), 150, 160, 170])
     project.particles[200:] = [row | {"rlnCoordinateX": row["rlnCoordinateX"] + 3} for row in project.particles[200:]]
     prepare(project)
-    job = centre(method="auto", **ROUTES[route])
+    job = centre(method="auto", remove_duplicates="no", **ROUTES[route])
     assert "3 picks ended within 45 Å" in job.log
-    assert "--remove_duplicates" in job.log
     assert job.table("summary.star", "summary")["rlnGroupNrParticles"] == 203
-    job = centre(method="auto", remove_duplicates="yes", **ROUTES[route])
+    job = centre(method="auto", **ROUTES[route])
     uncertainty = job.scores.racerUncertaintyAngst
     pairs = [(150, 200), (160, 201), (170, 202)]
     assert kept_and_rejected(job, route)[1] == sorted(max(pair, key=uncertainty.get) for pair in pairs)

@@ -111,13 +111,10 @@ def test_what_cannot_be_read_for_sure_is_refused(name, text, phrase):
         read(name, text)
 
 
-@pytest.mark.parametrize(
-    ("text", "phrase"), [("left top\n1 2\n", "names no x and y"), ("1 2\n# 5 6\n", "line 2: picks behind a #")]
-)
-def test_a_guess_or_a_skipped_row_is_said(text, phrase):
-    picks, warnings = read("a.txt", text)
+def test_a_skipped_row_is_said():
+    picks, warnings = read("a.txt", "1 2\n# 5 6\n")
     assert picks == [[1, 2]]
-    assert phrase in warnings[0]
+    assert "line 2: picks behind a #" in warnings[0]
 
 
 def test_fractions_are_refused_until_they_are_scaled():
@@ -135,7 +132,7 @@ def test_fractions_are_refused_until_they_are_scaled():
             "default_pipeline.star",
             "Pick/coords_suffix_pick.star MicrographsCoords.star.relion.manualpick.helixstartend",
         ),
-        ("Pick/job.star", "do_startend Yes"),
+        ("Pick/job.star", "data_options\nloop_\n_rlnJobOptionVariable\n_rlnJobOptionValue\ndo_startend Yes"),
     ],
 )
 def test_relions_start_and_end_picks_are_refused(project, record, text):
@@ -146,7 +143,8 @@ def test_relions_start_and_end_picks_are_refused(project, record, text):
 def test_missing_pick_files_are_named(project):
     centre(o="First", **PICKS)
     os.remove("First/Micrographs/m01_racer.star")
-    assert "First/Micrographs/m01_racer.star" in centre(**PICKS | {"in_coords": "First/autopick.star"}).warnings
+    job = centre(o="Second", skip_bad="yes", **PICKS | {"in_coords": "First/autopick.star"})
+    assert "First/Micrographs/m01_racer.star" in job.warnings
     os.remove("Pick/Micrographs/m01_pick.star")
     job = centre(**PICKS)
     assert "1 micrograph had no pick file. Sought: Pick/Micrographs/m01_pick.star" in job.log

@@ -51,6 +51,6 @@ def import_picks(project, suffix, heading, line):
     for name in (row["rlnMicrographName"] for row in project.micrographs):
         rows = [row for row in project.particles if row["rlnMicrographName"] == name]
         lines = "".join(line(row["rlnCoordinateX"], row["rlnCoordinateY"]) + "\n" for row in rows)
-        Path("Import", name).with_suffix(suffix).write_text(heading + lines)
+        Path("Import", name.removesuffix(".mrc") + suffix).write_text(heading + lines)
     Path(f"Import/coords_suffix{suffix}").write_text("micrographs.star\n")
     return PICKS | {"in_coords": f"Import/coords_suffix{suffix}"}

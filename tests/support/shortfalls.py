@@ -8,7 +8,7 @@ class ShortfallError(AssertionError):
 
 
 def falls_short(reason):
-    return pytest.mark.xfail(raises=ShortfallError, strict=False, reason=reason)
+    return pytest.mark.xfail(raises=ShortfallError, strict=True, reason=reason)
 
 
 def reach(limit, figure):

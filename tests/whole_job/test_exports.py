@@ -86,7 +86,7 @@ def test_the_advised_move_of_the_boxes_works_and_leaves_centred_coordinates(reli
     project.extract(*((48, "Extract/m{}.mrc") if fault == "named .mrc" else ({1: 48, 2: 56},))).write()
     shutil.rmtree("Micrographs")
     shell("\n".join(re.findall(r"(?m)^  (relion_stack_create .* --one_by_one)$", centre(angpix=6).log)))
-    files = sorted(Path().glob("centred*.star"))
+    files = sorted(Path("Job").glob("centred*.star"))
     assert sum((box_offsets_px(path) < 1).sum() for path in files) == 34
     xy = ["rlnCoordinateX", "rlnCoordinateY"]
     moved = np.vstack([starfile.read(path)["particles"][xy] for path in files]) - [

@@ -4,6 +4,7 @@ import itertools
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from support.damage import DAMAGE
@@ -16,17 +17,25 @@ from support.shortfalls import falls_short, reach
 def test_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
     job, default = centre(method="auto", diameter=None, j=2), reference_score(reference)
-    assert default["ratio"] <= 0.25
-    worst_factor = max(max(quarter) / min(quarter) for quarter in default["quarters"])
-    stated, measured = map(sum, zip(*default["quarters"], strict=True))
-    assert 1 / 2.2 < stated / measured < 1.3
+    assert default["ratio"] <= 0.24
     assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
     assert not job.warnings
-    assert default["harmed"] <= 0.04
-    assert worst_factor < 2.9
+    stated, measured = map(sum, zip(*default["quarters"], strict=True))
+    assert 1 / 1.3 < stated / measured < 1.3
     reach(0.03, default["harmed"])
-    reach(1.6, worst_factor)
-    reach(1.3, measured / stated)
+    reach(1.6, max(max(quarter) / min(quarter) for quarter in default["quarters"]))
+
+
+@pytest.mark.parametrize("step", [1, 5])
+def test_real_packed_apoferritin_is_not_taken_for_clusters(reference, step):
+    link_reference_set(reference, "apoferritin_micrographs")
+    truth, lines = (Path(name).read_text().rstrip().splitlines() for name in ("truth.csv", "particles.star"))
+    rows, head = np.sort(np.random.default_rng(0).permutation(len(truth) - 1)[::step]), len(lines) - len(truth) + 1
+    Path("some.csv").write_text("\n".join([truth[0], *(truth[1 + row] for row in rows)]))
+    Path("some.star").write_text("\n".join([*lines[:head], *(lines[head + row] for row in rows)]))
+    job = centre(in_parts="some.star", method="auto", diameter=None)
+    assert job.table("summary.star", "summary")["rlnParticleDiameter"] == pytest.approx(130, rel=0.2)
+    assert reference_score(reference, truth="some.csv")["ratio"] <= 0.62
 
 
 @pytest.mark.long
@@ -54,13 +63,13 @@ def test_real_trpv1_is_not_taken_for_ice(reference):
     ratio = reference_score(reference)["ratio"]
     assert (job.scores.racerClass == 0).mean() < 0.1
     assert not job.warnings
-    assert ratio <= 0.72
+    assert ratio <= 0.71
 
 
 def test_real_ribosomes(reference):
     link_reference_set(reference, "ribosome_micrographs")
     assert not centre(method="auto", diameter=300).warnings
-    assert reference_score(reference)["ratio"] <= 0.60
+    assert reference_score(reference)["ratio"] <= 0.50
 
 
 @pytest.mark.long

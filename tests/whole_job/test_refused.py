@@ -157,7 +157,7 @@ def test_the_project_as_the_job_directory_gains_only_a_marker(project):
 
 def test_a_stack_that_an_output_would_replace_is_kept(project):
     project.extract(name="Job/classes.mrcs").write()
-    attempt().was_refused("holds the input Job/classes.mrcs")
+    attempt().was_refused("Job holds classes.mrcs")
     assert Path("Job/classes.mrcs").exists()
 
 

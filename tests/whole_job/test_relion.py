@@ -90,7 +90,7 @@ def test_a_stack_that_must_not_be_cut_again_is_moved_as_advised(fate):
     assert "cannot be read" not in job.log
     assert ("mirrored" in job.warnings) == (fate == "mirrored")
     shell(job.log.splitlines()[-1])
-    assert box_offsets_px("centred.star").max() < 1
+    assert box_offsets_px("Job/centred.star").max() < 1
 
 
 @pytest.mark.parametrize("route", ["particles", "particles with micrographs", "picks with CTF columns"])

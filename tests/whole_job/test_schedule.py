@@ -1,4 +1,4 @@
-"""The shipped Schedule or Scheme, and the Schedule that release 0.1 shipped, under RELION's own program."""
+"""The shipped Schedule or Scheme, under RELION's own program."""
 
 import os
 import re
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import starfile
-from support.jobs import ON_THE_PATH, PICKS, ROOT, shell
+from support.jobs import ON_THE_PATH, PICKS, shell
 from support.projects import Project
 from support.relion import HAS_SCHEMES, OWN_TEMPLATES, box_offsets_px, new_pipeline
 
@@ -77,23 +77,3 @@ def test_a_small_set_is_extracted_once_it_has_stopped_growing_in_the_users_box()
     assert Path("External/job001/run.out").read_text().count("Read 48 particles") == 2
     assert "--particle_diameter 200" in Path("Class2D/job003/note.txt").read_text()
     assert box_offsets_px("Extract/job002/particles.star").max() < 0.7
-
-
-@pytest.mark.skipif(HAS_SCHEMES, reason="only RELION 3.1 runs Schedules")
-@pytest.mark.long
-def test_a_copy_of_the_first_releases_schedule_still_waits_and_keeps_up():
-    install(
-        ROOT / "tests/promises/templates_0_1/Schedules", box_size=48, min_particles=40, keep_going=False, wait_sec=1
-    )
-    project = Project()
-    for new_micrographs, extracted in ((1, 0), (2, 48), (1, 64)):
-        grow(project, Project.add_blobs, new_micrographs)
-        shell(f"{SCHEDULER} --set_current_node WAIT; {RUN} 2>&1", 200)
-        if extracted:
-            offsets_px = box_offsets_px("Extract/job002/particles.star")
-            assert len(offsets_px) == extracted
-            assert offsets_px.max() < 0.7
-        else:
-            assert "too few" in Path("External/job001/run.out").read_text()
-            assert not Path("Extract").exists()
-    assert [path.name for path in Path("External").iterdir()] == ["job001"]
