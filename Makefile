@@ -1,20 +1,25 @@
 # Each target sets up what it needs in .venv. `make test` finds the reference data through RACER_REFERENCE.
 PYTHON ?= python3
+DEVICE ?= real
 BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh relion_job_templates/cluster/*.sh)
 
-.PHONY: demo test test-long lint clean
+.PHONY: demo test gpu lint clean
 
 demo: .venv/base
 	$(BIN)/relion-racer demo demo
 
 test: .venv/test
 	$(BIN)/python -m compileall -q relion_racer # or each job that a test starts may compile it again
-	$(PYTEST) -m 'not long'
+	$(PYTEST)
 
-test-long: .venv/test
-	$(PYTEST) -m long
+# For a machine with a GPU and no network: it installs nothing, and uses the CuPy and pytest of $(PYTHON).
+gpu: export PYTHONPATH := $(CURDIR):$(CURDIR)/tests
+gpu:
+	$(PYTHON) -c 'from relion_racer.compiled.build import compile_builds; compile_builds()'
+	$(PYTHON) -m pytest --noconftest tests/execution/test_gpu_agrees.py -k $(DEVICE)
+	$(PYTHON) -m benchmarks.gpu $(if $(filter emulated,$(DEVICE)),--micrographs 2 --command '$(PYTHON) -m emulated_gpu')
 
 lint: .venv/lint
 	$(BIN)/ruff check .

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.relion.micrographs import read_micrographs, stem
-from relion_racer.relion.particles import ParticlesFile
 from relion_racer.relion.star import find_table, read_star
 
 HARM_ANGST = 10.0
@@ -82,7 +81,7 @@ def measured_diameter_angst(job: Path) -> float:
 
 
 def score_job(true_angst: np.ndarray, job: Path) -> Score:
-    """Score the origins that a job wrote."""
-    stated, _ = read_star(str(job / "scores.star"))[0].read(["racerUncertaintyAngst"])
-    found_angst = ParticlesFile(str(job / "particles.star")).picks.starts_angst
-    return score(true_angst, found_angst, stated.get("racerUncertaintyAngst"))
+    """Score the shifts of all the rows, those that were set aside too."""
+    labels = ["racerShiftYAngst", "racerShiftXAngst", "racerUncertaintyAngst"]
+    columns, _ = read_star(str(job / "scores.star"))[0].read(labels)
+    return score(true_angst, np.column_stack([columns[x] for x in labels[:2]]), columns.get(labels[2]))

@@ -46,10 +46,10 @@ def train(images: Sequence[PickedImage], settings: Settings, team: Team, given: 
     if misplaced.change:
         nothing = replace(nothing, coordinate_scale=misplaced.scale, coordinate_offset_px=misplaced.offset_px)
         return replace(nothing, finding=misplaced.change, seen_contrast=0)
-    if look.picks < FEWEST_PARTICLES:
-        return nothing
     if look.contrast == -contrast:
         return replace(nothing, finding="other contrast")
+    if look.picks < FEWEST_PARTICLES:
+        return nothing
     if given is not None:  # a map finds particles that are too few or too faint for the first look
         supply = Supply(images, team, look.disc_angst or given.diameter_angst / 3, contrast)
         if (nothing := _with_a_map(nothing, supply, given)).model:
@@ -86,8 +86,8 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     if not isinstance(trained, Trained):
         return fit if trained == "no signal" else replace(fit, finding=trained)
     if not measured_angst:  # faint references show only the particle's core, and a profile only the round one
-        shows_a_core = (rung is not None and rung.is_faint) or not trained.maps
-        measured_angst = max(trained.diameter_angst, shows_a_core * size_angst / ladder.STEP**0.5)
+        least_share = ladder.STEP**-0.5 if rung is not None and rung.is_faint else float(not trained.maps)
+        measured_angst = max(trained.diameter_angst, least_share * size_angst)
     holds = holds or (given_angst is not None and agree(given_angst, measured_angst))
     found = _with(trained, fit, supply)
     return replace(found, diameter_angst=fit.diameter_angst if holds else measured_angst, measured_angst=measured_angst)

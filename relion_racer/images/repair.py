@@ -73,8 +73,9 @@ def line_offsets(means: HostArray, spreads: HostArray) -> HostArray:
         return np.zeros_like(means)
     from scipy import ndimage  # slow to import
 
-    offsets = means - ndimage.median_filter(means, 2 * _WIDEST_LINE_PX + 1, mode="mirror", axes=(-1,))
-    return np.where(np.abs(offsets) > limits, offsets, 0)
+    usual, near = (ndimage.median_filter(x, 2 * _WIDEST_LINE_PX + 1, mode="mirror", axes=(-1,)) for x in (means, steps))
+    is_abrupt = np.abs(means - usual) > np.maximum(limits, _LINE_STEPS * near)  # a row of particles is a smooth ridge
+    return np.where(is_abrupt, means - usual, 0)
 
 
 def remove_ramp(image: HostArray) -> HostArray:

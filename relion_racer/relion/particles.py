@@ -140,8 +140,8 @@ class ParticlesFile:
 
 def _pixel_angst(picks: Picks) -> HostArray | None:
     """Origins in pixels count those of the stack, or of the micrograph if there is no stack."""
-    size = picks.stack_size or picks.micrograph_size
-    return None if size is None else size.angpix[:, None]
+    sizes = [size.angpix[:, None] for size in (picks.stack_size, picks.micrograph_size) if size is not None]
+    return np.where(np.isfinite(sizes[0]), sizes[0], sizes[-1]) if sizes else None
 
 
 def _particles_table(path: str, tables: list[Table]) -> Table:

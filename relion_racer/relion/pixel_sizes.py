@@ -42,7 +42,7 @@ def with_pixel_sizes(
         yield _stated(own, "rlnImagePixelSize", is_legacy=True)
         yield _unbinned(micrograph_size) if need_unit and micrograph_size and micrograph_size.is_stated else None
         yield _unbinned(option)._replace(is_stated=False) if option and not picks.micrographs else None
-        yield _in_headers(stacks, picks.original_angpix, trust_one=option is None)
+        yield _in_headers(stacks, picks.original_angpix, given)
         yield option and _unbinned(option)._replace(is_stated=False)
 
     micrograph_size = next(filter(None, of_micrographs()), None)
@@ -72,10 +72,11 @@ def _of_the_extract_job(picks: Picks, stacks: Names, path: str) -> PixelSize | N
     return None
 
 
-def _in_headers(names: Names, original_angpix: float | None, *, trust_one: bool = True) -> PixelSize | None:
+def _in_headers(names: Names, original_angpix: float | None, otherwise: float | None = None) -> PixelSize | None:
     """Many programs write 1 when they do not know. It cannot be true unless it is a multiple of the movies' size."""
     binning = 1 / (original_angpix or 1)
-    placeholder = None if trust_one and abs(binning - round(binning)) < 0.01 else 1
+    placeholder = None if not otherwise and abs(binning - round(binning)) < 0.01 else 1
     found = [x.angpix if isinstance(x, ImageFile) else None for x in open_images(names.values)]
     angpix = np.array([round(x, 6) if x and x != placeholder and 1e-3 < x < 1e6 else np.nan for x in found])
-    return PixelSize(angpix[names.places], "the MRC headers", is_stated=False) if np.isfinite(angpix).any() else None
+    size = PixelSize(np.nan_to_num(angpix, nan=otherwise or np.nan)[names.places], "the MRC headers", is_stated=False)
+    return size if np.isfinite(angpix).any() else None

@@ -9,9 +9,8 @@ from relion_racer.centring.learning.volume import Volume
 from relion_racer.centring.matching.crowding import make_room
 from relion_racer.centring.matching.geometry import BAND_LIMIT, PATCH_PX
 from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.posterior import render_poses
 from relion_racer.centring.matching.steerable import as_real, basis
-from relion_racer.centring.matching.tables import _whole_pairs
+from relion_racer.centring.matching.tables import _rearrangement, _whole_pairs
 
 
 def random_references(count):
@@ -28,8 +27,9 @@ def projections(places_px, views):
 
 def test_rearranged_pixels_equal_references_rotated_in_full():
     mixture = Mixture.even(random_references(2), PickPrior.broad(), 0.1)
-    in_full = as_real(mixture.poses.apply(mixture.references)) @ basis().patch_images
-    np.testing.assert_allclose(render_poses(mixture.references, False, np.zeros(1)), in_full, atol=1e-4)
+    in_full = (as_real(mixture.poses.apply(mixture.references)) @ basis().images).reshape(2, 96, -1)
+    first_quarter = in_full[:, :12].reshape(2, -1)
+    np.testing.assert_allclose(first_quarter[:, _rearrangement()[0]], in_full, atol=1e-4)
 
 
 def test_back_projection_is_the_transpose_of_projection():

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import attempt, centre, long
+from support.jobs import attempt, centre
 from support.projects import Project, edit_mrc
 
 from relion_racer.centring.learning import schedule
-from relion_racer.engine import sampling, training
+from relion_racer.engine import first_look, sampling, training
 from relion_racer.images.mrc import ImageFile
 from relion_racer.job import centring
 
@@ -21,7 +21,9 @@ from relion_racer.job import centring
 def shrink_the_sample(monkeypatch):
     for module, name in ((training, "ENOUGH_PARTICLES"), (training, "USUAL_WINDOWS"), (schedule, "USUAL_WINDOWS")):
         monkeypatch.setattr(module, name, 300)
-    monkeypatch.setattr(training, "SURVEY_WINDOWS", 300)
+    monkeypatch.setattr(first_look, "SURVEY_WINDOWS", 300)
+    monkeypatch.setattr(schedule, "RUNG_WINDOWS", 300)
+    monkeypatch.setattr(schedule, "MOST_WINDOWS", 300)
     monkeypatch.setattr(sampling, "SAMPLED_IMAGES", 3)
     monkeypatch.setattr(sampling.choose_sample, "__defaults__", (3, 100))
 
@@ -85,9 +87,9 @@ def test_a_model_of_too_few_particles_is_learned_again(first_count):
     "options",
     [
         {"diameter": 170},
-        long({"keep_diameter": 1}),
-        long({"max_shift": 30}),
-        long({"angpix": 4.1}),
+        {"keep_diameter": 1},
+        {"max_shift": 30},
+        {"angpix": 4.1},
         {"ctf_phase_flipped": 1},
     ],
 )
@@ -95,7 +97,7 @@ def test_a_changed_parameter_redoes_everything(project, options):
     assert_equals_a_fresh_run(centre(method="profile", **options), **options)
 
 
-@pytest.mark.parametrize("change", ["pick", long("defocus"), "image"])
+@pytest.mark.parametrize("change", ["pick", "defocus", "image"])
 @pytest.mark.parametrize(("rank", "was_sampled"), [(0, True), (3, False)])
 def test_a_change_redoes_what_depends_on_it(project, reads, change, rank, was_sampled):
     number = np.argsort([row["rlnDefocusU"] for row in project.micrographs])[rank]
@@ -149,7 +151,7 @@ def test_the_state_has_a_version_and_no_pickle(project):
     for path in Path("Job/racer_state").glob("*.npz"):
         assert zipfile.is_zipfile(path)
         with np.load(path, allow_pickle=False) as saved:
-            assert dict(saved)["version"] == 3
+            assert dict(saved)["version"] == 4
 
 
 def test_a_failed_run_keeps_its_finished_micrographs(monkeypatch):

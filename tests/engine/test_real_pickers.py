@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support.jobs import centre, long
+from support.jobs import centre
 from support.projects import Project
 
 from relion_racer.centring.learning.sizing.signal_test import SignalTest
@@ -26,40 +26,38 @@ def stated_angst(job):
 
 
 @pytest.mark.parametrize(
-    ("specimen", "diameter", "blob"), [long("shell", 140, 0.4), ("barrel", 180, 0.4), long("Y", 170, 0.35)]
+    ("specimen", "diameter", "blob"), [("shell", 140, 0.4), ("barrel", 180, 0.4), ("Y", 170, 0.35)]
 )
 def test_picks_on_a_wall_a_half_or_an_arm_end_on_the_centre(specimen, diameter, blob):
     project = Project().add_molecules(8, specimen=specimen, blob=blob, **GRID).write()
     job = run()
     assert project.errors(0).mean() > 0.15 * diameter
-    assert project.ratio(job.centres) < 0.25
-    assert stated_angst(job) > project.errors(job.centres).mean() / 2
+    assert project.ratio(job.shifts) < 0.25
+    assert stated_angst(job) > project.errors(job.shifts).mean() / 2
     assert job.table("summary.star", "summary")["rlnParticleDiameter"] == pytest.approx(diameter, rel=0.2)
     assert not job.warnings
 
 
-@pytest.mark.long
 def test_the_right_diameter_is_kept_without_a_warning_though_the_picks_show_a_wall():
     project = Project().add_molecules(5, specimen="shell", blob=0.4, **GRID).write()
     job = run(diameter=140, keep_diameter="yes")
-    assert project.ratio(job.centres) < 0.25
+    assert project.ratio(job.shifts) < 0.25
     assert not job.warnings
 
 
 def test_frost_and_fading_neither_spoil_the_model_nor_pass_for_a_second_specimen():
     project = Project().add_molecules(10, frost=0.15, fading=0.5, **GRID).write()
     job, is_frost = run(), np.isnan(project.shifts[:, 0])
-    assert project.ratio(job.centres) < 0.3
+    assert project.ratio(job.shifts) < 0.3
     assert job.table("summary.star", "summary")["rlnNrClasses"] == 48
     assert job.scores.racerFlags[~is_frost].str.contains("junk").mean() < 0.05
 
 
-@pytest.mark.long
 def test_specks_no_larger_than_the_particle_are_junk_and_no_second_specimen(monkeypatch):
     monkeypatch.setattr("relion_racer.simulation.micrographs._FROST_RADII", (0.15, 0.3))
     project = Project().add_molecules(12, frost=0.3, blob=0.8, **GRID | {"crowding": 0.15}).write()
     job = run()
-    is_junk, is_far = job.scores.racerFlags.str.contains("junk"), project.is_far_from_particles(job.centres)
+    is_junk, is_far = job.scores.racerFlags.str.contains("junk"), project.is_far_from_particles(job.shifts)
     assert is_junk[is_far].mean() > 0.75
     assert is_junk[~is_far].mean() < 0.05
     assert job.table("summary.star", "summary")["rlnNrClasses"] == 48
@@ -89,12 +87,12 @@ def test_mostly_bad_micrographs_are_centred_on_the_good_ones_and_the_headline_sa
         project.add_molecules(contrast=number % 5 == 2, **GRID)
     project.write()
     job, count = run(), np.isfinite(project.shifts[:, 0]).sum()
-    assert project.ratio(job.centres) < 0.2
+    assert project.ratio(job.shifts) < 0.2
     centred, total = (int(x.replace(",", "")) for x in re.search(r"Centred (\S+) of (\S+) particles", job.log).groups())
     assert (centred, total) == (pytest.approx(count, rel=0.05), len(project.particles))
 
 
-@pytest.mark.parametrize("factor", [0.94, long(1.07), long(0.5), 2])
+@pytest.mark.parametrize("factor", [0.94, 1.07, 0.5, 2])
 def test_a_wrong_scale_is_named_with_the_factor_that_mends_it(factor):
     project = Project().add_molecules(4, **GRID)
     for row in project.particles:

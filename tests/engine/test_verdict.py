@@ -21,7 +21,7 @@ def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_asid
     job = centre(method="profile", max_uncertainty=1)
     assert job.centres.shape == (len(project.particles), 2)
     assert not job.centres.any()
-    assert "unmoved: they are too faint" in job.log
+    assert "unmoved: they are too few for any shift" in job.log
     assert "What would help" in job.warnings
     assert job.table("summary.star", "centred")["rlnGroupNrParticles"] == 0
 

@@ -1,5 +1,6 @@
 """Choosing devices, and sharing searches between threads and GPUs, with the host standing in for those."""
 
+import re
 import sys
 import threading
 
@@ -32,7 +33,7 @@ def test_cupy_without_a_driver(cupy, monkeypatch, pretend_driver, cause):
     monkeypatch.setattr(devices, "_has_driver", lambda: pretend_driver)
     monkeypatch.setattr(devices, "WORTHWHILE_PICKS", 0)
     Project().add_blobs().write()
-    assert f"Device: CPU, 1 thread, because {cause}" in centre(cpu=None).log
+    assert re.search(f"Device: CPU, 1 thread of .*, because {cause}", centre(cpu=None).log)
     attempt("--gpu", cpu=None).was_refused("--gpu cannot be used", cause, "--cpu")
 
 

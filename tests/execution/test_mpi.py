@@ -56,7 +56,6 @@ def test_a_rank_that_fails_ends_them_all(mpirun, fault, phrase):
     assert_no_rank_is_left()
 
 
-@pytest.mark.long
 def test_a_rank_that_falls_silent_ends_them_all(mpirun):
     text = SABOTAGE.format(f"os.kill(os.getpid(), {signal.SIGSTOP:d})")
     text += "else:\n    from relion_racer.execution import ranks\n    ranks.SILENCE_S = 8\n"

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support.jobs import PICKS, arguments, attempt, centre, finish, long, markers, start, wait_for
+from support.jobs import PICKS, arguments, attempt, centre, finish, markers, start, wait_for
 from support.projects import Project
 
 PHASES = ["relion-racer", "Learning", "Centring", "100%"]
@@ -47,7 +47,7 @@ WAYS = {
 
 
 @pytest.mark.parametrize("phase", PHASES)
-@pytest.mark.parametrize("way", ["abort", long("SIGINT"), "SIGTERM"])
+@pytest.mark.parametrize("way", ["abort", "SIGINT", "SIGTERM"])
 def test_a_request_to_stop(undisturbed, way, phase):
     stop, code, marker = WAYS[way]
     process = start(method="auto")
@@ -61,13 +61,13 @@ def test_a_request_to_stop(undisturbed, way, phase):
 
 
 def outputs():
-    files = (path for path in Path("Job").rglob("[!.]*.*") if "racer_state" not in path.parts)
+    files = (
+        path for path in Path("Job").rglob("[!.]*.*") if "racer_state" not in path.parts and path.parts[1][0] != "."
+    )
     return {path: path.read_bytes() for path in files}
 
 
-@pytest.mark.parametrize(
-    ("phase", "delay_s"), [*((phase, 0) for phase in PHASES[1:]), long("100%", 0.1), ("100%", 0.3)]
-)
+@pytest.mark.parametrize(("phase", "delay_s"), [*((phase, 0) for phase in PHASES[1:]), ("100%", 0.1), ("100%", 0.3)])
 def test_kill_9_leaves_the_last_pass_whole(undisturbed, phase, delay_s):
     centre(method="scm")
     earlier, process = outputs(), start(method="auto")
@@ -79,7 +79,7 @@ def test_kill_9_leaves_the_last_pass_whole(undisturbed, phase, delay_s):
     assert_a_rerun_is_clean()
 
 
-@pytest.mark.parametrize("phase", [long("Centring"), "100%"])
+@pytest.mark.parametrize("phase", ["Centring", "100%"])
 def test_an_aborted_pass_leaves_the_last_one_whole(phase):
     project = Project().add_molecules(2).write_picks()
     centre(method="auto", **PICKS)
@@ -101,7 +101,6 @@ def test_the_lock_is_on_a_file_since_cluster_file_systems_cannot_lock_a_director
         assert "another job is running" in attempt().errors
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("limit_bytes", [100, 20_000, 60_000])
 def test_files_that_cannot_grow(limit_bytes):
     Project().add_molecules(2).set(note="x" * 400).write()
@@ -172,7 +171,7 @@ def test_a_second_job_in_the_directory_leaves_the_first_alone(undisturbed):
     finish(process).succeeded()
 
 
-@pytest.mark.parametrize("number", [long(signal.SIGINT), signal.SIGHUP])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
 @pytest.mark.parametrize(("abort", "marker"), [(False, "SUCCESS"), (True, "ABORTED")])
 def test_a_signal_that_was_inherited_ignored_stays_so(number, abort, marker):
     Project().add_molecules(2).write()

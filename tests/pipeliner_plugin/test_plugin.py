@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import starfile
-from support.jobs import PICKS, long, markers, shell
+from support.jobs import PICKS, markers, shell
 from support.projects import Project
 from support.relion import box_offsets_px
 
@@ -94,7 +94,6 @@ def test_particles_with_nodes_a_results_page_and_continue(pipeline):
     assert "Continuing with the saved model" in Path(JOB, "run.out").read_text()
 
 
-@pytest.mark.long
 def test_its_extract_job_takes_the_picks_node(pipeline, relion):
     project = Project().add_blobs().add_blobs()
     for row in project.micrographs:
@@ -122,7 +121,7 @@ def test_its_extract_job_takes_the_picks_node(pipeline, relion):
     finish(pipeline, pipeline.continue_job(JOB))
 
 
-@pytest.mark.parametrize("route", [long("particles"), "picks"])
+@pytest.mark.parametrize("route", ["particles", "picks"])
 def test_an_abort_is_no_failure(pipeline, route):
     Project().add_molecules(20, noise=4).write_picks().write()
     inputs = (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import PICKS, attempt, long
+from support.jobs import PICKS, attempt
 from support.pick_files import FORMATS, import_picks
 from support.projects import Project
 
@@ -75,7 +75,7 @@ def small_project():
     return project.extract(24).write()
 
 
-@pytest.mark.parametrize("seed", [0, long(1)])
+@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
     ("path", "options"),
     [
@@ -95,7 +95,7 @@ def test_star_files(path, options, seed):
 
 
 @pytest.mark.parametrize(("path", "source"), [("Micrographs/m00.mrc", "micrographs"), ("Extract/m0.mrcs", "stack")])
-@pytest.mark.parametrize("seed", [0, long(1), long(2)])
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_mrc_headers(path, source, seed):
     small_project()
     rng, clean, results = random.Random(seed), Path(path).read_bytes(), []

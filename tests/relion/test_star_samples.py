@@ -52,7 +52,13 @@ def test_particle_files(samples, name):
         Path(file).parent.mkdir(parents=True, exist_ok=True)
         with mrcfile.new_mmap(file, (max(used) + 1, side, side)) as stack:
             stack.data[used] = image
-    job = centre("--ctf_phase_flipped", in_parts=path, diameter=int(min(70, side) * angpix.max()), contrast="white")
+    job = centre(
+        "--ctf_phase_flipped",
+        "--move_refined",
+        in_parts=path,
+        diameter=int(min(70, side) * angpix.max()),
+        contrast="white",
+    )
     written = particles_of(job.directory / "particles.star")
     labels = ["rlnOriginX", "rlnOriginY"] if optics is None else ["rlnOriginXAngst", "rlnOriginYAngst"]
     origins_px = written[labels].to_numpy() / (1 if optics is None else angpix.to_numpy()[:, None])

@@ -26,7 +26,7 @@ def test_it_shows_the_verdict_first_and_prints_paths_as_they_are():
     for phrase in (
         "relion-racer: centred Centred 200 particles by classes: about",
         f"{name}.star",
-        "Before",
+        "The average particle",
         "The centred classes",
     ):
         assert phrase in first
@@ -64,7 +64,8 @@ def test_its_size_is_bounded():
     rng = np.random.default_rng(0)
     shifts, means = rng.normal(0, 10, (10**6, 2)), rng.normal(0, 1, (50_000, 3))
     contents = Contents(
-        "centred", "Done.", [], [], {}, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, None, np.ones(1), [], [], []
+        *("centred", "Done.", [], {}, [], [], {}, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, rng.random(50_000)),
+        *(None, np.ones(1), [], [], []),
     )
     with Renderer(Path()) as renderer:
         assert len(renderer.draw(contents).result()) < 200_000

@@ -9,7 +9,6 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-import pytest
 import starfile
 
 from relion_racer.execution.launch import Launch
@@ -25,11 +24,6 @@ PICKS = {"in_parts": None, "in_coords": "Pick/coords_suffix_pick.star", "in_mics
 
 DEFAULTS = {"o": "Job/", "in_parts": "particles.star", "diameter": DIAMETER, "method": "scm", "cpu": "yes"}
 """The quick method serves tests of the job's mechanics. Those of its results use the fixture `default_method`."""
-
-
-def long(*values):
-    """A case of a test that only `make test-long` runs."""
-    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def arguments(**options):

@@ -38,8 +38,10 @@ def test_the_scheme_is_well_formed():
     for job in jobs[:, 0]:
         text = (SCHEME / job / "job.star").read_text()
         assert re.search(r"_rlnJobTypeLabel relion\.(external|extract|class2d)", text)
-        assert set(re.findall(r"\$\$(\S+)", text)) <= {*floats[:, 0], *strings[:, 0]}
-        assert all(re.fullmatch(r"racer/(centre|extract)/[^/]+", rest) for rest in re.findall(r"Schemes/(\S+)", text))
+        assert set(re.findall(r"\$\$(\S+)", text)) <= variables
+        assert all(
+            re.fullmatch(r"racer/(centre|(early_)?extract)/[^/]+", rest) for rest in re.findall(r"Schemes/(\S+)", text)
+        )
 
 
 def test_the_scheme_is_the_schedule_that_relion_runs_in_other_words():
@@ -134,9 +136,9 @@ def test_the_marker_job_runs_under_the_users_account():
     script.write_text(script.read_text().replace("#SBATCH", "#SBATCH --qos=short\n#SBATCH", 1))
     shell(f"PATH=$PWD:$PATH {TEMPLATES}/cluster/submit.sh --account lab --mem-per-cpu=2G {script}")
     words = Path("calls").read_text().splitlines()[1]
-    assert words.startswith("--account lab ")
+    assert " --account lab " in words
     assert "afterany:7" in words
-    assert "--mem=" not in words  # Slurm refuses the two together
+    assert "--mem-per-cpu" not in words  # Slurm refuses it beside --mem
     assert "#SBATCH --qos=short" in Path("marker").read_text()
     assert "gres" not in Path("marker").read_text()
 

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support.jobs import ROOT, long, shell
+from support.jobs import ROOT, shell
 from support.relion import TEMPLATES
 
 from relion_racer.errors import RacerError
@@ -18,7 +18,7 @@ def listing(root):
     return {path.relative_to(root): path.read_bytes() for path in Path(root).rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("source", ["wheel", long("git")])
+@pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installation_outside_the_checkout_runs_the_demo_and_holds_the_templates(source):
     if source == "wheel":
         shell(f"cd {ROOT}; {sys.executable} -m hatchling build -t wheel -d {Path.cwd()}")

@@ -70,11 +70,11 @@ def test_centre_stack_returns_the_map_in_its_own_box():
 def test_junk_is_flagged_shown_and_removed_only_on_request(report):
     project = Project().add_molecules(5, noise=0.6, crowding=0.15, junk=0.3).write()
     job = run()
-    is_junk, is_far = job.scores.racerFlags.str.contains("junk"), project.is_far_from_particles(job.centres)
+    is_junk, is_far = job.scores.racerFlags.str.contains("junk"), project.is_far_from_particles(job.shifts)
     assert is_junk[is_far].mean() > 0.8
     assert is_junk[~is_far].mean() < 0.03
     assert "Picks flagged as junk" in shell("pdftotext Job/logfile.pdf -")
-    job = run(remove_junk="yes")
+    job = run(remove_junk="yes", remove_duplicates="no")
     assert (len(job.table()), len(job.table("rejected.star"))) == ((~is_junk).sum(), is_junk.sum())
     attempt(method="scm", remove_junk="yes").was_refused("--remove_junk")
 

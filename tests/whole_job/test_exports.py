@@ -9,7 +9,7 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
-from support.jobs import as_command, attempt, centre, long, shell
+from support.jobs import as_command, attempt, centre, shell
 from support.projects import Project, edit_mrc
 from support.relion import box_offsets_px, extract
 
@@ -40,7 +40,7 @@ def test_true_duplicates_are_found_without_the_micrographs():
     assert len(centre(angpix=6, remove_duplicates="yes").table()) == 32
 
 
-@pytest.mark.parametrize("factor", [2, long(0.5)])
+@pytest.mark.parametrize("factor", [2, 0.5])
 def test_a_stack_with_coordinates_at_another_scale_loses_nothing_at_the_edge(factor):
     project = Project().add_molecules(3, crowding=0.3, noise=0.5).extract(72)
     for row in project.particles:
@@ -85,7 +85,11 @@ def test_the_advised_move_of_the_boxes_works_and_leaves_centred_coordinates(reli
     project.particles = [dict(row) for row in project.particles]  # two boxes overlap, which proves the coordinates
     project.extract(*((48, "Extract/m{}.mrc") if fault == "named .mrc" else ({1: 48, 2: 56},))).write()
     shutil.rmtree("Micrographs")
-    shell("\n".join(re.findall(r"(?m)^  (relion_stack_create .* --one_by_one)$", centre(angpix=6).log)))
+    shell(
+        "\n".join(
+            re.findall(r"(?m)^  (relion_stack_create .* --one_by_one)$", centre(angpix=6, remove_duplicates="no").log)
+        )
+    )
     files = sorted(Path("Job").glob("centred*.star"))
     assert sum((box_offsets_px(path) < 1).sum() for path in files) == 34
     xy = ["rlnCoordinateX", "rlnCoordinateY"]
@@ -95,7 +99,6 @@ def test_the_advised_move_of_the_boxes_works_and_leaves_centred_coordinates(reli
     assert np.abs(moved - project.shifts / 6).max() < 0.8
 
 
-@pytest.mark.long
 def test_a_premultiplied_stack_is_centred_as_well_as_a_plain_one():
     project = Project().add_molecules(6, noise=0.7, uneven_ice=1).extract(72).write()
     plain = project.ratio(centre(o="Plain", method="auto").centres)

@@ -7,7 +7,7 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import pytest
-from support.jobs import attempt, centre, long
+from support.jobs import attempt, centre
 from support.projects import Project, edit_mrc, write_mrc
 
 pytestmark = pytest.mark.usefixtures("default_method")
@@ -62,7 +62,7 @@ def test_each_micrograph_is_judged(method):
     assert "m01.mrc, Micrographs/m02.mrc, Micrographs/m03.mrc, Micrographs/m04.mrc." in job.warnings
 
 
-@pytest.mark.parametrize("binning", [2, long(8)])
+@pytest.mark.parametrize("binning", [2, 8])
 def test_binned_picks_are_left_whole_and_the_advice_works(binning):
     project = Project().add_molecules(2, crowding=0.3)
     for row in project.particles:
@@ -139,7 +139,7 @@ def test_symmetry_copies_are_no_duplicates(project, with_stack):
     (project.extract() if with_stack else project).set(**ANGLES)
     project.particles = [row | {"rlnAngleRot": angle} for row in project.particles for angle in (0, 120, 240)]
     project.write()
-    job = centre(remove_duplicates="yes", **WITH_MICROGRAPHS)
+    job = centre(move_refined="yes", **WITH_MICROGRAPHS)
     assert "symmetry" in job.warnings
     assert (len(job.table()), len(job.table("rejected.star"))) == (96, 3)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import starfile
 from scipy import ndimage
-from support.jobs import PICKS, centre, long, reference_score, shell
+from support.jobs import PICKS, centre, reference_score, shell
 from support.projects import Project, edit_mrc, link_reference_set, table_text
 from support.relion import box_offsets_px, extract, new_pipeline, run_job_file
 
@@ -51,7 +51,7 @@ def test_the_pipeliner_runs_the_picks_route_and_extract_cuts_centred_boxes():
     assert offsets_px.max() < 0.8  # half a pixel of this is the rounding of coordinates
 
 
-@pytest.mark.parametrize("groups", [long({1: 4.5}), {1: 4.5, 2: 3.8}])
+@pytest.mark.parametrize("groups", [{1: 4.5}, {1: 4.5, 2: 3.8}])
 @pytest.mark.parametrize(
     ("source", "scaling"),
     [("auto", "--bg_radius 36"), ("auto", "--scale 24 --bg_radius 10"), ("stack", "--scale 32 --bg_radius 14")],

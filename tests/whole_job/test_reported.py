@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import centre, long
+from support.jobs import centre
 from support.projects import Project, edit_mrc, table_text
 
 
@@ -92,7 +92,7 @@ def test_many_moves_at_the_limit(method):
     assert job.scores.racerFlags.str.contains("limit").mean() > 0.3
 
 
-@pytest.mark.parametrize(("diameter", "looks"), [(80, "larger"), long(400, "smaller")])
+@pytest.mark.parametrize(("diameter", "looks"), [(80, "larger"), (400, "smaller")])
 def test_a_wrong_diameter_that_is_kept(diameter, looks):
     Project().add_molecules(3).write()
     assert (
@@ -122,6 +122,6 @@ def test_a_tight_stack():
 
 def test_refined_origins():
     project = Project().add_blobs().set(rlnAngleRot=10, rlnAngleTilt=50, rlnOriginXAngst=1, rlnOriginYAngst=2).write()
-    assert "refined origins are being replaced" in centre().warnings
+    assert "Refined origins were replaced" in centre(move_refined="yes").warnings
     project.set(rlnAngleRot=0, rlnAngleTilt=0).write()  # as after 2D classification
     assert not centre().warnings

@@ -6,6 +6,7 @@ import shutil
 import tracemalloc
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 import pytest
 import starfile
@@ -13,6 +14,7 @@ from scipy import ndimage
 from support.jobs import PICKS, attempt, centre
 from support.pick_files import import_picks
 from support.projects import Project, edit_mrc, table_text
+from support.relion import extract
 
 ORIGINS = ["rlnOriginXAngst", "rlnOriginYAngst"]
 
@@ -273,3 +275,23 @@ def test_scores_can_be_joined_to_the_rows_that_a_filter_left():
     joined = job.table().merge(starfile.read("Job/scores.star"), on="rlnImageName")
     np.testing.assert_allclose(joined[ORIGINS], -joined[["racerShiftXAngst", "racerShiftYAngst"]], atol=1e-5)
     assert 0 < len(joined) == len(job.table()) < 48
+
+
+def test_tilted_particles_keep_their_own_defocus_through_the_advised_extraction(relion):
+    project = Project().add_blobs(ctf={"rlnDefocusU": 900, "rlnDefocusV": 900, "rlnDefocusAngle": 0})
+    project.particles = [row | {"rlnDefocusU": 900 + 5 * row["rlnCoordinateX"]} for row in project.particles]
+    project.write_micrographs().write()
+    log = centre(in_mics="micrographs.star").log
+    micrographs, table = (re.search(f"{field} STAR file: (.*)", log)[1] for field in ("micrograph", "particles"))
+    again = extract("Again", f"--i {micrographs} --reextract_data_star {table} --recenter", 40, "--bg_radius 15")
+    found = starfile.read(again)["particles"].rlnDefocusU
+    assert sorted(found) == sorted(row["rlnDefocusU"] for row in project.particles)
+
+
+def test_the_map_has_the_grid_of_the_first_optics_group():
+    project = Project().add_molecules(2, noise=0.5, group=2).add_molecules(1, (528, 528), 5.0, noise=0.5, group=1)
+    project.write()
+    box_px = centre(method="auto").table("summary.star", "summary")["rlnImageSize"]
+    first_angpix = starfile.read("particles.star")["optics"].rlnMicrographPixelSize[0]
+    with mrcfile.open("Job/initial_model.mrc") as file:
+        assert (len(file.data), float(file.voxel_size.x)) == (box_px, pytest.approx(first_angpix))

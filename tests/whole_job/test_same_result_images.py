@@ -62,7 +62,7 @@ def test_odd_headers(change):
     clean = centre(o="Clean").centres
     change(raw := bytearray(Path(FIRST).read_bytes()))
     Path(FIRST).write_bytes(raw)
-    np.testing.assert_array_equal(centre().centres, clean)
+    np.testing.assert_allclose(centre().centres, clean, atol=1e-3)  # swapped bytes are binned by the array code
 
 
 @pytest.mark.parametrize("box", [56, 57])
@@ -172,7 +172,6 @@ class TestOtherTransfers:
     def project(self):
         return Project().add_molecules(shape=(1024, 1024))
 
-    @pytest.mark.long
     def test_tilted_data(self):
         project = Project().add_molecules(shape=(1536, 1536))  # from 256 particles, any change can move a fit by half
         clean = project.write().ratio(centre(method="auto").centres)
@@ -181,7 +180,6 @@ class TestOtherTransfers:
                 row[label] += 5000 * (row["rlnCoordinateX"] / 1024 - 0.5)
         assert project.write().ratio(centre(method="auto").centres) < min(0.45, 1.2 * clean)
 
-    @pytest.mark.long
     def test_flipped_images(self, project):
         clean = project.write().ratio(centre(method="auto").centres)
         through(project, np.sign)

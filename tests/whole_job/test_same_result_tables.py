@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.jobs import centre, long, shell
+from support.jobs import centre, shell
 from support.projects import Project, table_text, write_mrc
 
 
@@ -18,8 +18,8 @@ def project():
     return Project().add_blobs().add_blobs().write()
 
 
-def rows_of(path):
-    text = Path(path).read_bytes().split(b"data_particles")[1]
+def rows_of(path, block=b"particles"):
+    text = Path(path).read_bytes().split(b"data_" + block)[1]
     return [line for line in text.splitlines() if line and not re.fullmatch(rb"loop_|_\w+ #\d+", line)]
 
 
@@ -71,8 +71,11 @@ def test_awkward_paths_in_the_first_column(name):
     labels = ["rlnMicrographName", "rlnCoordinateX", "rlnCoordinateY", "rlnOpticsGroup"]
     text = table_text("optics", project.optics) + table_text("particles", project.particles, labels)
     Path("particles.star").write_bytes(os.fsencode(text))
-    assert project.errors(centre().shifts).max() < 1
-    assert [row[: len(name)] for row in rows_of("Job/particles.star")] == [name] * len(project.particles)
+    centre()
+    rows, scores = rows_of("Job/particles.star"), rows_of("Job/scores.star", b"scores")
+    assert project.errors(np.array([row.split()[:2] for row in scores], float)).max() < 1
+    assert [row[: len(name)] for row in rows] == [name] * len(project.particles)
+    assert all(name in row for row in scores)
 
 
 AWKWARD = {"rlnGroupName": "001", "rlnCtfFigureOfMerit": "1.2e-08", "uid": "18446744073709551615", "note": '"a b"'}
@@ -117,7 +120,7 @@ def test_kept_plus_rejected_is_the_input(project, seed, distance):
 
 @pytest.mark.parametrize("source", ["micrographs", "stack"])
 @pytest.mark.parametrize("method", ["scm", "auto"])
-@pytest.mark.parametrize("seed", [0, long(1)])
+@pytest.mark.parametrize("seed", [0, 1])
 def test_shuffling_the_rows_only_shuffles_the_result(source, method, seed):
     project = Project(seed=seed).add_molecules(2, (480, 480)).extract(72).write()
     options = {"method": method, "source": source, "in_mics": "micrographs.star"}

@@ -68,7 +68,6 @@ def test_from_picks_to_2d_classes_with_only_the_input_paths_set():
     assert len(starfile.read("Class2D/job003/run_it001_data.star")["particles"]) == 2000
 
 
-@pytest.mark.long
 def test_a_small_set_is_extracted_once_it_has_stopped_growing_in_the_users_box():
     install(OWN_TEMPLATES / FOLDER, box_size=48, small_box=48, mask_diameter=200, wait_sec=1)
     shorten(iterations=1, classes=1)

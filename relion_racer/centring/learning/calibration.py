@@ -25,8 +25,9 @@ from relion_racer.initial_model import InitialModel
 
 _SHAPE_LLR = 3.5
 """A volume with this mean LLR has learned half of the shape. A round blob alone reaches about 3."""
-_CAUTION, _WAY_BACK_BIAS = 3.0, 0.05
+_CAUTION, _WAY_BACK_BIAS = 1.6, 0.05
 """The way back comes out short, as the particle's far side falls outside the mask; and is this long with no shape."""
+_LEARNED_WAY_BACK = 2  # a volume learns about half of the way back as a shape of its own
 
 
 def calibrated(em: EM, profile: EM | None) -> tuple[Model, InitialModel | None]:
@@ -34,7 +35,7 @@ def calibrated(em: EM, profile: EM | None) -> tuple[Model, InitialModel | None]:
 
     `profile` is a round rival on the same windows, if one was learned. It is `em` itself if the user asked for one.
     """
-    errors_px2 = np.zeros(len(em.mixture.references))
+    errors_px2, learned_llr = np.zeros(len(em.mixture.references)), 0 if em is profile else shape_llr(em)
     if isinstance(em.volume, Volume):
         offsets_px, errors_px2 = volume_centre(em.folds, view_axes(VIEWS))
         em = em.recentred(offsets_px)
@@ -44,12 +45,13 @@ def calibrated(em: EM, profile: EM | None) -> tuple[Model, InitialModel | None]:
     mixture, sums, counts = em.mixture, em.sums, em.sums.counts.sum(axis=1)
     lost = 1 - (1 - em.unfitted_share) ** 2  # as many again fit only in part
     rounder = mixture.references - np.float32(lost) * (mixture.references - mixture.round_part)
-    rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * islands(levelled_averages(sums), counts))
+    if em.volume is not None:  # no neighbour moves a profile's centre, and a ring apart is its own wall
+        rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * islands(levelled_averages(sums), counts))
     mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
 
     spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
-    unlearned = (1 - em.sample.on_peaks**2) / (1 + (0 if em is profile else shape_llr(em) / _SHAPE_LLR) ** 4)
-    real = real_share(em.facing, unlearned)
+    unlearned = (1 - em.sample.on_peaks**2) / (1 + (learned_llr / _SHAPE_LLR) ** 4)
+    real = real_share(em.facing, unlearned * (1 if em.volume is None else _LEARNED_WAY_BACK))
     if profile is not None and em.volume is not None:
         # A volume hides its lobes from the way back, and a profile cannot. So the picks err no more than that finds.
         most_px2 = profile.mixture.prior.typical_variance_px2 * real_share(profile.facing, 1)

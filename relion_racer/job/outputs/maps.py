@@ -98,7 +98,8 @@ def advice_for_3d(outcome: Outcome, home: Path) -> list[str]:
     return [
         "Later, for 3D classification or refinement:",
         f"  Reference map: {path}, in a box of {side_px} voxels of {angpix:.6g} Å, as the boxes will be",
-        f"  For other boxes: relion_image_handler {rescaling} --rescale_angpix THEIR_PIXEL --new_box THEIR_BOX",
+        f"  For other boxes: relion_image_handler {rescaling} --rescale_angpix THEIR_PIXEL --new_box THEIR_BOX "
+        "--force_header_angpix THEIR_PIXEL",
         "  Ref. map is on absolute greyscale? No",
         f"  Initial low-pass filter (A): {max(outcome.fit.resolution_angst, outcome.fit.size_angst / 8):.0f}",
         "  Has reference been CTF-corrected? Yes (only RELION 3.1 asks)",

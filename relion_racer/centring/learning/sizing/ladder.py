@@ -19,6 +19,7 @@ STEP = 1.35
 """A model serves sizes within about a sixth of its own."""
 _MOST_STEPS = 6  # either way: from one subunit to its whole assembly
 _FULL_MASK = 1.1  # an extent that shows no edge: the particle is larger, or neighbours touch it
+_MORE_SIGNAL = 0.2  # of the LLR: once the mask holds the whole particle, a step gains up to a tenth
 
 
 class Rung(NamedTuple):
@@ -41,6 +42,10 @@ class Rung(NamedTuple):
         """Then it shows only the particle's core, and its likelihood favours a grid that holds no more."""
         return bool(self.initial.em.llr.mean() / (1 - self.initial.em.mixture.ice_prior) < SURE_LLR / 2)
 
+    def sees_more_than(self, smaller: Rung, least_gain: float = _MORE_SIGNAL) -> bool:
+        """As when other lobes lie beyond a gap, or a soft edge beyond the extent. Neighbours do that too."""
+        return is_better(self.initial.em, smaller.initial.em, least_gain)
+
 
 Learn = Callable[[float], Rung]
 
@@ -62,19 +67,16 @@ def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -
 def _may_be_larger(rungs: Sequence[Rung]) -> bool:
     """Between a lobe and the whole particle may lie a size that is worse than both."""
     top = rungs[-1]
-    is_in_doubt = (
-        top is best_of(rungs) and not top.checks.is_sure and (top.is_faint or STEP * top.shown_angst > top.size_angst)
-    )
+    may_fill_it = not top.checks.is_sure and (top.is_faint or STEP * top.shown_angst > top.size_angst)
+    is_gaining = any(top.sees_more_than(below, _MORE_SIGNAL / 2) for below in rungs[-2:-1])
+    is_in_doubt = top is best_of(rungs) and (may_fill_it or is_gaining)
     return top.checks.is_possible and (top.extent > 1 or is_in_doubt)
 
 
 def _may_be_smaller(rungs: Sequence[Rung]) -> bool:
     bottom, best = rungs[0], best_of(rungs)
-    if (
-        best is None
-        or not bottom.checks.is_possible
-        or (STEP * bottom.shown_angst < bottom.size_angst and not bottom.is_faint)
-    ):
+    is_loose = STEP * bottom.shown_angst < bottom.size_angst and not bottom.is_faint
+    if best is None or not bottom.checks.is_possible or (is_loose and best is bottom):
         return True
     is_settled = best.checks.is_sure or (best.extent < _FULL_MASK and (best.checks.is_fair or best is not bottom))
     return not is_settled and all(bottom.checks.returns >= x.checks.returns for x in rungs if x.checks.is_possible)
@@ -91,7 +93,8 @@ def best_of(rungs: Sequence[Rung]) -> Rung | None:
         return None
     best = contenders[0]
     for rung in contenders[1:]:
-        if rung.shown_angst > best.size_angst and not is_better(best.initial.em, rung.initial.em):
+        is_longer = rung.shown_angst > best.size_angst and not is_better(best.initial.em, rung.initial.em)
+        if is_longer or rung.sees_more_than(best):
             best = rung
     if not best.is_faint:
         return best
