@@ -2,7 +2,8 @@
 PYTHON ?= python3
 DEVICE ?= real
 BIN := .venv/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# One worker more than there are cores, since many tests wait for other programs.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 6 --dist worksteal
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh relion_job_templates/cluster/*.sh)
 
 .PHONY: demo test gpu lint clean

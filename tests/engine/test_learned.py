@@ -83,7 +83,7 @@ def test_threads_do_not_change_the_result():
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-def test_particles_clear_of_damage_keep_their_accuracy(damage):
+def test_particles_clear_of_damage_keep_their_accuracy(damage, default_method):
     project = Project().add_molecules(4, (800, 800)).write()
     clear = np.array([row["rlnCoordinateX"] > 190 for row in project.particles])
     clean = project.errors(centre(o="Clean", method="auto").centres)[clear].mean()
@@ -94,7 +94,7 @@ def test_particles_clear_of_damage_keep_their_accuracy(damage):
 
 
 @pytest.mark.parametrize("factor", [None, 0.5, 2])
-def test_a_wrong_hint_is_overruled_and_changes_no_shift(factor):
+def test_a_wrong_hint_is_overruled_and_changes_no_shift(factor, default_method):
     Project().add_molecules(3, noise=0.6).write()
     right, job = centre(o="Right", method="auto"), centre(method="auto", diameter=factor and factor * 180)
     np.testing.assert_array_equal(job.shifts, right.shifts)

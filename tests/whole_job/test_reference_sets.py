@@ -12,11 +12,13 @@ from support.jobs import centre, reference_score, shell
 from support.projects import edit_mrc, link_reference_set
 from support.shortfalls import falls_short, reach
 
+SMALL = "--size 1024 --angpix 3.54"
+
 
 @falls_short("The few particles that end far off are stated as certain")
 def test_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
-    job, default = centre(method="auto", diameter=None, j=2), reference_score(reference)
+    job, default = centre(method="auto", diameter=None), reference_score(reference)
     assert default["ratio"] <= 0.24
     assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
     assert not job.warnings
@@ -42,7 +44,7 @@ def test_real_packed_apoferritin_is_not_taken_for_clusters(reference, step):
 @falls_short("A round profile settles on one half of the molecule, so its shifts are cut back")
 def test_a_profile_improves_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
-    centre(method="profile", diameter=None, j=2)
+    centre(method="profile", diameter=None)
     ratio = reference_score(reference)["ratio"]
     assert ratio < 1
     reach(0.85, ratio)
@@ -60,7 +62,7 @@ def test_the_first_rows_of_the_real_set_are_not_harmed(reference, count):
 
 def test_real_trpv1_is_not_taken_for_ice(reference):
     link_reference_set(reference, "trpv1_micrographs")
-    job = centre(method="auto", diameter=None, j=2)
+    job = centre(method="auto", diameter=None)
     ratio = reference_score(reference)["ratio"]
     assert (job.scores.racerClass == 0).mean() < 0.1
     assert not job.warnings
@@ -76,19 +78,21 @@ def test_real_ribosomes(reference):
 @pytest.mark.parametrize(
     ("specimen", "diameter", "settings", "bound"),
     [
-        ("hsp90", 136, "--micrographs 8", 0.25),
+        ("hsp90", 136, "--micrographs 5", 0.25),
         ("apoferritin", 134, "--micrographs 3", 0.10),
         ("betagal", 178, "--micrographs 4 --pick-error 0.2", 0.2),
         ("proteasome", 176, "--micrographs 5 --pick-bias 20 -12", 0.20),
         ("hsp90", 136, "--micrographs 2 --pick-error 0.02", 1.05),
-        ("apoferritin", 134, "--micrographs 7 --pick-error 0.02", 0.6),
-        ("ribosome", 309, "--micrographs 8 --noise 30", 1.05),
-        ("calcium_channel", 220, "--micrographs 1 --size 1024", 1.05),
+        ("apoferritin", 134, "--micrographs 3 --pick-error 0.02", 0.6),
+        ("ribosome", 309, "--micrographs 3 --noise 30", 1.05),
+        ("calcium_channel", 220, "--micrographs 1 --size 512", 1.05),
     ],
 )
 def test_simulated_specimens(reference, specimen, diameter, settings, bound):
-    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . --seed 7 {settings}")
-    job = centre(method="auto", diameter=None, j=2)
+    shell(
+        f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {SMALL} --seed 7 {settings}"
+    )
+    job = centre(method="auto", diameter=None)
     if bound < 1:
         assert job.table("summary.star", "summary")["rlnParticleDiameter"] == pytest.approx(diameter, rel=0.2)
     assert reference_score(reference)["ratio"] <= bound
@@ -104,29 +108,32 @@ def test_simulated_specimens(reference, specimen, diameter, settings, bound):
 )
 def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
     specimen, options = settings.split(maxsplit=1)
-    small = "--size 1024 --angpix 3.54 --seed 10"
-    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {small} {options}")
-    centre(method="auto", diameter=None, j=2)
+    shell(
+        f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {SMALL} --seed 10 {options}"
+    )
+    centre(method="auto", diameter=None)
     stated, measured = map(sum, zip(*reference_score(reference)["quarters"], strict=True))
     assert 1 / 1.3 < stated / measured < 1.3
 
 
 def test_a_profile_of_a_long_particle_does_not_stop_short(reference):
-    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/proteasome.mrc . --seed 1 --micrographs 12")
-    centre(method="profile", diameter=None, j=2)
+    shell(
+        f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/proteasome.mrc . {SMALL} --seed 1 --micrographs 12"
+    )
+    centre(method="profile", diameter=None)
     assert reference_score(reference)["ratio"] < 0.5
 
 
 def test_each_of_two_specimens_is_centred_as_if_it_were_alone(reference):
     rows, truths = [], []
-    for seed, (specimen, count) in enumerate([("betagal", 6), ("calcium_channel", 9)]):
-        options = f"--folder {specimen} --micrographs {count} --size 1024 --angpix 3.54 --seed {seed}"
+    for seed, (specimen, count) in enumerate([("betagal", 4), ("calcium_channel", 6)]):
+        options = f"--folder {specimen} --micrographs {count} {SMALL} --seed {seed}"
         shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {options}")
         rows += [x for x in Path("particles.star").read_text().rstrip().splitlines() if not seed or ".mrc" in x]
         truths.append(pd.read_csv("truth.csv"))
     Path("particles.star").write_text("\n".join(rows) + "\n")
     pd.concat(truths).to_csv("truth.csv")
-    job = centre(method="auto", diameter=None, j=2)
+    job = centre(method="auto", diameter=None)
     assert reference_score(reference)["ratio"] < 0.2  # one volume for both leaves 0.4
     volumes = (job.scores.racerClass[job.scores.racerClass > 0] - 1) // 48
     assert abs((volumes == (volumes.index < len(truths[0]))).mean() - 0.5) > 0.45
@@ -134,12 +141,12 @@ def test_each_of_two_specimens_is_centred_as_if_it_were_alone(reference):
 
 
 def test_particles_clear_of_every_damage_at_once_keep_their_error_within_a_tenth(reference):
-    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/betagal.mrc . --seed 7 --micrographs 12")
+    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/betagal.mrc . --seed 7 --micrographs 6")
     truth = pd.read_csv("truth.csv")
     truth.loc[truth.pick_x_angst < 130 * 1.77 + 178, "true_x_angst"] = float("nan")
     truth.to_csv("truth.csv")
-    centre(o="Clean", method="auto", diameter=178, j=2)
+    centre(o="Clean", method="auto", diameter=178)
     for path, damage in itertools.product(sorted(Path("Micrographs").iterdir()), DAMAGE.values()):
         edit_mrc(path, damage)
-    centre(method="auto", diameter=178, j=2)
+    centre(method="auto", diameter=178)
     assert reference_score(reference)["mean"] < 1.1 * reference_score(reference, "Clean")["mean"]

@@ -61,6 +61,10 @@ def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -
         if rungs[0].size_angst / STEP < limits_angst[0] or not _may_be_smaller(rungs):
             break
         rungs.insert(0, learn(rungs[0].size_angst / STEP))
+    best = best_of(rungs)
+    if best is not None and best is not rungs[0] and not best.checks.is_fair and not best.is_faint:
+        # Among touching particles, one size may cut the particle while the next takes in a neighbour.
+        return sorted([*rungs, learn(best.size_angst / STEP**0.5)], key=lambda rung: rung.size_angst)
     return rungs
 
 
@@ -107,7 +111,7 @@ def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     """The grid that fits the particle. The next rung may show the ends that the best one's mask has cut."""
     if best.is_faint:
         return best.size_angst
-    larger = next((x for x in rungs if x.size_angst > best.size_angst and x.checks.is_possible), None)
+    larger = next((x for x in rungs if x.size_angst > STEP**0.75 * best.size_angst and x.checks.is_possible), None)
     seen_angst = larger.extent * larger.size_angst if larger and larger.extent < _FULL_MASK else 0.0
     if best.extent < _FULL_MASK:
         # Thin ends show late in a weak signal, and a grid that has cut them never shows them.
