@@ -44,7 +44,7 @@ def _windows(angpix: float) -> np.ndarray:
     state, picks = SavedState(Path("out/racer_state"), Settings(), print), ParticlesFile("particles.star").picks
     plan = choose_source(picks, Inputs("particles.star"), Settings(), state)
     windows = np.random.default_rng(0).random((len(picks), 2 * DIAMETER_PX, 2 * DIAMETER_PX))
-    for image, rows in zip(plan.images, plan.rows, strict=True):
+    for image, rows in plan.work:
         windows[rows] = phase_flipped(image.load(angpix).windows(np.arange(len(rows)), 2 * DIAMETER_PX))[0]
     return windows * state.load_fit(plan.images).contrast
 

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
-from relion_racer.centring.matching.geometry import DIAMETER_PX
 from relion_racer.centring.matching.whitening import phase_flipped
 from relion_racer.engine.centrer import Centrer
 from relion_racer.engine.settings import Settings
@@ -27,7 +26,7 @@ from relion_racer.simulation.specimens import lopsided
 _SIDE_PX, _ANGPIX, _SHOWN = 32, 4.0, 7
 
 
-def _strip(path: Path, rows: dict[str, list[np.ndarray]], last_title: str = "") -> None:
+def _strip(path: Path, rows: dict[str, list[np.ndarray]]) -> None:
     """Rows of boxes, each with a cross on its centre."""
     figure = Figure((1.1 * (_SHOWN + 1) + 0.3, 1.1 * len(rows) + 0.25), layout="constrained")
     grid = figure.subplots(len(rows), _SHOWN + 1, subplot_kw={"xticks": [], "yticks": []})
@@ -36,7 +35,6 @@ def _strip(path: Path, rows: dict[str, list[np.ndarray]], last_title: str = "") 
         for axes, image in zip(row, images, strict=True):
             axes.imshow(image, cmap="gray", interpolation="bicubic")
             axes.plot(len(image) // 2, len(image) // 2, "+", color="red")
-    grid[0, -1].set_title(last_title, fontsize=10)
     figure.savefig(path, dpi=90)
 
 
@@ -64,7 +62,7 @@ def _maps(path: Path, learned: np.ndarray, true: np.ndarray) -> None:
 
 
 def main() -> None:
-    """Write before_after.png, classes.png and map.png."""
+    """Write classes.png and map.png."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("directory", type=Path)
     (directory := parser.parse_args().directory).mkdir(parents=True, exist_ok=True)
@@ -76,10 +74,6 @@ def main() -> None:
     image, shifts_px = picked.load(fit.angpix), records["shift_angst"] / fit.angpix
     before, after = (-phase_flipped(image.windows(np.arange(len(picked)), _SIDE_PX, s))[0] for s in (0.0, shifts_px))
 
-    shown = np.flatnonzero(np.hypot(*shifts_px.T) > DIAMETER_PX / 8)[:_SHOWN]
-    stacks = {"As picked": before, "Centred": after}
-    rows = {name: [*ndimage.gaussian_filter(x[shown], (0, 0.7, 0.7)), x.mean(axis=0)] for name, x in stacks.items()}
-    _strip(directory / "before_after.png", rows, "Average")
     classes = np.argsort(-fit.model.mixture.class_priors)[: _SHOWN + 1]
     members = [int(np.argmax(records["class"] == number + 1)) for number in classes]
     rows = {"A window": list(before[members]), "Its class": list(fit.model.averages[classes])}

@@ -12,7 +12,8 @@ _DEVIATIONS = 1.3  # nine in ten of a normal distribution lie above this
 
 def scores_of(records: HostArray) -> HostArray:
     """The LLR of a particle against ice or frost; 0 where there is none."""
-    return np.nan_to_num(records["score"])
+    scores: HostArray = np.nan_to_num(records["score"])
+    return scores
 
 
 def suggested_cut(records: HostArray) -> float | None:

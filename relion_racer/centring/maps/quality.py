@@ -19,7 +19,7 @@ _FEW_VIEWS_SHARE = 0.4  # over three times an even share: the rarer directions a
 
 def preferred_share(count: int) -> float:
     """Of so many particles, even views seldom put more in the commonest eighth. A view that is ahead draws others."""
-    return 2 / 8 + 2.5 / max(1, count) ** 0.5
+    return 2 / 8 + 2.5 / float(np.sqrt(max(1, count)))
 
 
 def initial_model(

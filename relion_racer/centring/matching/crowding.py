@@ -24,7 +24,7 @@ def make_room(places_px: HostArray, uncertainties_px: HostArray, diameter_px: fl
     from scipy.spatial import KDTree  # slow to import
 
     reach_px, met_px, variances_px2 = 1.5 * diameter_px, CONTACT / 2 * diameter_px, uncertainties_px**2 * 2 / np.pi
-    others = KDTree(places_px).query(places_px, _NEIGHBOURS + 1, distance_upper_bound=reach_px)[1]
+    others = np.asarray(KDTree(places_px).query(places_px, _NEIGHBOURS + 1, distance_upper_bound=reach_px)[1])
     own, columns = np.nonzero((others < len(places_px)) & (others != np.arange(len(places_px))[:, None]))
     apart_px = places_px[own] - places_px[other := others[own, columns]]
     distances_px = np.hypot(*apart_px.T) + 1e-6
