@@ -104,6 +104,7 @@ def test_one_table_for_all_micrographs_from_binned_images(project, spell):
         ("a.box", "1 2 64 64 -1\n90 2 64 64 -2\n", "filaments"),
         ("a.box", "#micrograph: a.mrc\n#segment length: 64\n#helix: (1, 2),(3, 4),64\n1 2\n", "filaments"),
         ("a.star", table_text("", [dict.fromkeys([*XY, "rlnAnglePsiPrior", "rlnAngleTiltPrior"], 90)]), "helical"),
+        ("a.csv", "x;y\n101;202,5\n1.303;404\n", "line 3, has 1.303 .* thousands"),
     ],
 )
 def test_what_cannot_be_read_for_sure_is_refused(name, text, phrase):

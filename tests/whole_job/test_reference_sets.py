@@ -117,10 +117,8 @@ def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
 
 
 def test_a_profile_of_a_long_particle_does_not_stop_short(reference):
-    shell(
-        options=f"{SMALL} --seed 1 --micrographs 12"
-        f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/proteasome.mrc . {SMALL} --seed 1 --micrographs 12"
-    )
+    options = f"{SMALL} --seed 1 --micrographs 12"
+    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/proteasome.mrc . {options}")
     centre(method="profile", diameter=None)
     assert reference_score(reference)["ratio"] < 0.5
 

@@ -90,7 +90,11 @@ def _split(path: str) -> tuple[list[_Line], list[_Line]]:
     rows = [re.sub('"[^"]*"', "", text) for number, text in texts if number not in is_comment][:50]
     separator = next((mark for mark in ";\t," if rows and _separates(mark, rows)), None)
     lines: tuple[list[_Line], list[_Line]] = [], []
+    has_decimal_commas = separator == ";" and any(re.search(r"\d,\d", row) for row in rows)
     for number, text in texts:
+        if has_decimal_commas and (grouped := re.search(r"(?<![^;\s\"])\d{1,3}\.\d{3}(?![^;,\s\"])", text)):
+            cause = f"{path}, line {number}, has {grouped[0]} among numbers with decimal commas"
+            raise RacerError(cause, "Save it without thousands separators")
         if _HELICON.match(text):
             raise refusal(path, FILAMENTS, f"line {number} is helicon's")
         text = text.lstrip("# \t") if number in is_comment else text
