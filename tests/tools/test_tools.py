@@ -9,6 +9,7 @@ import pytest
 from support.jobs import ROOT, shell
 from support.relion import TEMPLATES
 
+from relion_racer.compiled.library import core_in_use
 from relion_racer.errors import RacerError
 from relion_racer.job.options import build_parser
 from relion_racer.tools import demo, templates
@@ -26,11 +27,13 @@ def test_an_installation_outside_the_checkout_runs_the_demo_and_holds_the_templa
         shutil.copytree(ROOT, "clone", ignore=shutil.ignore_patterns(".*", "tests", "demo", "docs", "__pycache__"))
         shell("cd clone; git init -q; git add .; git -c user.name=test -c user.email=test@example.org commit -qm All")
     what = "*.whl" if source == "wheel" else "git+file://$PWD/clone"
-    shell(f"{sys.executable} -m pip install --quiet --no-index --no-deps --no-build-isolation --target site {what}")
+    options = "--quiet --no-index --no-deps --no-build-isolation --target site"
+    shell(f"CC=/no/compiler {sys.executable} -m pip install {options} {what}")  # the wheel was built with one
     installed = "PYTHONPATH=$PWD/site site/bin/relion-racer"
     assert "/site/" in shell(f"PYTHONPATH=site {sys.executable} -c 'import relion_racer; print(relion_racer.__file__)'")
     log = shell(f"{installed} demo demo")
     assert "measured from the data" in log
+    assert (core_in_use() if source == "wheel" else "array code") in log
     assert float(re.search(r"ratio ([\d.]+)", log)[1]) < 0.25
     shell(f"{installed} templates copies; test -x copies/cluster/submit.sh")
     assert listing("copies") == listing(TEMPLATES)
