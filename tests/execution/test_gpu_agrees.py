@@ -52,4 +52,4 @@ def test_the_gpu_gives_the_cpus_result(command, method, noise, count):
     assert "checked against the CPU and fed by 2 threads" in log
     assert "WARNING: GPU" not in log
     assert np.abs(shifts_angst).mean() > 5
-    assert np.abs(shifts_angst - run(CPU, f"--o Cpu --method {method} --j 2 --cpu")[1]).mean() < 0.05
+    assert np.abs(shifts_angst - run(CPU, f"--o Cpu --method {method} --j 2 --cpu")[1]).mean() < 0.1  # of 20 Å

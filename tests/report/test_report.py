@@ -30,7 +30,7 @@ def test_it_shows_the_verdict_first_and_prints_paths_as_they_are():
         "The centred classes",
     ):
         assert phrase in first
-    for phrase in ("Expected error (Å)", "each micrograph", f"{name}/", "The largest moves"):
+    for phrase in ("Shifts and uncertainties", "each micrograph", f"{name}/", "The largest moves"):
         assert phrase in " ".join([first, *rest])
 
 

@@ -76,7 +76,9 @@ class Project:
         pixels += noise * self.rng.standard_normal(shape, np.float32)
         return self.add(pixels, centres, picks, angpix, **names)
 
-    def add_molecules(self, count=1, shape=(660, 660), angpix=4.0, name=None, specimen="lopsided", **conditions):
+    def add_molecules(
+        self, count=1, shape=(660, 660), angpix=4.0, name=None, specimen="lopsided", group=1, **conditions
+    ):
         """Noisy asymmetric particles with a CTF, 100 to a micrograph by default."""
         for _ in range(count):
             pixels, ctf, centres, picks = simulate_micrograph(
@@ -84,7 +86,7 @@ class Project:
             )
             defocus = dict(zip(("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle"), ctf[0].item(), strict=False))
             path = name and name.format(len(self.micrographs))
-            self.add(pixels, centres[:, ::-1], picks[:, ::-1], angpix, ctf=defocus, name=path)
+            self.add(pixels, centres[:, ::-1], picks[:, ::-1], angpix, ctf=defocus, name=path, group=group)
         return self
 
     def extract(self, box_px=48, name="Extract/m{}.mrcs"):

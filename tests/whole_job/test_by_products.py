@@ -85,12 +85,12 @@ def test_class3d_starts_from_the_map_and_still_agrees_with_the_truth(relion, ref
     inputs = "--i Job/micrographs.star --coord_dir Job/ --coord_suffix _racer.star"
     particles = extract("Extract", inputs, box_px, f"--bg_radius {box_px * 3 // 8}")
     shell(
-        f"mkdir C; relion_refine --i {particles} --o C/run --ref {MAP} --firstiter_cc --ini_high 40 --iter 1 --K 1 "
+        f"mkdir C; relion_refine --i {particles} --o C/run --ref {MAP} --firstiter_cc --ini_high 40 --iter 2 --K 1 "
         f"--ctf {'--ctf_corrected_ref' * (not HAS_SCHEMES)} --particle_diameter 200 "
         "--flatten_solvent --zero_mask --oversampling 1 --healpix_order 1 --offset_range 1 --offset_step 2 "
         "--tau2_fudge 4 --norm --scale --pad 1 --dont_check_norm"
     )
     mrcfile.write("true.mrc", SHAPES["lopsided"]().density(64, 4.0), voxel_size=4.0)
-    for path in (MAP, "C/run_it001_class001.mrc"):
+    for path in (MAP, "C/run_it002_class001.mrc"):
         found = json.loads(shell(f"{sys.executable} {reference}/tools/compare_maps.py {path} true.mrc"))
         assert found["correlation"] > 0.85

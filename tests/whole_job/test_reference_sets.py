@@ -125,7 +125,7 @@ def test_a_profile_of_a_long_particle_does_not_stop_short(reference):
 
 def test_each_of_two_specimens_is_centred_as_if_it_were_alone(reference):
     rows, truths = [], []
-    for seed, (specimen, count) in enumerate([("betagal", 4), ("calcium_channel", 6)]):
+    for seed, (specimen, count) in enumerate([("betagal", 6), ("calcium_channel", 9)]):
         options = f"--folder {specimen} --micrographs {count} {SMALL} --seed {seed}"
         shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {options}")
         rows += [x for x in Path("particles.star").read_text().rstrip().splitlines() if not seed or ".mrc" in x]

@@ -73,7 +73,10 @@ class Trainer:
     def rung(self, size_angst: float) -> Rung:
         """A first model for particles of this size, and its checks."""
         sample = self.sample(RUNG_WINDOWS, size_angst, WHOLE_PARTICLE)
-        initial = Initial(fit_profile(sample), 1.0) if self.method == "profile" else fit_volume(sample)
+        if self.method == "profile":  # rungs are compared on every window
+            initial = Initial(fit_profile(sample).iterated(Iteration(sample.size, WIDE)).maximised(), 1.0)
+        else:
+            initial = fit_volume(sample)
         extent = diameter_px(initial.em.mixture) / DIAMETER_PX
         return Rung(size_angst, initial, check(initial.em), extent, overlooks_particles(initial.em))
 

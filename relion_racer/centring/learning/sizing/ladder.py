@@ -114,6 +114,8 @@ def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     larger = next((x for x in rungs if x.size_angst > STEP**0.75 * best.size_angst and x.checks.is_possible), None)
     seen_angst = larger.extent * larger.size_angst if larger and larger.extent < _FULL_MASK else 0.0
     if best.extent < _FULL_MASK:
+        if larger and best.checks.is_sure and best.checks.clearly_beat(larger.checks):
+            seen_angst = 0.0  # it shows neighbours
         # Thin ends show late in a weak signal, and a grid that has cut them never shows them.
         least_angst = min(best.size_angst, STEP**0.5 * best.shown_angst) * (best.initial.shortfall > 1)
         return max(best.shown_angst, seen_angst, least_angst, best.size_angst / STEP**0.5)
@@ -124,5 +126,5 @@ def overrules(best: Rung, given: Rung) -> bool:
     """Whether the data leave no doubt that a given size is wrong. The likelihood alone favours a faint core."""
     shows_more = best.size_angst > given.size_angst and is_better(best.initial.em, given.initial.em)
     return best.checks.clearly_beat(given.checks) or (
-        not given.checks.clearly_beat(best.checks) and (best.checks.is_sure or shows_more)
+        not given.checks.clearly_beat(best.checks) and (best.checks.is_sure > given.checks.is_sure or shows_more)
     )
