@@ -71,7 +71,7 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     """A given diameter is tried beside the best size that the data show. If they agree, it changes no shift."""
     settings, trainer = fit.settings, _trainer(fit, supply)
     rung, size_angst = _best_size(trainer, supply.images, look)
-    given_angst, measured_angst = settings.diameter_angst, 0.0
+    given_angst, best_angst, measured_angst = settings.diameter_angst, size_angst, 0.0
     holds = given_angst is not None and agree(given_angst, size_angst)
     if given_angst and (settings.keep_diameter or not holds):
         given = trainer.rung(given_angst)
@@ -87,7 +87,7 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
         return fit if trained == "no signal" else replace(fit, finding=trained)
     if not measured_angst:  # faint references show only the particle's core, and a profile only the round one
         least_share = ladder.STEP**-0.5 if rung is not None and rung.is_faint else float(not trained.maps)
-        measured_angst = max(trained.diameter_angst, least_share * size_angst)
+        measured_angst = max(trained.diameter_angst, least_share * min(size_angst, best_angst))
     holds = holds or (given_angst is not None and agree(given_angst, measured_angst))
     found = _with(trained, fit, supply)
     return replace(found, diameter_angst=fit.diameter_angst if holds else measured_angst, measured_angst=measured_angst)

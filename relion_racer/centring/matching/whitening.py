@@ -162,7 +162,7 @@ def shows_no_frost(
 def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Whitening:
     """The mean spectrum of host windows, each of which counts equally, and how it follows their CTFs."""
     powers, ctf2 = _ring_powers(windows, geometry), _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers]
-    floor = max(_POWER_FLOOR, 2 / windows.size)  # a few windows would teach only the noise of their weak rings
+    floor = np.clip(2 / windows.size, _POWER_FLOOR, _SPECTRUM_FLOOR)  # a few windows teach their weak rings' noise
     power, ctf_power = np.maximum(powers.mean(axis=0), floor), ctf2.mean(axis=0) + _CTF_FLOOR
     # A regression over the rings, in which each window has a level of its own. Equal CTFs give a share of 0.
     # The logarithm keeps frost from swaying it, at the price of about 0.1 too much where the share is over 0.7.
