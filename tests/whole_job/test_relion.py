@@ -78,7 +78,7 @@ def test_a_stack_that_must_not_be_cut_again_is_moved_as_advised(fate):
     blob_project({1: 4.5})
     particles, rng = extract("Extract/job003", FROM_PICKS), np.random.default_rng(0)
     changes = {  # polishing weighs the frequencies anew, and changes the noise
-        "polished": lambda x: x - ndimage.gaussian_filter(x, (0, 4, 4)) / 2 + rng.normal(0, 0.8 * x.std(), x.shape),
+        "polished": lambda x: x - 0.9 * ndimage.gaussian_filter(x, (0, 4, 4)) + rng.normal(0, x.std() / 5, x.shape),
         "mirrored": lambda x: np.roll(x[:, ::-1], 1, 1),
     }
     if fate in changes:
