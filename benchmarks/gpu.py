@@ -12,7 +12,7 @@ import re
 import shlex
 import sys
 import tempfile
-from itertools import islice, product
+from itertools import product
 
 import numpy as np
 
@@ -28,8 +28,7 @@ _DISTINCT = 8  # simulating takes longer than centring, so the others are these 
 def write_micrographs(count: int) -> None:
     """Of about 350 picks each."""
     rng, conditions = np.random.default_rng(0), Conditions(uneven_ice=1, crowding=0.25, junk=0.1)
-    drawn = (simulate_micrograph(rng, lopsided(), _SHAPE, _ANGPIX, conditions) for _ in range(_DISTINCT))
-    distinct = list(islice(drawn, count))
+    distinct = [simulate_micrograph(rng, lopsided(), _SHAPE, _ANGPIX, conditions) for _ in range(min(count, _DISTINCT))]
     repeated = (distinct[number % _DISTINCT] for number in range(count))
     noisy = (x._replace(pixels=x.pixels + rng.standard_normal(_SHAPE, "f4") * x.pixels.std() / 4) for x in repeated)
     write_project(noisy, _ANGPIX)
