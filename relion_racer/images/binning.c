@@ -67,11 +67,11 @@ static int read_run(const Source *source, int64_t first_row, void *raw, float *p
 static void add_run(const float *pixels, int64_t columns, const float *weights, float **sums, int64_t count) {
     for (int64_t x = 0; x < columns; x += LANES) {
         Floats rows[RUN];
-        for (int r = 0; r < RUN; r++) rows[r] = *(const Floats *)(pixels + r * columns + x);
+        for (int r = 0; r < RUN; r++) rows[r] = AT(pixels + r * columns + x);
         for (int64_t j = 0; j < count; j++) {
-            Floats total = *(Floats *)(sums[j] + x);
+            Floats total = AT(sums[j] + x);
             for (int r = 0; r < RUN; r++) total += weights[j * RUN + r] * rows[r];
-            *(Floats *)(sums[j] + x) = total;
+            AT(sums[j] + x) = total;
         }
     }
 }
@@ -81,9 +81,22 @@ static void weights_on_run(const Taps *down, int64_t output, int64_t first_row, 
         weights[r] = k >= 0 && k < down->width ? down->weights[output * down->width + k] : 0;
 }
 
-static void resample_row(const float *row, const Taps *across, float *binned) {
-    for (int64_t j = 0; j < across->count; j++)
-        binned[j] = dot(row + across->starts[j], across->weights + j * across->width, across->width);
+/* A copy of the weights with zeros that fill each row up to whole vectors. */
+static float *in_whole_vectors(const Taps *taps, Scratch *scratch) {
+    float *weights = claim(scratch, taps->count * padded(taps->width));
+    for (int64_t j = 0; weights && j < taps->count; j++)
+        memcpy(weights + j * padded(taps->width), taps->weights + j * taps->width, (size_t)taps->width * sizeof(float));
+    return weights;
+}
+
+/* The row must end in a spare vector. */
+static void resample_row(const float *row, const Taps *across, const float *weights, float *restrict binned) {
+    for (int64_t j = 0, width = padded(across->width); j < across->count; j++) {
+        Floats lanes = {0};
+        for (int64_t k = 0; k < width; k += LANES)
+            lanes += AT(row + across->starts[j] + k) * AT(weights + j * width + k);
+        binned[j] = sum_of_lanes(lanes);
+    }
 }
 
 /* The most outputs that one run bears on. */
@@ -103,6 +116,7 @@ EXPORTED int bin(const Source *source, const Taps *down, const Taps *across, con
     float *pixels = claim(&scratch, RUN * columns + LANES), *ring = claim(&scratch, (ring_rows + 1) * stride);
     float *weights = claim(&scratch, (ring_rows + 1) * RUN), **sums = claim(&scratch, 2 * (ring_rows + 1));
     void *raw = claim(&scratch, RUN * columns);
+    const float *weights_across = in_whole_vectors(across, &scratch);
     int status = scratch.has_failed ? OUT_OF_MEMORY : DONE;
     for (int64_t first_row = 0, finished = 0; first_row < source->row_count && status == DONE; first_row += RUN) {
         if (!read_run(source, first_row, raw, pixels)) status = UNREADABLE;
@@ -117,7 +131,7 @@ EXPORTED int bin(const Source *source, const Taps *down, const Taps *across, con
         for (int64_t r = 0; r < smaller(RUN, source->row_count - first_row); r++)
             binned->row_sums[first_row + r] = sum(pixels + r * columns, columns);
         for (; finished < down->count && down->starts[finished] + down->width <= first_row + RUN; finished++) {
-            resample_row(ring + finished % ring_rows * stride, across, binned->image + finished * across->count);
+            resample_row(ring + finished % ring_rows * stride, across, weights_across, binned->image + finished * across->count);
             memset(ring + finished % ring_rows * stride, 0, (size_t)stride * sizeof(float));
         }
     }
