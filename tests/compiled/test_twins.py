@@ -18,6 +18,7 @@ from support.needs import require
 from support.projects import Project
 from threadpoolctl import threadpool_limits
 
+from relion_racer.centring.matching import filtering
 from relion_racer.centring.matching.array_search import ArraySearch
 from relion_racer.centring.matching.compiled_search import CompiledSearch
 from relion_racer.centring.matching.geometry import Geometry
@@ -30,6 +31,7 @@ from relion_racer.compiled import build
 from relion_racer.compiled.library import FORCING_VARIABLE, Library, library
 from relion_racer.images import binning
 from relion_racer.images.mrc import ImageFile
+from relion_racer.windows import Windows
 
 OTHER_BUILD = "RACER_TEST_LIBRARY"
 
@@ -90,6 +92,20 @@ def test_the_search_equals_the_array_code(core, seed, references, range_px, brea
     assert compiled.posterior(windows.take(slice(0)), breadth).weights.shape == (0, *found.weights.shape[1:])
 
 
+@settings(max_examples=25)
+@given(st.integers(0, 99), st.integers(14, 41), st.integers(1, 9), st.integers(1, 3))
+def test_the_filter_equals_the_array_code(core, seed, half_px, count, ctfs):
+    rng, side_px = np.random.default_rng(seed), 2 * half_px
+    pixels = 7 + rng.standard_normal((count, side_px, side_px), np.float32)
+    pixels[1::3, : rng.integers(side_px)], pixels[2::4, 3, 5], pixels[7:] = np.nan, np.inf, np.nan
+    filters, to_level = rng.random((2, ctfs, side_px, half_px + 1), np.float32)
+    windows = Windows(pixels, rng.uniform(-0.5, 0.5, (count, 2)), filters, rng.integers(ctfs, size=count))
+    expected = filtering._by_arrays(windows, filters, to_level)
+    found = filtering._compiled(core, windows, filters, to_level)
+    np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
+    assert filtering._compiled(core, windows.take(slice(0)), filters, to_level).shape == (0, side_px, side_px)
+
+
 @settings(max_examples=40)
 @given(
     st.integers(0, 99),
@@ -131,7 +147,7 @@ def test_both_vector_widths_pass_under_the_sanitisers(core, lanes):
     variables = {OTHER_BUILD: str(path), "LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
     command = [sys.executable, "-m", "pytest", "-q", "-s", "-p", "no:cacheprovider", __file__, "-k", "equals_the_array"]
     done = subprocess.run(command, env=os.environ | variables, cwd=ROOT, capture_output=True, text=True)
-    assert "2 passed" in done.stdout, done.stdout + done.stderr
+    assert "3 passed" in done.stdout, done.stdout + done.stderr
 
 
 def test_a_job_says_which_code_it_uses_and_gives_the_same_result_with_either(core, monkeypatch):

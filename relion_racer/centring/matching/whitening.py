@@ -4,20 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, constant, irfft2, namespace, rfft2
-from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
-from relion_racer.centring.paper.rings import distances_px
+from relion_racer.arrays import Array, HostArray, constant, irfft2, namespace
+from relion_racer.centring.matching.filtering import TINY, centred_spectra, filtered
+from relion_racer.centring.matching.geometry import Geometry
 from relion_racer.windows import Windows
 
-_TINY = 1e-20
 _SPECTRUM_FLOOR = 0.05
 """Of the mean power. Denoised or upsampled images have weaker rings, which do not tell a window's noise level."""
-_TAPER_PX = 4
 _POWER_FLOOR = 0.01  # of the mean noise: weaker rings hold what the taper lets through
 _CTF_FLOOR = 1e-3  # of its square, so that a zero which all images share is not divided by
 _FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
@@ -66,41 +63,6 @@ class Whitening:
         return 1 + self.structural_share * (ctf2_weights - 1)
 
 
-@cache
-def _surroundings(side_px: int) -> HostArray:
-    return np.where(distances_px(side_px // 2)[:-1, :-1] > DIAMETER_PX / 2, 1, 1e-3).astype(np.float32).ravel()
-
-
-@cache
-def _taper(side_px: int) -> HostArray:
-    """A window's cut edges would spread its coarse power over all rings, and hide what a filtered image has there."""
-    depth_px = np.minimum(np.arange(side_px), np.arange(side_px)[::-1]) + 0.5
-    along = np.sin(np.pi / 2 * np.minimum(depth_px / _TAPER_PX, 1)) ** 2
-    return np.outer(along, along).astype(np.float32)
-
-
-@cache
-def _phase_slopes(side_px: int) -> HostArray:
-    return (2j * np.pi * np.fft.fftfreq(side_px)).astype(np.complex64)
-
-
-def centred_spectra(windows: Windows) -> tuple[Array, Array]:
-    """The spectra of the windows, less their means and with the picks on the centre pixel; and what is visible."""
-    xp, (count, side_px, _) = namespace(windows.pixels), windows.pixels.shape
-    seen = xp.isfinite(windows.pixels)
-    visible, pixels = seen.astype(np.float32), xp.where(seen, windows.pixels, np.float32(0))
-    # The level comes from around the particle. Otherwise a tight box would end in a step, which attracts references.
-    weights = constant(pixels, _surroundings(side_px))
-    means = pixels.reshape(count, -1) @ weights / (visible.reshape(count, -1) @ weights + _TINY)
-    pixels -= means[:, None, None] * visible
-    pixels *= constant(pixels, _taper(side_px))
-    ramps = xp.exp(windows.offsets_px.astype(np.float32)[:, :, None] * constant(pixels, _phase_slopes(side_px)))
-    spectra = rfft2(pixels)
-    spectra *= ramps[:, 0, :, None]
-    spectra *= ramps[:, 1, None, : side_px // 2 + 1]
-    return spectra, visible
-
-
 def phase_flipped(windows: Windows) -> tuple[HostArray, HostArray]:
     """Host windows centred on their picks, phase-flipped and of unit deviation; and what is visible."""
     spectra, visible = centred_spectra(windows)
@@ -124,9 +86,9 @@ def _ring_powers(windows: Windows, geometry: Geometry) -> HostArray:
     """(n, rings) of host windows, each over its own noise level."""
     powers = _on_rings(np.abs(centred_spectra(windows)[0]) ** 2, geometry).astype(np.float64)
     powers[:, 0] = powers[:, 1]  # the mean was removed
-    powers /= (powers @ geometry.band_weights + _TINY)[:, None]
+    powers /= (powers @ geometry.band_weights + TINY)[:, None]
     usual = np.maximum(np.median(powers, axis=0), _SPECTRUM_FLOOR)
-    scaled: HostArray = powers / (powers @ (_level_weights(usual, geometry) / usual) + _TINY)[:, None]
+    scaled: HostArray = powers / (powers @ (_level_weights(usual, geometry) / usual) + TINY)[:, None]
     return scaled
 
 
@@ -138,7 +100,7 @@ def _thicknesses(windows: Windows, geometry: Geometry) -> HostArray:
         low_pass = np.exp(-2 * (np.pi * width_px * geometry.frequencies) ** 2).astype(np.float32)
         smooth = irfft2(spectra * low_pass, windows.pixels.shape[1:])
         found.append(np.ptp(smooth, axis=(1, 2)))
-    return np.asarray([*found, smooth[:, geometry.side_px // 2, geometry.side_px // 2]] / (levels + _TINY))
+    return np.asarray([*found, smooth[:, geometry.side_px // 2, geometry.side_px // 2]] / (levels + TINY))
 
 
 def shows_no_frost(
@@ -167,7 +129,7 @@ def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Wh
     # A regression over the rings, in which each window has a level of its own. Equal CTFs give a share of 0.
     # The logarithm keeps frost from swaying it, at the price of about 0.1 too much where the share is over 0.7.
     weights = geometry.band_weights * ctf_power / (geometry.band_weights @ ctf_power)
-    gains, excess = (x - (x @ weights)[:, None] for x in (ctf2 / ctf_power, np.log(powers / power + _TINY)))
+    gains, excess = (x - (x @ weights)[:, None] for x in (ctf2 / ctf_power, np.log(powers / power + TINY)))
     gains -= gains.mean(axis=0)
     share = (gains * excess).sum(axis=0) @ weights / ((gains**2).sum(axis=0) @ weights + 1)
     return Whitening(power, ctf_power, contrast, float(np.clip(share, 0, 1 - _SPECTRUM_FLOOR)))
@@ -186,22 +148,19 @@ class Whitener:
 
     def __call__(self, windows: Windows) -> Whitened:
         """The windows for the search."""
-        pixels, visible, ctf2_weights = self._filtered(windows, self._white)
-        return Whitened(pixels, ctf2_weights, (1 - visible[:, ::2, ::2]).reshape(len(pixels), -1))
+        pixels, ctf2_weights = self._filtered(windows, self._white)
+        hidden = ~namespace(pixels).isfinite(windows.pixels[:, ::2, ::2])
+        return Whitened(pixels, ctf2_weights, hidden.reshape(len(pixels), -1).astype(np.float32))
 
     def density(self, windows: Windows) -> Array:
         """The windows unwhitened, so that their average undoes the CTF."""
         return self._filtered(windows, self._density)[0]
 
-    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array, Array]:
-        xp, (spectra, visible), geometry = namespace(windows.pixels), centred_spectra(windows), self._geometry
-        noise = self._noise.relative_power(windows.ctfs**2 / constant(spectra, self._ctf_power))
-        filters, ring_noise = windows.ctfs / noise, _on_rings(noise, geometry) * constant(spectra, self._noise.power)
-        powers = _on_rings(xp.abs(spectra) ** 2, geometry) / ring_noise[windows.ctf_numbers]
-        levels = powers @ constant(spectra, self._level) + _TINY
-        spectra *= (filters * constant(spectra, factor))[windows.ctf_numbers]
-        pixels = irfft2(spectra, visible.shape[1:])
-        counted = (visible * constant(pixels, _taper(geometry.side_px)) ** 2).sum(axis=(1, 2))
-        pixels *= visible * xp.sqrt(counted / levels)[:, None, None]
-        ctf2_weights = _on_rings(filters * windows.ctfs, geometry) / constant(spectra, self._noise.ctf_power)
-        return pixels, visible, ctf2_weights[windows.ctf_numbers]
+    def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array]:
+        ctfs, geometry = windows.ctfs, self._geometry
+        noise = self._noise.relative_power(ctfs**2 / constant(ctfs, self._ctf_power))
+        filters, ring_noise = ctfs / noise, _on_rings(noise, geometry) * constant(ctfs, self._noise.power)
+        to_level = constant(ctfs, self._level) / ring_noise @ constant(ctfs, geometry.ring_average).T
+        pixels = filtered(windows, filters * constant(ctfs, factor), to_level.reshape(ctfs.shape))
+        ctf2_weights = _on_rings(filters * ctfs, geometry) / constant(ctfs, self._noise.ctf_power)
+        return pixels, ctf2_weights[windows.ctf_numbers]
