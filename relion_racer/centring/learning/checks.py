@@ -12,13 +12,13 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.em import EM
-from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
-from relion_racer.centring.matching.geometry import CONTACT, DIAMETER_PX, WHOLE_PARTICLE, as_rows_and_columns
+from relion_racer.centring.learning.sample import FEW_WINDOWS
+from relion_racer.centring.matching.geometry import CONTACT, DIAMETER_PX, WHOLE_PARTICLE, Geometry, as_rows_and_columns
 from relion_racer.centring.matching.median import geometric_median
 from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, PickPrior
 from relion_racer.centring.matching.posterior import NARROW
 from relion_racer.centring.matching.search import Search
-from relion_racer.centring.matching.whitening import Whitened, Whitener
+from relion_racer.centring.matching.whitening import Whitener
 from relion_racer.checks import Checks
 
 _DISPLACEMENT_PX = 0.35 * DIAMETER_PX  # still on the particle, and nearer to it than to a neighbour
@@ -27,31 +27,28 @@ _CONTACT_PX = CONTACT * DIAMETER_PX
 
 
 def check(em: EM) -> Checks:
-    """Of any profile or volume. Each window meets references that it did not help to build."""
+    """Of any profile or volume, after an iteration over its whole sample. No window meets references that it built."""
+    assert em.marginals is not None
     sample, cut = em.sample, em.sample.cut
-    mixtures = [em.maximised([em.folds[n] for n in range(FOLDS) if n != fold]).mixture for fold in range(FOLDS)]
-    batches = [sample.batches(fold, sample.size) for fold in range(FOLDS)]
-    found = [
-        [_centres_px(search, batch.whitened) for batch in own]
-        for own, search in zip(
-            batches, (Search(x, sample.geometry, sample.context.like) for x in mixtures), strict=True
-        )
-    ]
-    folds = np.repeat(np.arange(FOLDS), [sum(map(len, parts)) for parts in found])
-    centres_px = np.concatenate([part for parts in found for part in parts])
-    is_particle = np.isfinite(centres_px)
-    numbers, folds, centres_px = sample.numbers[is_particle], folds[is_particle], centres_px[is_particle]
-    if not len(numbers):
+    is_particle = em.marginals.log_odds > 0
+    if not is_particle.any():
         return Checks(0.0, 0.0, 1.0)
+    numbers, folds = sample.numbers[is_particle], sample.fold_numbers[is_particle]
+    centres_px = _centres_px(sample.geometry, em.marginals.offsets[is_particle])
 
     some = np.argsort(numbers)[:: -(-len(numbers) // FEW_WINDOWS)]
     displacements_px = _DISPLACEMENT_PX * np.exp(2j * np.pi * np.random.default_rng(0).random(len(some)))
     windows = cut.again(numbers[some], as_rows_and_columns(centres_px[some] + displacements_px), WHOLE_PARTICLE.side_px)
-    whitened, returned = Whitener(sample.whitening.on(WHOLE_PARTICLE), WHOLE_PARTICLE)(windows), 0
-    for fold, mixture in enumerate(mixtures):
+    whitened = Whitener(sample.whitening.on(WHOLE_PARTICLE), WHOLE_PARTICLE)(windows)
+
+    def count_returns(fold: int) -> int:
+        mixture, rows = em.maximised([*em.folds[:fold], *em.folds[fold + 1 :]]).mixture, folds[some] == fold
         search = Search(replace(mixture, prior=PickPrior.uniform()), WHOLE_PARTICLE, whitened.pixels)
-        rows = np.flatnonzero(folds[some] == fold)
-        returned += int((np.abs(_centres_px(search, whitened.take(rows)) + displacements_px[rows]) < _SAME_PX).sum())
+        posterior = search.posterior(whitened.take(rows), NARROW)
+        misses_px = np.abs(_centres_px(WHOLE_PARTICLE, posterior.over_shifts()) + displacements_px[rows])
+        return int(((misses_px < _SAME_PX) & (posterior.log_odds > 0)).sum())
+
+    returned = sum(sample.context.map(count_returns, np.unique(folds[some]).tolist()))
     places_px = cut.places_px[numbers] + np.pad(as_rows_and_columns(centres_px), [(0, 0), (1, 0)])
     return Checks(returned / len(some), *crowding(places_px))
 
@@ -68,10 +65,6 @@ def crowding(places_px: HostArray) -> tuple[float, float]:
     return float(np.mean(near > same)), float(np.mean(same))
 
 
-def _centres_px(search: Search, windows: Whitened) -> HostArray:
-    """Complex, and NaN where ice is likelier."""
-    if not len(windows.pixels):
-        return np.zeros(0, complex)
-    posterior = search.posterior(windows, NARROW)
-    centres_px = geometric_median(search.geometry.shifts, posterior.over_shifts(), 2 * PIXEL_VARIANCE_PX2)[0]
-    return np.where(posterior.log_odds > 0, centres_px, np.nan)
+def _centres_px(geometry: Geometry, over_shifts: HostArray) -> HostArray:
+    centres_px: HostArray = geometric_median(geometry.shifts, over_shifts, 2 * PIXEL_VARIANCE_PX2)[0]
+    return centres_px

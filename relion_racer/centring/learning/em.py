@@ -58,6 +58,8 @@ class EM:
     folds: tuple[Sums, ...] = ()
     llr: HostArray = field(default_factory=lambda: np.zeros(1))
     """The held-out log-likelihood ratio of each window of the latest iteration, against ice (model.md, eq. 5)."""
+    marginals: Marginals | None = None
+    """Of the same windows."""
     unfitted_share: float = 0.0
     """Of the particles: they show some mass, and fit no reference."""
     facing: tuple[Sums, ...] = ()
@@ -82,7 +84,7 @@ class EM:
             found.append(em._expected(fold, plan))
             em = replace(em, folds=(*em.folds[:fold], found[-1].sums, *em.folds[fold + 1 :]))
         marginals, sums, residuals, _ = Statistics.total(found)
-        em = replace(em, llr=np.log(em.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds))
+        em = replace(em, marginals=marginals, llr=np.log(em.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds))
         em = em._with_fitted_priors(marginals, plan)
         if not plan.is_last:
             return em

@@ -59,6 +59,7 @@ class Sample:
         folds = [numbers[order[order * FOLDS**2 // self.size % FOLDS == fold]] for fold in range(FOLDS)]
         self.numbers = np.concatenate(folds)
         """In the order in which an iteration meets them."""
+        self.fold_numbers = np.repeat(np.arange(FOLDS), list(map(len, folds)))
 
         def prepare(rows: HostArray) -> tuple[Windows, Whitened]:
             piece = windows.take(rows).beside(context.like)
