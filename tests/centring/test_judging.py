@@ -105,7 +105,7 @@ def test_overlaps_and_picks_each_are_counted_within_an_image(columns_px, images,
     assert crowding(np.column_stack([images, np.zeros(4), columns_px])) == expected
 
 
-def rung(size):
+def rung(size, rival):
     """As measured on packed shells of size 1: lobes, the particle, its neighbours, and frost with the best LLR."""
     sizes, noise = [0.3, 0.45, 0.6, 0.8, 1.0, 1.35, 1.8, 2.5], np.random.default_rng(0).normal(0, 1, 400)
     llr, returns, overlaps, picks_each, extent = (
@@ -119,13 +119,32 @@ def rung(size):
         )
     )
     return ladder.Rung(
-        size, SimpleNamespace(em=em(llr + noise), shortfall=1), Checks(returns, overlaps, picks_each), extent, False
+        size, SimpleNamespace(em=em(llr + noise), shortfall=1), Checks(returns, overlaps, picks_each), extent
     )
 
 
 @pytest.mark.parametrize("first", [0.25, 0.4, 0.7, 1.0, 1.3, 2.0, 3.5])
 def test_the_ladder_finds_the_size_from_far_below_and_far_above(first):
     rungs = ladder.climb(rung, first, (0.1, 10))
+    assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(1, abs=0.2)
+
+
+def lobed_rung(size, rival):
+    """As measured on a Y of size 1, whose picks lie on the ends of its arms."""
+    sizes, noise = [0.35, 0.47, 0.63, 0.85, 1.15, 1.55, 2.1], np.random.default_rng(0).normal(0, 1, 400)
+    llr, returns, extent = (
+        np.interp(size, sizes, row)
+        for row in (
+            [10, 10.6, 10.8, 41, 40, 45, 40],
+            [0.9, 0.97, 0.87, 1, 0.99, 0.88, 0.6],
+            [1.1, 0.83, 0.62, 1.15, 0.93, 0.72, 0.53],
+        )
+    )
+    return ladder.Rung(size, SimpleNamespace(em=em(llr + noise), shortfall=1), Checks(returns, 0, 1), extent)
+
+
+def test_the_ladder_looks_beyond_a_lobe_that_passes_every_check():
+    rungs = ladder.climb(lobed_rung, 0.47, (0.1, 10))
     assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(1, abs=0.2)
 
 

@@ -33,6 +33,8 @@ _COLDEST = 0.6
 """The spectrum counts the particles as noise, so the true noise may be as little as this share of it."""
 _FIRST_LLR = 5.0
 """The temperature holds the mean LLR to this at first, and to one more in each iteration. The lumps are as strong."""
+_HOPELESS = 1.5
+"""Times a rival's shortfall. By its fourth iteration a volume has over two thirds of the signal that it ends with."""
 FIRST_ICE_PRIOR = 0.1  # a usual picker's share of junk
 
 
@@ -56,7 +58,7 @@ def fit_profile(sample: Sample) -> EM:
     return em.iterated(Iteration(2 * FEW_WINDOWS, WIDE)).maximised()
 
 
-def fit_volume(sample: Sample) -> Initial:
+def fit_volume(sample: Sample, rival_shortfall: float = np.inf) -> Initial:
     """With no reference, as far as it takes to judge a size. It ends with the held-out likelihood of every window."""
     profile, views = fit_profile(sample), projector(VIEWS // 2, _BAND_LIMIT)
     volume = Volume.random(views, _FIRST_LLR, profile.rng, largest_degree=3)
@@ -65,7 +67,7 @@ def fit_volume(sample: Sample) -> Initial:
     ice_prior = max(FIRST_ICE_PRIOR, profile.mixture.ice_prior)
     mixture = Mixture.even(profile.mixture.references + volume.references(), prior, ice_prior)
     em = EM(sample, replace(mixture, noise_inflation=_COLDEST), profile.rng, volume)
-    em, shortfall = _annealed(Initial(em, 2.0), 1, RUNG_WINDOWS)
+    em, shortfall = _annealed(Initial(em, 2.0), 1, RUNG_WINDOWS, _HOPELESS * rival_shortfall)
     return Initial(em.iterated(Iteration(FEW_WINDOWS)).iterated(Iteration(sample.size)).maximised(), shortfall)
 
 
@@ -79,7 +81,7 @@ def annealed_further(initial: Initial) -> Initial:
     return Initial(replace(em, mixture=replace(em.mixture, prior=mixture.prior)), shortfall)
 
 
-def _annealed(initial: Initial, first_number: int, most_windows: int) -> Initial:
+def _annealed(initial: Initial, first_number: int, most_windows: int, hopeless_shortfall: float = np.inf) -> Initial:
     (em, shortfall), cold_llrs = initial, list[float]()
     choice_llr = np.log(VIEWS * ROTATIONS)  # what a match pays for its pose, at any temperature
     for number in range(first_number, first_number + _ITERATIONS):
@@ -91,7 +93,7 @@ def _annealed(initial: Initial, first_number: int, most_windows: int) -> Initial
         llr, temperature = max(1.0, float(em.llr.mean())), em.mixture.noise_inflation
         shortfall = HIGH_SNR_LLR / max(1.0, (llr + choice_llr) * temperature / _COLDEST - choice_llr)
         cold_llrs = [*cold_llrs, float(em.llr.mean())] if temperature == _COLDEST else []
-        if _is_flat(cold_llrs):
+        if _is_flat(cold_llrs) or (number >= FOLDS and shortfall > hopeless_shortfall):
             break
         em = em.at_temperature(max(_COLDEST, temperature * (llr / (_FIRST_LLR + number)) ** 0.4))  # a damped step
     return Initial(em.at_temperature(1.0), shortfall)

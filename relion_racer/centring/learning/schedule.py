@@ -70,15 +70,15 @@ class Trainer:
     """Tries the last and largest iteration there."""
     least_range_angst: float = 0.0
 
-    def rung(self, size_angst: float) -> Rung:
+    def rung(self, size_angst: float, rival: Rung | None = None) -> Rung:
         """A first model for particles of this size, and its checks."""
         sample = self.sample(RUNG_WINDOWS, size_angst, WHOLE_PARTICLE)
         if self.method == "profile":  # rungs are compared on every window
             initial = Initial(fit_profile(sample).iterated(Iteration(sample.size, WIDE)).maximised(), 1.0)
         else:
-            initial = fit_volume(sample)
+            initial = fit_volume(sample, rival.initial.shortfall if rival else np.inf)
         extent = diameter_px(initial.em.mixture) / DIAMETER_PX
-        return Rung(size_angst, initial, check(initial.em), extent, overlooks_particles(initial.em))
+        return Rung(size_angst, initial, check(initial.em), extent)
 
     def train(self, rung: Rung, size_angst: float) -> Trained | Failure:
         """Refine a rung on the grid for this size, or on its own grid if that turns out clearly better."""

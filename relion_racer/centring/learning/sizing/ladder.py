@@ -17,7 +17,7 @@ from relion_racer.checks import CHANCE_RETURNS, Checks
 
 STEP = 1.35
 """A model serves sizes within about a sixth of its own."""
-_MOST_STEPS = 6  # either way: from one subunit to its whole assembly
+_MOST_RUNGS = 9  # from one subunit to its whole assembly
 _FULL_MASK = 1.1  # an extent that shows no edge: the particle is larger, or neighbours touch it
 _MORE_SIGNAL = 0.2  # of the LLR: once the mask holds the whole particle, a step gains up to a tenth
 
@@ -30,60 +30,57 @@ class Rung(NamedTuple):
     checks: Checks
     extent: float
     """The diameter that it shows, over its size."""
-    overlooks_particles: bool
 
     @property
     def shown_angst(self) -> float:
-        """That diameter. What the references overlook may fill the grid."""
-        return max(self.extent, self.overlooks_particles) * self.size_angst
+        """That diameter."""
+        return self.extent * self.size_angst
 
     @property
     def is_faint(self) -> bool:
         """Then it shows only the particle's core, and its likelihood favours a grid that holds no more."""
         return bool(self.initial.em.llr.mean() / (1 - self.initial.em.mixture.ice_prior) < SURE_LLR / 2)
 
-    def sees_more_than(self, smaller: Rung, least_gain: float = _MORE_SIGNAL) -> bool:
+    def sees_more_than(self, other: Rung, least_gain: float = _MORE_SIGNAL) -> bool:
         """As when other lobes lie beyond a gap, or a soft edge beyond the extent. Neighbours do that too."""
-        return is_better(self.initial.em, smaller.initial.em, least_gain)
+        return is_better(self.initial.em, other.initial.em, least_gain)
 
 
-Learn = Callable[[float], Rung]
+Learn = Callable[[float, Rung | None], Rung]
+"""At this size. It may give up early on a model that stays far behind the rival."""
 
 
 def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -> list[Rung]:
     """The rungs that were worth trying, the smallest first."""
-    rungs = [learn(float(np.clip(first_angst, *limits_angst)))]
-    for _ in range(_MOST_STEPS):
-        if STEP * rungs[-1].size_angst > limits_angst[1] or not _may_be_larger(rungs):
+    rungs = [learn(float(np.clip(first_angst, *limits_angst)), None)]
+    while len(rungs) < _MOST_RUNGS and STEP * rungs[-1].size_angst < limits_angst[1] and _may_be_larger(rungs):
+        best = best_of(rungs)
+        assert best is not None
+        rung = learn(STEP * rungs[-1].size_angst, best if best.checks.is_fair else None)
+        if rung.extent < _FULL_MASK and best.sees_more_than(rung, 1):  # it lost the particle, whatever its checks say
             break
-        rungs.append(learn(STEP * rungs[-1].size_angst))
-    for _ in range(_MOST_STEPS):
-        if rungs[0].size_angst / STEP < limits_angst[0] or not _may_be_smaller(rungs):
-            break
-        rungs.insert(0, learn(rungs[0].size_angst / STEP))
+        rungs.append(rung)
+    while len(rungs) < _MOST_RUNGS and rungs[0].size_angst / STEP > limits_angst[0] and _may_be_smaller(rungs):
+        rungs.insert(0, learn(rungs[0].size_angst / STEP, None))
     best = best_of(rungs)
     if best is not None and best is not rungs[0] and not best.checks.is_fair and not best.is_faint:
         # Among touching particles, one size may cut the particle while the next takes in a neighbour.
-        return sorted([*rungs, learn(best.size_angst / STEP**0.5)], key=lambda rung: rung.size_angst)
+        return sorted([*rungs, learn(best.size_angst / STEP**0.5, None)], key=lambda rung: rung.size_angst)
     return rungs
 
 
 def _may_be_larger(rungs: Sequence[Rung]) -> bool:
-    """Between a lobe and the whole particle may lie a size that is worse than both."""
-    top = rungs[-1]
-    may_fill_it = not top.checks.is_sure and (top.is_faint or STEP * top.shown_angst > top.size_angst)
-    is_gaining = any(top.sees_more_than(below, _MORE_SIGNAL / 2) for below in rungs[-2:-1])
-    is_in_doubt = top is best_of(rungs) and (may_fill_it or is_gaining)
-    return top.checks.is_possible and (top.extent > 1 or is_in_doubt)
+    """A lobe passes every check, and so does the next rung with that lobe alone in it. So two more are tried."""
+    top, best = rungs[-1], best_of(rungs)
+    if best is None or not top.checks.is_possible:
+        return False
+    return top.extent > 1 or (any(best is rung for rung in rungs[-2:]) and not best.sees_more_than(top))
 
 
 def _may_be_smaller(rungs: Sequence[Rung]) -> bool:
     bottom, best = rungs[0], best_of(rungs)
     is_loose = STEP * bottom.shown_angst < bottom.size_angst and not bottom.is_faint
-    if best is None or not bottom.checks.is_possible or (is_loose and best is bottom):
-        return True
-    is_settled = best.checks.is_sure or (best.extent < _FULL_MASK and (best.checks.is_fair or best is not bottom))
-    return not is_settled and all(bottom.checks.returns >= x.checks.returns for x in rungs if x.checks.is_possible)
+    return best is None or (best is bottom and (is_loose or not best.checks.is_sure))
 
 
 def best_of(rungs: Sequence[Rung]) -> Rung | None:
@@ -111,15 +108,11 @@ def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     """The grid that fits the particle. The next rung may show the ends that the best one's mask has cut."""
     if best.is_faint:
         return best.size_angst
-    larger = next((x for x in rungs if x.size_angst > STEP**0.75 * best.size_angst and x.checks.is_possible), None)
-    seen_angst = larger.extent * larger.size_angst if larger and larger.extent < _FULL_MASK else 0.0
-    if best.extent < _FULL_MASK:
-        if larger and best.checks.is_sure and best.checks.clearly_beat(larger.checks):
-            seen_angst = 0.0  # it shows neighbours
-        # Thin ends show late in a weak signal, and a grid that has cut them never shows them.
-        least_angst = min(best.size_angst, STEP**0.5 * best.shown_angst) * (best.initial.shortfall > 1)
-        return max(best.shown_angst, seen_angst, least_angst, best.size_angst / STEP**0.5)
-    return max(best.size_angst, seen_angst or _FULL_MASK * best.size_angst) if larger else best.size_angst
+    near = [x for x in rungs if x.size_angst > best.size_angst][:1]
+    seen_angst = [x.shown_angst for x in near if x.extent < _FULL_MASK and not best.checks.clearly_beat(x.checks)]
+    # Thin ends show late in a weak signal, and a grid that has cut them never shows them.
+    least_angst = min(best.size_angst, STEP**0.5 * best.shown_angst) * (best.initial.shortfall > 1)
+    return max(best.shown_angst, *seen_angst, least_angst, best.size_angst / STEP**0.5)
 
 
 def overrules(best: Rung, given: Rung) -> bool:
