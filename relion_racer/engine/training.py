@@ -69,28 +69,31 @@ def _for_scm(fit: Fit, supply: Supply, look: Look) -> Fit:
 
 def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     """A given diameter is tried beside the best size that the data show. If they agree, it changes no shift."""
-    settings, trainer = fit.settings, _trainer(fit, supply)
-    rung, size_angst = _best_size(trainer, supply.images, look)
-    given_angst, best_angst, measured_angst = settings.diameter_angst, size_angst, 0.0
-    holds = given_angst is not None and agree(given_angst, size_angst)
-    if given_angst and (settings.keep_diameter or not holds):
-        given = trainer.rung(given_angst)
-        is_wrong = not holds and rung is not None and ladder.overrules(rung, given)
-        if is_wrong and settings.keep_diameter and not given.checks.is_fair:
-            return replace(fit, finding="other size", measured_angst=size_angst)
-        if given.checks.is_possible and (settings.keep_diameter or not is_wrong):
-            rung, size_angst, measured_angst, holds = given, given_angst, size_angst * is_wrong, True
-        elif settings.keep_diameter:
-            rung = None
-    trained = "impossible" if rung is None else trainer.train(rung, size_angst)
-    if not isinstance(trained, Trained):
+    given_angst, keep, trainer = fit.diameter_angst, fit.settings.keep_diameter, _trainer(fit, supply)
+    best, best_angst = _best_size(trainer, supply.images, look)
+    differs = bool(given_angst) and not agree(given_angst, best_angst)
+    given = trainer.rung(given_angst) if differs or (given_angst and keep) else None
+    is_wrong = differs and best is not None and given is not None and ladder.overrules(best, given)
+    if given is not None and keep and is_wrong and not given.checks.is_fair:
+        return replace(fit, finding="other size", measured_angst=best_angst)
+    takes_given = given is not None and (keep or (given.checks.is_possible and not is_wrong))
+    rung, size_angst = (given, given_angst) if takes_given else (best, best_angst)
+    if rung is None or not rung.checks.is_possible:
+        return replace(fit, finding="impossible")
+    if not isinstance(trained := trainer.train(rung, size_angst), Trained):
         return fit if trained == "no signal" else replace(fit, finding=trained)
-    if not measured_angst:  # faint references show only the particle's core, and a profile only the round one
-        least_share = ladder.STEP**-0.5 if rung is not None and rung.is_faint else float(not trained.maps)
-        measured_angst = max(trained.diameter_angst, least_share * min(size_angst, best_angst))
-    holds = holds or (given_angst is not None and agree(given_angst, measured_angst))
+    measured_angst = (
+        best_angst if takes_given and is_wrong else _measured_angst(trained, rung, min(size_angst, best_angst))
+    )
+    holds = given_angst and (takes_given or not differs or agree(given_angst, measured_angst))
     found = _with(trained, fit, supply)
-    return replace(found, diameter_angst=fit.diameter_angst if holds else measured_angst, measured_angst=measured_angst)
+    return replace(found, diameter_angst=given_angst if holds else measured_angst, measured_angst=measured_angst)
+
+
+def _measured_angst(trained: Trained, rung: Rung, size_angst: float) -> float:
+    """Faint references show only the particle's core, and a profile only the round one. The size then tells more."""
+    least_share = ladder.STEP**-0.5 if rung.is_faint else float(not trained.maps)
+    return max(trained.diameter_angst, least_share * size_angst)
 
 
 def _with_a_map(fit: Fit, supply: Supply, given: GivenMap) -> Fit:

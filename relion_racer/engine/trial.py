@@ -36,7 +36,7 @@ def standard_load(count: int = _TRIAL_WINDOWS) -> Load:
     """The same on every machine."""
     rng, geometry = np.random.default_rng(0), Geometry()
     side_px, volume = geometry.side_px, Volume.random(projector(_VIEWS, BAND_LIMIT), 1.0, rng)
-    references = volume.references() * (basis().frequencies < 0.2)
+    references = volume.references * (basis().frequencies < 0.2)
     references *= np.sqrt(_ENERGY / (np.abs(references) ** 2).sum(axis=1).mean())
     mixture = Mixture.even(references, PickPrior.broad(), 0.1)
     shifts = rng.choice(geometry.shifts, count, p=mixture.prior.probabilities(geometry.shifts))

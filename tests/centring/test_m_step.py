@@ -25,17 +25,17 @@ def test_with_strong_data_the_volume_is_the_weighted_least_squares_fit():
     units = np.eye(views.valid.size, dtype=np.float32)[views.valid.ravel()].reshape(-1, *views.valid.shape)
     design = np.array([as_real(views.project(unit)).ravel() for unit in units]).T
     weights = np.float32(1e5 * rng.uniform(0.1, 1, (24, 1)) * np.ones(FUNCTIONS))
-    averages = Volume.random(views, 30, rng).references() + 0.3 * unit_noise(rng, 24)  # no volume fits them all
+    averages = Volume.random(views, 30, rng).references + 0.3 * unit_noise(rng, 24)  # no volume fits them all
     roots = np.sqrt(weights).repeat(2, axis=1).ravel()
     expected = design @ np.linalg.lstsq(design * roots[:, None], as_real(averages).ravel() * roots)[0]
     found = Volume(views, 0 * units[0]).fitted(np.complex64(weights * averages), weights, 40)
-    assert np.linalg.norm(as_real(found.references()).ravel() - expected) < 0.01 * np.linalg.norm(expected)
+    assert np.linalg.norm(as_real(found.references).ravel() - expected) < 0.01 * np.linalg.norm(expected)
 
 
 def test_a_volume_fitted_to_noise_keeps_little_of_it():
     views, weights = projector(24, 0.28), np.full((24, FUNCTIONS), 50, np.float32)
     sums, empty = 50**0.5 * unit_noise(np.random.default_rng(0), 24), np.zeros(views.valid.shape, np.float32)
-    kept = 50 * (np.abs(Volume(views, empty).fitted(sums, weights, 10).references()) ** 2).sum()
+    kept = 50 * (np.abs(Volume(views, empty).fitted(sums, weights, 10).references) ** 2).sum()
     assert kept < 0.05 * views.valid.sum()  # least squares would keep one unit for each function
 
 

@@ -35,7 +35,7 @@ def test_rearranged_pixels_equal_references_rotated_in_full():
 def test_back_projection_is_the_transpose_of_projection():
     views, references = projector(24, 0.28), random_references(24)
     volume = Volume.random(views, 1, np.random.default_rng(1))
-    product = np.vdot(as_real(volume.references()), as_real(references))
+    product = np.vdot(as_real(volume.references), as_real(references))
     assert product == pytest.approx(np.vdot(volume.coefficients, views.back_project(references)), rel=1e-3)
 
 
@@ -49,7 +49,7 @@ def test_a_volume_fitted_to_some_views_predicts_others():
         weights * projections(places_px, seen), weights, 30
     )
     expected = projections(places_px, unseen)
-    assert np.linalg.norm(volume.seen_by(unseen).references() - expected) < 0.1 * np.linalg.norm(expected)
+    assert np.linalg.norm(volume.seen_by(unseen).references - expected) < 0.1 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("factor", [0.8, 1, 1.3])

@@ -65,7 +65,7 @@ def fit_volume(sample: Sample, rival_shortfall: float = np.inf) -> Initial:
     # A round reference sees too little of a shift to narrow the prior.
     prior = replace(PickPrior.broad(), mean_px=profile.mixture.prior.mean_px)
     ice_prior = max(FIRST_ICE_PRIOR, profile.mixture.ice_prior)
-    mixture = Mixture.even(profile.mixture.references + volume.references(), prior, ice_prior)
+    mixture = Mixture.even(profile.mixture.references + volume.references, prior, ice_prior)
     em = EM(sample, replace(mixture, noise_inflation=_COLDEST), profile.rng, volume)
     em, shortfall = _annealed(Initial(em, 2.0), 1, RUNG_WINDOWS, _HOPELESS * rival_shortfall)
     return Initial(em.iterated(Iteration(FEW_WINDOWS)).iterated(Iteration(sample.size)).maximised(), shortfall)
@@ -108,9 +108,9 @@ def refine(initial: Initial) -> EM:
     """With all the views and all the detail, on ever more windows. The last iteration is left to the caller."""
     old = initial.em
     assert isinstance(old.volume, Volume)
-    round_part = common_profile(old.sums, old.volume.references())
+    round_part = common_profile(old.sums, old.volume.references)
     volume = old.volume.seen_by(projector(VIEWS, BAND_LIMIT))
-    mixture = Mixture.even(volume.references() + round_part, old.mixture.prior, old.mixture.ice_prior)
+    mixture = Mixture.even(volume.references + round_part, old.mixture.prior, old.mixture.ice_prior)
     em = EM(old.sample, replace(mixture, contrast_spread=old.mixture.contrast_spread), old.rng, volume)
     for share in [1] if initial.shortfall <= 1 else 2.0 ** np.arange(-5, 1):  # faint detail grows slowly
         windows = max(USUAL_WINDOWS, int(share * em.sample.size))

@@ -42,7 +42,7 @@ def train_with_map(trainer: Trainer, density: HostArray, size_angst: float) -> T
 
 def _fitted(sample: Sample, density: HostArray, prior: PickPrior) -> EM:
     volume = KnownVolume.of(density, sample.whitening, sample.geometry)
-    em = EM(sample, Mixture.even(volume.references(), prior, FIRST_ICE_PRIOR), np.random.default_rng(0), volume)
+    em = EM(sample, Mixture.even(volume.references, prior, FIRST_ICE_PRIOR), np.random.default_rng(0), volume)
     for number in range(_ITERATIONS):
         em = em.iterated(Iteration(FEW_WINDOWS if number < _ITERATIONS - 1 else sample.size, annealing=number < 2))
     return em.maximised()

@@ -43,6 +43,7 @@ class KnownVolume:
         energy = (np.abs(bands.sum(axis=0)) ** 2).sum(axis=1).mean()
         return KnownVolume(bands * np.float32(np.sqrt(2 * SURE_LLR / energy)), np.ones(len(bands), np.float32))
 
+    @property
     def references(self) -> HostArray:
         """Its projections, as (views, functions)."""
         return np.tensordot(self.gains, self.bands, 1)

@@ -20,7 +20,7 @@ def m_step(
 ) -> tuple[Mixture, Volume | KnownVolume | None]:
     """The mixture and the volume that follow these. Without a volume, the one reference is a round profile."""
     if isinstance(volume, KnownVolume):
-        references = (volume := volume.fitted(sums)).references()
+        references = (volume := volume.fitted(sums)).references
     elif volume is None:
         references = common_profile(sums, 0)[None]
     else:
@@ -31,10 +31,10 @@ def m_step(
 
 def _views(sums: Sums, volume: Volume, *, annealing: bool) -> tuple[HostArray, Volume]:
     """Each is the common profile, plus its projection of the volume, plus what it alone shows above its noise."""
-    shared, weights = volume.references(), sums.ctf2_weights
+    shared, weights = volume.references, sums.ctf2_weights
     profile = common_profile(sums, shared)
     # What the views have of their own, as for a flexible specimen, is noise to the volume.
     share = 1.0 if annealing else 1 / (1 + weights * own_power(sums, profile + shared) / basis().parts)
     volume = volume.fitted(share * (sums.white - weights * profile), share * weights)
-    references = profile + volume.references()
+    references = profile + volume.references
     return references if annealing else wiener_references(sums, references), volume

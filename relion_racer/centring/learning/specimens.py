@@ -57,7 +57,7 @@ def _differ(pair: list[EM], first: HostArray, second: HostArray) -> bool:
 def _may_be_mixed(views: EM) -> bool:
     """Two volumes take as long again. So they are tried only for strong particles that one leaves unexplained."""
     assert isinstance(views.volume, Volume)
-    sums, shared = views.sums, views.volume.references()
+    sums, shared = views.sums, views.volume.references
     shared = shared + common_profile(sums, shared)
     powers = own_power(sums, shared), views.mixture.class_priors @ np.abs(views.mixture.references) ** 2
     own, whole = (power[basis().frequencies < _OUTLINE_FREQUENCY].sum() for power in powers)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class Volume:
         found = (np.abs(views.project(noise)) ** 2).sum(axis=1).mean()
         return Volume(views, noise * np.float32(np.sqrt(energy / found)))
 
+    @cached_property
     def references(self) -> HostArray:
         """Its projections, as (views, functions)."""
         return self.views.project(self.coefficients)
@@ -59,7 +60,7 @@ class Volume:
 
         views, volume = self.views, self.coefficients
         precisions = views.precisions(weights)
-        gradient = views.back_project(sums - weights * self.references())
+        gradient = views.back_project(sums - weights * self.references)
         squares = ((gradient + precisions[:, :, None] * volume) ** 2 * views.valid).sum(axis=2)
         excess = (squares / np.maximum(views.valid.sum(axis=2), 1) / precisions - 1).ravel() @ _pooling(views)
         damping = (precisions / np.maximum(excess, _LEAST_POWER).reshape(precisions.shape))[:, :, None]
