@@ -109,7 +109,9 @@ def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     larger = [x for x in rungs if x.checks.is_possible and np.isclose(x.size_angst, STEP * best.size_angst)]
     if best.is_faint or (best.extent >= _FULL_MASK and not larger):  # its extent is then the core's, or the layer's
         return best.size_angst
-    seen_angst = [x.shown_angst for x in larger if x.extent < _FULL_MASK and not best.checks.clearly_beat(x.checks)]
+    if best.extent < _FULL_MASK:  # what a far worse rung shows beyond this edge is a neighbour
+        larger = [x for x in larger if not best.checks.clearly_beat(x.checks)]
+    seen_angst = [x.shown_angst for x in larger if x.extent < _FULL_MASK]
     # Thin ends show late in a weak signal, and a grid that has cut them never shows them.
     least_angst = min(best.size_angst, STEP**0.5 * best.shown_angst) * (best.initial.shortfall > 1)
     return max(best.shown_angst, *seen_angst, least_angst, best.size_angst / STEP**0.5)
