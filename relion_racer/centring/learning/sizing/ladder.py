@@ -30,11 +30,12 @@ class Rung(NamedTuple):
     checks: Checks
     extent: float
     """The diameter that it shows, over its size."""
+    overlooks_particles: bool = False
 
     @property
     def shown_angst(self) -> float:
-        """That diameter."""
-        return self.extent * self.size_angst
+        """That diameter. What the references overlook may fill the grid."""
+        return max(self.extent, self.overlooks_particles) * self.size_angst
 
     @property
     def is_faint(self) -> bool:
@@ -54,11 +55,9 @@ def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -
     """The rungs that were worth trying, the smallest first."""
     rungs = [learn(float(np.clip(first_angst, *limits_angst)), None)]
     while len(rungs) < _MOST_RUNGS and STEP * rungs[-1].size_angst < limits_angst[1] and _may_be_larger(rungs):
-        best = best_of(rungs)
-        assert best is not None
-        rung = learn(STEP * rungs[-1].size_angst, best if best.checks.is_fair else None)
-        if rung.extent < _FULL_MASK and best.sees_more_than(rung, 1):  # it lost the particle, whatever its checks say
-            break
+        rung = learn(STEP * rungs[-1].size_angst, rival := _rival(rungs))
+        if rival and rung.extent < _FULL_MASK and rival.sees_more_than(rung, 1):
+            break  # it lost the particle, whatever its checks say
         rungs.append(rung)
     while len(rungs) < _MOST_RUNGS and rungs[0].size_angst / STEP > limits_angst[0] and _may_be_smaller(rungs):
         rungs.insert(0, learn(rungs[0].size_angst / STEP, None))
@@ -69,18 +68,27 @@ def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -
     return rungs
 
 
+def _rival(rungs: Sequence[Rung]) -> Rung | None:
+    """The best rung, if its checks are good enough for its likelihood to end the climb."""
+    best = best_of(rungs)
+    return best if best and best.checks.is_fair else None
+
+
 def _may_be_larger(rungs: Sequence[Rung]) -> bool:
     """A lobe passes every check, and so does the next rung with that lobe alone in it. So two more are tried."""
-    top, best = rungs[-1], best_of(rungs)
-    if best is None or not top.checks.is_possible:
-        return False
-    return top.extent > 1 or (any(best is rung for rung in rungs[-2:]) and not best.sees_more_than(top))
+    top, best, rival = rungs[-1], best_of(rungs), _rival(rungs)
+    is_near_the_best = any(best is rung for rung in rungs[-2:]) and not (rival and rival.sees_more_than(top))
+    return top.checks.is_possible and (top.extent > 1 or is_near_the_best)
 
 
 def _may_be_smaller(rungs: Sequence[Rung]) -> bool:
+    """Among clusters of neighbours the best may be any size, but the returns rise towards the single particle."""
     bottom, best = rungs[0], best_of(rungs)
+    if best is None:
+        return True
     is_loose = STEP * bottom.shown_angst < bottom.size_angst and not bottom.is_faint
-    return best is None or (best is bottom and (is_loose or not best.checks.is_sure))
+    is_rising = best is bottom or bottom.checks.returns > best.checks.returns
+    return (best is bottom and is_loose) or (is_rising and not best.checks.is_sure)
 
 
 def best_of(rungs: Sequence[Rung]) -> Rung | None:
