@@ -78,7 +78,7 @@ class Trainer:
         else:
             initial = fit_volume(sample, rival.initial.shortfall if rival else np.inf)
         extent = diameter_px(initial.em.mixture) / DIAMETER_PX
-        return Rung(size_angst, initial, check(initial.em), extent)
+        return Rung(size_angst, initial, check(initial.em), extent, overlooks_particles(initial.em))
 
     def train(self, rung: Rung, size_angst: float) -> Trained | Failure:
         """Refine a rung on the grid for this size, or on its own grid if that turns out clearly better."""
@@ -136,7 +136,7 @@ class Trainer:
         if shape_llr(views) > max(2 * profile.llr.mean(), SURE_LLR / 2):  # its last iterations could not close that gap
             return [views], None
         profile = _last_profile(profile)
-        is_asked_for = self.method == "classes" and shows_particles(profile)
+        is_asked_for = self.method == "classes" and shows_particles(profile, has_a_shape=False)
         is_round = not (is_asked_for or is_better(views, profile) or overlooks_particles(profile))
         return ([profile], None) if is_round else ([views], profile)
 
@@ -145,7 +145,7 @@ def finished(
     chosen: list[EM], checks: Checks, size_angst: float, wanted_windows: int, profile: EM | None = None
 ) -> Trained | Failure:
     """The model of these specimens, unless it shows no particles or none that are possible."""
-    if not shows_particles(chosen[0]) and not (checks.is_sure and stands_out(chosen[0].llr)):
+    if not shows_particles(chosen[0], has_a_shape=checks.is_sure or (checks.passes and chosen[0].volume is not None)):
         return "no signal"
     if not checks.is_possible:
         return "impossible"
@@ -161,7 +161,7 @@ def _last_profile(profile: EM) -> EM:
     return profile.iterated(Iteration(profile.sample.size, WIDE, is_last=True))
 
 
-def shows_particles(em: EM) -> bool:
+def shows_particles(em: EM, *, has_a_shape: bool) -> bool:
     """Ice must explain the windows worse. For a blob picker's picks, so must the blobs that it finds in ice."""
-    is_a_mere_blob = em.volume is None and em.sample.on_peaks > _BLOB_PICKS
+    is_a_mere_blob = not has_a_shape and em.sample.on_peaks > _BLOB_PICKS
     return stands_out(em.llr - NOISE_PEAK_LLR * is_a_mere_blob)
