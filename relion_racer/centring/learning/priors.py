@@ -53,7 +53,10 @@ def fit_offset_prior(marginals: Marginals, old: PickPrior, geometry: Geometry) -
     chance_px2 = histogram @ np.abs(geometry.shifts - mean_px) ** 2 / total**2
     mean_px = complex(mean_px * max(0.0, 1 - SIGNIFICANT**2 * chance_px2 / (abs(mean_px) ** 2 + 1e-12)))
     changes = PickPrior(mean_px, old.weights).components(geometry.shifts) / old.probabilities(geometry.shifts)
-    return PickPrior(mean_px, fit_weights(marginals.offsets @ changes.T, present, PickPrior.broad().weights))
+    weights = fit_weights(marginals.offsets @ changes.T, present, usual := PickPrior.broad().weights)
+    # The widest Gaussian is nearly flat. What it gains are matches of a stronger neighbour, and no picker's errors.
+    weights[-1] = min(weights[-1], usual[-1] * weights[:-1].sum())
+    return PickPrior(mean_px, weights / weights.sum())
 
 
 def offset_range_px(prior: PickPrior, geometry: Geometry) -> float:
