@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from relion_racer.centring.learning.averages import Sums
-from relion_racer.centring.learning.centres import volume_centre
+from relion_racer.centring.learning.centres import levelled_averages, mass_centres, volume_centre
 from relion_racer.centring.learning.picker import share_on_peaks
 from relion_racer.centring.learning.priors import stands_out
 from relion_racer.centring.learning.projection import projector
@@ -44,6 +44,15 @@ def test_a_stray_view_keeps_its_own_centre():
     images[9] = np.roll(images[9], 2, axis=1)
     offsets_px, expected_px = volume_centre(folds_of(images), views().axes)[0], views().axes @ PLACES_PX.mean(axis=0)
     assert abs(offsets_px[9] - expected_px[9] - 2) < 0.4
+
+
+def test_a_preferred_view_keeps_even_a_small_offset_of_its_own():
+    spectra = np.fft.fft2(images := projections())
+    images[9] = np.fft.ifft2(spectra[9] * np.exp(-2j * np.pi * 0.6 * np.fft.fftfreq(len(POINTS)))).real
+    (even, _), more = folds_of(images), np.where(np.arange(48) == 9, 40, 1)[:, None]
+    preferred = even._replace(**{name: more * getattr(even, name) for name in Sums._fields[:4]})
+    offsets_px, _ = volume_centre([preferred] * 2, views().axes)
+    assert abs(offsets_px[9] - mass_centres(levelled_averages(preferred))[9]) < 0.02
 
 
 def test_a_neighbour_that_the_views_have_learned_does_not_draw_the_centre():

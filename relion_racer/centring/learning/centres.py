@@ -18,7 +18,8 @@ from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 
 _SHARED_ERROR = 0.2
 """Of the views' mean squared scatter: what they have in common, and no average over them removes."""
-_LEAST_NOISE_PX2 = 0.04  # what both halves share, from the neighbours and the CTF's halo
+_LEAST_NOISE_PX2 = 0.04
+"""What both halves share, from the neighbours and the CTF's halo. A preferred view averages over more neighbours."""
 
 
 def density_averages(sums: Sums, smoothing_px: float) -> HostArray:
@@ -61,7 +62,8 @@ def volume_centre(folds: Sequence[Sums], axes: HostArray) -> tuple[HostArray, Ho
     point_px = axes @ np.tensordot(density, VOXELS, 3) / (density.sum() + 1e-20)
 
     first_px, second_px = (mass_centres(levelled_averages(Sums.total(folds[n::2])) * is_own) for n in (0, 1))
-    noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, counts) / counts + _LEAST_NOISE_PX2
+    noise_px2 = _mean_square((first_px - second_px) / 2 * counts**0.5, counts) / counts
+    noise_px2 += _LEAST_NOISE_PX2 * np.minimum(1, counts.mean() / counts)
     usual_px2 = _mean_square(offsets_px - as_one_point(offsets_px, counts, axes), counts)
     own_px, least_px2 = offsets_px - point_px, max(0.0, usual_px2 - _median(noise_px2, counts))
     real = 1 - noise_px2 / np.maximum(least_px2 + noise_px2, np.abs(own_px / SIGNIFICANT) ** 2)
