@@ -29,6 +29,7 @@ def em(llr, numbers=None):
     numbers = np.arange(len(llr)) if numbers is None else numbers
     return SimpleNamespace(
         llr=np.asarray(llr),
+        volume=object(),
         mixture=SimpleNamespace(ice_prior=0.1),
         sample=SimpleNamespace(numbers=numbers, size=len(llr)),
     )
@@ -146,6 +147,34 @@ def lobed_rung(size, rival):
 def test_the_ladder_looks_beyond_a_lobe_that_passes_every_check():
     rungs = ladder.climb(lobed_rung, 0.47, (0.1, 10))
     assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("first", "measured", "diameter"),
+    [
+        pytest.param(
+            1, [(13, 0.99, 0, 1.06), (18, 0.7, 0, 1.15), (20, 0.54, 0.21, 1.15), (26, 0.3, 0.35, 1.12)], 1, id="sparse"
+        ),
+        pytest.param(
+            0,
+            [(2.7, 0.34, 0, 0.88), (0.7, 0.46, 0, 0.6), (3.6, 0.6, 0, 1.15), (10, 1, 0, 1), (27, 0.47, 0.49, 1.15)],
+            2.5,
+            id="wall",
+        ),
+        pytest.param(1, [(6.5, 0.78, 0, 0.81), (7.2, 0.82, 0, 0.74), (2.5, 0.64, 0.19, 0.54)], 1.2, id="thin ends"),
+    ],
+)
+def test_ladders_whose_first_rungs_mislead(first, measured, diameter):
+    """Each rung has its LLR, returns, overlaps and extent. The smallest has the size 1, and below it nothing shows."""
+
+    def learn(size, rival):
+        step = round(np.log(size) / np.log(ladder.STEP))
+        llr, returns, overlaps, extent = measured[step] if step >= 0 else (0.1, 0.2, 0, 1.15)
+        initial = SimpleNamespace(em=em(llr + np.random.default_rng(0).normal(0, 1, 400)), shortfall=2)
+        return ladder.Rung(size, initial, Checks(returns, overlaps, 1), extent)
+
+    rungs = ladder.climb(learn, ladder.STEP**first, (0.1, 1.01 * ladder.STEP ** (len(measured) - 1)))
+    assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(diameter, rel=0.1)
 
 
 def test_with_no_possible_size_there_is_no_best():

@@ -38,6 +38,11 @@ class Rung(NamedTuple):
         return max(self.extent, self.overlooks_particles) * self.size_angst
 
     @property
+    def room_angst(self) -> float:
+        """What it may hold: thin ends show late in a weak signal, and a grid that has cut them never shows them."""
+        return float(min(self.size_angst, STEP**0.5 * self.shown_angst))
+
+    @property
     def is_faint(self) -> bool:
         """Then it shows only the particle's core, and its likelihood favours a grid that holds no more."""
         return bool(self.initial.em.llr.mean() / (1 - self.initial.em.mixture.ice_prior) < SURE_LLR / 2)
@@ -102,7 +107,7 @@ def best_of(rungs: Sequence[Rung]) -> Rung | None:
         return None
     best = contenders[0]
     for rung in contenders[1:]:
-        is_longer = rung.shown_angst > best.size_angst and not is_better(best.initial.em, rung.initial.em)
+        is_longer = rung.shown_angst > best.room_angst and not is_better(best.initial.em, rung.initial.em)
         if is_longer or rung.sees_more_than(best):
             best = rung
     if not best.is_faint:
@@ -114,14 +119,15 @@ def best_of(rungs: Sequence[Rung]) -> Rung | None:
 
 def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     """The grid that fits the particle. The next rung may show the ends that the best one's mask has cut."""
+    if best.initial.em.volume is None:  # a profile shows only the round core
+        return best.size_angst
     larger = [x for x in rungs if x.checks.is_possible and np.isclose(x.size_angst, STEP * best.size_angst)]
     if best.is_faint or (best.extent >= _FULL_MASK and not larger):  # its extent is then the core's, or the layer's
         return best.size_angst
     if best.extent < _FULL_MASK:  # what a far worse rung shows beyond this edge is a neighbour
         larger = [x for x in larger if not best.checks.clearly_beat(x.checks)]
     seen_angst = [x.shown_angst for x in larger if x.extent < _FULL_MASK]
-    # Thin ends show late in a weak signal, and a grid that has cut them never shows them.
-    least_angst = min(best.size_angst, STEP**0.5 * best.shown_angst) * (best.initial.shortfall > 1)
+    least_angst = best.room_angst * (best.initial.shortfall > 1)
     return max(best.shown_angst, *seen_angst, least_angst, best.size_angst / STEP**0.5)
 
 
