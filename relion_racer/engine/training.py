@@ -68,9 +68,15 @@ def _for_scm(fit: Fit, supply: Supply, look: Look) -> Fit:
 
 
 def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
+    trainer = _trainer(fit, supply)
+    rungs = ladder.climb(trainer.rung, _ROOM * look.diameter_angst, _size_limits_angst(supply.images))
+    return _at_the_best_size(fit, supply, trainer, rungs)
+
+
+def _at_the_best_size(fit: Fit, supply: Supply, trainer: Trainer, rungs: Sequence[Rung]) -> Fit:
     """A given diameter is tried beside the best size that the data show. If they agree, it changes no shift."""
-    given_angst, keep, trainer = fit.diameter_angst, fit.settings.keep_diameter, _trainer(fit, supply)
-    best, best_angst = _best_size(trainer, supply.images, look)
+    given_angst, keep, best = fit.diameter_angst, fit.settings.keep_diameter, ladder.best_of(rungs)
+    best_angst = ladder.fitted_size_angst(best, rungs) if best else np.inf
     differs = bool(given_angst) and not agree(given_angst, best_angst)
     given = trainer.rung(given_angst) if differs or (given_angst and keep) else None
     is_wrong = differs and best is not None and given is not None and ladder.overrules(best, given)
@@ -80,7 +86,10 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     rung, size_angst = (given, given_angst) if takes_given else (best, best_angst)
     if rung is None or not rung.checks.is_possible:
         return replace(fit, finding="impossible")
-    if not isinstance(trained := trainer.train(rung, size_angst), Trained):
+    trained = trainer.train(rung, size_angst)
+    if trained == "impossible" and not takes_given:  # a faint rung can hide that it has taken in neighbours
+        return _at_the_best_size(fit, supply, trainer, [x for x in rungs if x.size_angst < rung.size_angst])
+    if not isinstance(trained, Trained):
         return fit if trained == "no signal" else replace(fit, finding=trained)
     measured_angst = (
         best_angst if takes_given and is_wrong else _measured_angst(trained, rung, min(size_angst, best_angst))
@@ -122,14 +131,6 @@ def _trainer(fit: Fit, supply: Supply) -> Trainer:
     assert fit.settings.method != "scm"
     cpu = DeviceContext(np.zeros(1, np.float32), _LEARNING_BATCH_WINDOWS, supply.team.map_here)
     return Trainer(fit.settings.method, supply, fit.contrast, cpu, on_a_gpu, fit.settings.max_shift_angst or 0.0)
-
-
-def _best_size(trainer: Trainer, images: Sequence[PickedImage], look: Look) -> tuple[Rung | None, float]:
-    """The best rung if any is possible, and the size of the grid that fits it."""
-    rungs = ladder.climb(trainer.rung, _ROOM * look.diameter_angst, _size_limits_angst(images))
-    if (best := ladder.best_of(rungs)) is None:
-        return None, np.inf
-    return best, best.size_angst if best.initial.em.volume is None else ladder.fitted_size_angst(best, rungs)
 
 
 def _with(trained: Trained, fit: Fit, supply: Supply) -> Fit:

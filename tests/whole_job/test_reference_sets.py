@@ -41,6 +41,13 @@ def test_real_packed_apoferritin_is_not_taken_for_clusters(reference, step):
     assert reference_score(reference, truth="some.csv")["ratio"] <= 0.62
 
 
+def test_real_packed_apoferritin_at_a_low_dose(reference):
+    link_reference_set(reference, "apoferritin_low_dose")
+    job = centre(method="auto", diameter=None)
+    assert job.table("summary.star", "summary")["rlnParticleDiameter"] == pytest.approx(130, rel=0.2)
+    assert reference_score(reference)["ratio"] <= 0.62
+
+
 @falls_short("A round profile settles on one half of the molecule, so its shifts are cut back")
 def test_a_profile_improves_real_beta_galactosidase(reference):
     link_reference_set(reference, "betagal_stack")
