@@ -46,9 +46,9 @@ def _arrows(axes: Axes, picks_px: HostArray, shifts_px: HostArray) -> None:
 
 
 def scale_bar(axes: Axes, angpix: float) -> None:
-    """Of a round length near a working diameter, in the picture's first corner."""
+    """Of a round length near a working diameter, in a corner that leaves the first tile clear."""
     length_angst = float(f"{16 * angpix:.1g}")
-    bar = AnchoredSizeBar(axes.transData, length_angst / angpix, f"{length_angst:g} Å", "upper left", 0.1, 0.1, 1)
+    bar = AnchoredSizeBar(axes.transData, length_angst / angpix, f"{length_angst:g} Å", "upper right", 0.1, 0.1, 1)
     bar.patch.set(alpha=0.75, linewidth=0)
     axes.add_artist(bar)
 
@@ -130,9 +130,9 @@ def yields(axes: Axes, shares: HostArray) -> None:
 def micrograph(axes: Axes, overview: HostArray, arrows_px: HostArray, diameter_px: float) -> None:
     """Arrows from the picks to the centres, on a micrograph at half the working resolution.
 
-    The eye finds particles best between a quarter of their size and a few times it, so only that band is shown.
+    The eye finds particles best between a tenth of their size and twice it, so only that band is shown.
     """
-    fine, coarse = (_blur(len(overview), x) @ overview @ _blur(overview.shape[1], x).T for x in (1, 12))
+    fine, coarse = (_blur(len(overview), x) @ overview @ _blur(overview.shape[1], x).T for x in (0.5, 5))
     _show(axes, fine - coarse, np.percentile(fine - coarse, [1, 99]) + np.array([0, 1e-9]), pixel=2.0)
     axes.images[0].set_interpolation("bicubic")
     axes.set_autoscale_on(False)
