@@ -162,6 +162,9 @@ def test_the_ladder_looks_beyond_a_lobe_that_passes_every_check():
             id="wall",
         ),
         pytest.param(1, [(6.5, 0.78, 0, 0.81), (7.2, 0.82, 0, 0.74), (2.5, 0.64, 0.19, 0.54)], 1.2, id="thin ends"),
+        pytest.param(
+            0, [(1.5, 0.56, 0, 0.86), (0.7, 0.36, 0.26, 0.55), (0.2, 0.69, 0.22, 0.55)], 1, id="blots of noise"
+        ),
     ],
 )
 def test_ladders_whose_first_rungs_mislead(first, measured, diameter):

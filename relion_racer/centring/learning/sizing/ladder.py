@@ -31,6 +31,13 @@ class Rung(NamedTuple):
     extent: float
     """The diameter that it shows, over its size."""
     overlooks_particles: bool = False
+    is_lost: bool = False
+    """It has lost the particle that a smaller rung shows. Picks return to mere blots of noise too."""
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether it may be chosen."""
+        return self.checks.is_possible and not self.is_lost
 
     @property
     def shown_angst(self) -> float:
@@ -60,10 +67,8 @@ def climb(learn: Learn, first_angst: float, limits_angst: tuple[float, float]) -
     """The rungs that were worth trying, the smallest first."""
     rungs = [learn(float(np.clip(first_angst, *limits_angst)), None)]
     while len(rungs) < _MOST_RUNGS and STEP * rungs[-1].size_angst < limits_angst[1] and _may_be_larger(rungs):
-        rung = learn(STEP * rungs[-1].size_angst, rival := _rival(rungs))
-        if rival and rung.extent < _FULL_MASK and rival.sees_more_than(rung, 1):
-            break  # it lost the particle, whatever its checks say
-        rungs.append(rung)
+        best, rung = best_of(rungs), learn(STEP * rungs[-1].size_angst, _rival(rungs))
+        rungs.append(rung._replace(is_lost=bool(best and rung.extent < _FULL_MASK and best.sees_more_than(rung, 1))))
     while len(rungs) < _MOST_RUNGS and rungs[0].size_angst / STEP > limits_angst[0] and _may_be_smaller(rungs):
         rungs.insert(0, learn(rungs[0].size_angst / STEP, None))
     best = best_of(rungs)
@@ -101,7 +106,7 @@ def best_of(rungs: Sequence[Rung]) -> Rung | None:
 
     Where that is faint, the returns alone decide: the largest that loses few of them, and shows an edge in its mask.
     """
-    possible = [rung for rung in rungs if rung.checks.is_possible]
+    possible = [rung for rung in rungs if rung.is_possible]
     contenders = [rung for rung in possible if not any(x.checks.clearly_beat(rung.checks) for x in possible)]
     if not contenders:
         return None
@@ -121,7 +126,7 @@ def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
     """The grid that fits the particle. The next rung may show the ends that the best one's mask has cut."""
     if best.initial.em.volume is None:  # a profile shows only the round core
         return best.size_angst
-    larger = [x for x in rungs if x.checks.is_possible and np.isclose(x.size_angst, STEP * best.size_angst)]
+    larger = [x for x in rungs if x.is_possible and np.isclose(x.size_angst, STEP * best.size_angst)]
     if best.is_faint or (best.extent >= _FULL_MASK and not larger):  # its extent is then the core's, or the layer's
         return best.size_angst
     if best.extent < _FULL_MASK:  # what a far worse rung shows beyond this edge is a neighbour
