@@ -133,7 +133,9 @@ def fitted_size_angst(best: Rung, rungs: Sequence[Rung]) -> float:
         larger = [x for x in larger if not best.checks.clearly_beat(x.checks)]
     seen_angst = [x.shown_angst for x in larger if x.extent < _FULL_MASK]
     least_angst = best.room_angst * (best.initial.shortfall > 1)
-    return max(best.shown_angst, *seen_angst, least_angst, best.size_angst / STEP**0.5)
+    return max(
+        min(best.shown_angst, _FULL_MASK * best.size_angst), *seen_angst, least_angst, best.size_angst / STEP**0.5
+    )
 
 
 def overrules(best: Rung, given: Rung) -> bool:
