@@ -73,6 +73,13 @@ def test_an_image_is_empty_only_if_it_shows_nothing_however_far_below_the_others
     assert SignalTest.of([*usual, last], 8, 1).finds_nothing(last) == is_empty
 
 
+def test_a_model_that_shows_little_beyond_the_pickers_peaks_claims_no_gain():
+    project = Project().add_molecules(8, blob=0.6, **GRID | {"noise": 3.5}).write()
+    job = run()
+    assert job.warnings
+    assert stated_angst(job) > 0.8 * project.errors(job.shifts).mean()
+
+
 def test_blobs_in_empty_ice_are_not_called_particles():
     Project().add_molecules(5, contrast=0, blob=0.7, **GRID).write()
     job = run()

@@ -10,6 +10,7 @@ import numpy as np
 from relion_racer.centring.learning.averages import Sums
 from relion_racer.centring.learning.centres import density_averages, levelled_averages, volume_centre
 from relion_racer.centring.learning.em import EM
+from relion_racer.centring.learning.picker import peak_llr
 from relion_racer.centring.learning.priors import SIGNIFICANT
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
 from relion_racer.centring.learning.volume import Volume
@@ -59,7 +60,8 @@ def calibrated(em: EM, profile: EM | None) -> tuple[Model, InitialModel | None]:
     shrinkages = real * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes this error
     # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
     picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
-    hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, em.llr.mean()) / (1 - mixture.ice_prior))
+    aligning_llr = em.llr.mean() / (1 - mixture.ice_prior) - peak_llr(em.sample.on_peaks)
+    hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, aligning_llr))
     errors_px2 = shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * spread_px2 + hidden_px2
     averages, is_empty = density_averages(sums, smoothing_px=0.4), counts < 0.25
     averages[is_empty] = basis().render(em.mixture.references[is_empty], averages.shape[-1])

@@ -12,6 +12,7 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.em import EM
+from relion_racer.centring.learning.picker import peak_llr
 from relion_racer.centring.learning.sample import FEW_WINDOWS
 from relion_racer.centring.matching.geometry import CONTACT, DIAMETER_PX, WHOLE_PARTICLE, Geometry, as_rows_and_columns
 from relion_racer.centring.matching.median import geometric_median
@@ -30,7 +31,7 @@ def check(em: EM) -> Checks:
     """Of any profile or volume, after an iteration over its whole sample. No window meets references that it built."""
     assert em.marginals is not None
     sample, cut = em.sample, em.sample.cut
-    is_particle = em.marginals.log_odds > 0
+    is_particle = em.marginals.log_odds > peak_llr(sample.on_peaks)  # picks would return to a peak of noise too
     if not is_particle.any():
         return Checks(0.0, 0.0, 1.0)
     numbers, folds = sample.numbers[is_particle], sample.fold_numbers[is_particle]

@@ -9,9 +9,10 @@ from relion_racer.centring.learning.ab_initio import FIRST_ICE_PRIOR, USUAL_WIND
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.known_volume import KnownVolume
+from relion_racer.centring.learning.picker import NOISE_PEAK_LLR
 from relion_racer.centring.learning.priors import stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
-from relion_racer.centring.learning.schedule import NOISE_PEAK_LLR, Trained, Trainer, finished
+from relion_racer.centring.learning.schedule import Trained, Trainer, finished
 from relion_racer.centring.matching.geometry import WHOLE_PARTICLE
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.posterior import HIGH_SNR_LLR

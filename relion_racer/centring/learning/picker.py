@@ -13,6 +13,14 @@ from relion_racer.windows import Windows
 
 _BLOB_WIDTHS_PX = DIAMETER_PX * 0.1 * 1.12 ** np.arange(13)
 """Of the Gaussians whose Laplacians find blobs of 0.3 to 1.1 diameters."""
+_BLOB_PICKS = 0.3  # the share on peaks: among crowded particles, other picks reach 0.2
+NOISE_PEAK_LLR = 3.0
+"""A blob picker finds peaks of about 2.5 σ in ice, and z²/2 is their LLR."""
+
+
+def peak_llr(on_peaks: float) -> float:
+    """What a model can gain from the picker's peaks alone, with this share of the picks on them."""
+    return NOISE_PEAK_LLR * (on_peaks > _BLOB_PICKS)
 
 
 @lru_cache(maxsize=4)

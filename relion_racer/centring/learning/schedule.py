@@ -20,6 +20,7 @@ from relion_racer.centring.learning.ab_initio import (
 from relion_racer.centring.learning.calibration import calibrated, shape_llr
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
+from relion_racer.centring.learning.picker import peak_llr
 from relion_racer.centring.learning.priors import offset_range_px, stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, DeviceContext, Sample
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
@@ -39,9 +40,6 @@ Failure = Literal["no signal", "impossible"]
 MOST_WINDOWS = 16384
 """However faint the particles are. It keeps the memory under a gigabyte."""
 _WIDEST_RANGE_PX = 0.7 * DIAMETER_PX  # a farther pick is nearer to a neighbour
-_BLOB_PICKS = 0.3  # the share on peaks: among crowded particles, other picks reach 0.2
-NOISE_PEAK_LLR = 3.0
-"""A blob picker finds peaks of about 2.5 σ in ice, and z²/2 is their LLR."""
 
 
 class Trained(NamedTuple):
@@ -163,5 +161,4 @@ def _last_profile(profile: EM) -> EM:
 
 def shows_particles(em: EM, *, has_a_shape: bool) -> bool:
     """Ice must explain the windows worse. For a blob picker's picks, so must the blobs that it finds in ice."""
-    is_a_mere_blob = not has_a_shape and em.sample.on_peaks > _BLOB_PICKS
-    return stands_out(em.llr - NOISE_PEAK_LLR * is_a_mere_blob)
+    return stands_out(em.llr - (0 if has_a_shape else peak_llr(em.sample.on_peaks)))
