@@ -10,7 +10,7 @@ from support.jobs import centre
 from support.projects import Project, blobs, edit_mrc
 from support.shortfalls import falls_short, reach
 
-BARELY_SEEN = falls_short("References that can hardly align their particles hide part of the picks' error")
+BARELY_SEEN = falls_short("Where references can hardly align their particles, the picks' error is only guessed")
 
 
 def test_both_methods_improve_the_picks_and_classes_are_centred():
@@ -133,7 +133,7 @@ def test_the_reach_widens_for_poor_picks_unless_it_is_given():
 
 @pytest.mark.parametrize(("noise", "state"), [(1, "Centred"), pytest.param(6, "Little gain", marks=BARELY_SEEN)])
 def test_the_verdict_agrees_with_the_truth(noise, state):
-    project = Project().add_molecules(10, noise=noise).write()
+    project = Project(seed=1).add_molecules(10, noise=noise).write()
     job = centre(method="auto", j=2)
     stated = re.search(rf"{state} .* about ([\d.]+) Å off before, about ([\d.]+) Å after", job.log)
     assert ("What would help" in job.warnings) == (state == "Little gain")
