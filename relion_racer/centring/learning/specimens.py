@@ -51,7 +51,7 @@ def two_specimens(initial: EM, views: EM) -> list[EM]:
 
 def _differ(pair: list[EM], first: HostArray, second: HostArray) -> bool:
     """A cheap sign of two specimens: of two volumes of one, the LLRs rise and fall together from window to window."""
-    return bool(pair[1].llr.mean() > SURE_LLR / 4 and np.corrcoef(first, second)[0, 1] < _ALIKE_LLRS)
+    return stands_out(pair[1].llr) and bool(np.corrcoef(first, second)[0, 1] < _ALIKE_LLRS)
 
 
 def _may_be_mixed(views: EM) -> bool:
