@@ -160,6 +160,13 @@ def test_the_first_150_real_particles_with_the_published_map(reference):
     reach(0.30, ratio)
 
 
+def test_a_wrong_map_of_the_right_size_is_found_out_by_real_particles(reference):
+    link_reference_set(reference, "betagal_stack")
+    job = run(in_3dref=reference / "maps/proteasome.mrc")
+    assert "The given map was not used" in job.warnings
+    assert reference_score(reference)["ratio"] < 0.24
+
+
 def test_relion_reconstructs_the_map_from_aligned_star_and_a_local_search_keeps_it(reference, relion):
     true, sizes = reference / "maps/atp_synthase.mrc", "--size 640 --angpix 7 --micrographs 3 --noise 0.5"
     shell(f"{sys.executable} {reference}/tools/simulate.py {true} . {sizes}")

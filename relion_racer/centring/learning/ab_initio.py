@@ -121,12 +121,18 @@ def refine(initial: Initial) -> EM:
 
 
 def freed(known: EM) -> EM:
-    """A volume that starts from the alignments to a given map, and is free to leave it."""
+    """A volume that starts from the alignments to a given map, and is free to leave it.
+
+    On the right map it settles at once. From a wrong one it may creep away for a dozen iterations.
+    """
     views = projector(VIEWS, _BAND_LIMIT)
     em = replace(known, volume=Volume(views, np.zeros(views.valid.shape, np.float32)))
-    em = em.maximised(annealing=True, steps=2)
-    for _ in range(_ITERATIONS // 2):
+    em, llrs = em.maximised(annealing=True, steps=2), [-np.inf] * 2
+    for _ in range(_ITERATIONS):
         em = em.iterated(Iteration(2 * FEW_WINDOWS, annealing=True))
+        llrs.append(float(em.llr.mean()))
+        if llrs[-1] < (1 + LEAST_GAIN / 3) * llrs[-3]:
+            break
     return em
 
 

@@ -19,7 +19,7 @@ from relion_racer.centring.matching.posterior import HIGH_SNR_LLR
 
 _ITERATIONS = 4  # the gains settle in two, and the prior of the offsets in as many more
 _MOST_GAIN = 0.3
-"""Of the LLR, by a volume that is free to leave the map. It gains up to a fifth on the right one, from the neighbours
+"""Of the LLR, by a volume that is free to leave the map. It gains up to a quarter on the right one, from the neighbours
 and from flexible parts."""
 
 
