@@ -147,7 +147,7 @@ def test_the_cut_parts_particles_from_junk_and_all_outputs_give_the_same_figures
     assert list(job.table("yields.star", "yields").racerFitWell) == list(by_name)
 
 
-@falls_short("Three of these picks lie 50 Å off, in a tight box; the whole set's model misses them too")
+@falls_short("Four of these picks lie 50 Å off, in a tight box; the whole set's model misses them too")
 def test_the_first_150_real_particles_with_the_published_map(reference):
     link_reference_set(reference, "betagal_stack")
     truth, lines = (Path(name).read_text().rstrip().splitlines() for name in ("truth.csv", "particles.star"))
