@@ -112,7 +112,8 @@ def best_of(rungs: Sequence[Rung]) -> Rung | None:
         return None
     best = contenders[0]
     for rung in contenders[1:]:
-        is_longer = rung.shown_angst > best.room_angst and not is_better(best.initial.em, rung.initial.em)
+        held_angst = best.room_angst if best.initial.shortfall > 1 else best.size_angst  # a soft edge grows with a grid
+        is_longer = rung.shown_angst > held_angst and not is_better(best.initial.em, rung.initial.em)
         if is_longer or rung.sees_more_than(best):
             best = rung
     if not best.is_faint:
