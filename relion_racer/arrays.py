@@ -73,6 +73,16 @@ def all_to_host(*arrays: Array) -> list[HostArray]:
     return [piece.copy().view(array.dtype).reshape(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
 
 
+def group_numbers(*keys: HostArray) -> HostArray:
+    """(n,) numbers from 0 that are equal where all these host columns are. They rise with the first, then the next."""
+    numbers = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        if (key[1:] != key[:-1]).any():  # most are constant, and sorting is slow
+            values, places = np.unique(key, return_inverse=True)
+            numbers = np.unique(numbers * len(values) + places, return_inverse=True)[1] if numbers.any() else places
+    return numbers
+
+
 def _fft(array: Array) -> Any:
     if on_host(array):
         from scipy import fft  # twice as fast as NumPy's in single precision

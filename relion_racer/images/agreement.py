@@ -36,7 +36,7 @@ def likeness(boxes: PickedImage, micrograph: PickedImage) -> Likeness:
 
 def overlap_likeness(first: PickedImage, second: PickedImage) -> Likeness:
     """Whether pairs of boxes show the same thing around their positions. Polishing leaves them related."""
-    angpix = 0.4 * min(first.file.shape) / _SIDE_PX * first.file_angpix
+    angpix = min(0.4 * min(image.file.shape) / _SIDE_PX * image.file_angpix for image in (first, second))
     windows = (image.load(angpix).windows(np.arange(len(first)), _SIDE_PX + 1) for image in (first, second))
     return "same" if np.median(agreement(*windows)) > _RELATED else "different"
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +25,9 @@ class PickedMicrograph(PickedImage):
 
     USUAL_CONTRAST = -1
 
+    number: int = field(default=0, kw_only=True)
+    """Equal for all the names of one file."""
+
     def load(self, angpix: float) -> LoadedImage:
         """Repaired and levelled. Its median CTF serves all its picks."""
         step, (ny, nx) = angpix / self.file_angpix, self.file.shape
@@ -44,8 +46,7 @@ class PickedMicrograph(PickedImage):
     @property
     def places_angst(self) -> HostArray:
         """Always known."""
-        number = zlib.crc32(ascii(self.file.path).encode())
-        return np.column_stack([np.full(len(self), number), self.positions_px * self.file_angpix])
+        return np.column_stack([np.full(len(self), self.number), self.positions_px * self.file_angpix])
 
     @property
     def columns(self) -> tuple[HostArray | None, ...]:

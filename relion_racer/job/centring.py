@@ -8,14 +8,12 @@ from relion_racer.arrays import HostArray
 from relion_racer.engine.centrer import Centrer
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, unmoved
-from relion_racer.engine.saved.state import SavedState
+from relion_racer.engine.saved.state import CHECKPOINT_S, SavedState
 from relion_racer.errors import UnreadableImageError
 from relion_racer.execution.team import Team
 from relion_racer.job.inputs.plan import Plan, Unreadable
 from relion_racer.job.log import Progress, say
 from relion_racer.wording import counted
-
-CHECKPOINT_S = 30.0
 
 
 def centre_all(

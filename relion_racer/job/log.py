@@ -27,18 +27,18 @@ def complain(text: str) -> None:
 class Progress:
     """Lines of progress with the time left. A bar that redraws itself would litter run.out."""
 
-    def __init__(self, total: int) -> None:
-        self._total, self._done = total, 0
+    def __init__(self, total: int, things: str = "particles") -> None:
+        self._total, self._things, self._done = total, things, 0
         self._started_s = self._shown_s = time.monotonic()
 
     def advance(self, count: int) -> None:
-        """Count finished particles: the first, the last and a few between are shown."""
+        """Count what is finished: the first, the last and a few between are shown."""
         from tqdm import tqdm
 
         first, self._done, now_s = not self._done, self._done + count, time.monotonic()
         interval_s = max(_PROGRESS_S, (now_s - self._started_s) / 10)
         if first or self._done == self._total or now_s - self._shown_s > interval_s:
-            layout = "  {percentage:3.0f}%  {n:,} of {total:,} particles, {remaining} left"
+            layout = "  {percentage:3.0f}%  {n:,} of {total:,} " + self._things + ", {remaining} left"
             say(tqdm.format_meter(self._done, self._total, now_s - self._started_s, bar_format=layout))
             self._shown_s = now_s
 

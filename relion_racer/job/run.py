@@ -24,6 +24,7 @@ from relion_racer.job import narration
 from relion_racer.job.centring import centre_all
 from relion_racer.job.guesses import refuse_idle_guesses
 from relion_racer.job.inputs.choice import choose_source
+from relion_racer.job.inputs.comparisons import Comparer
 from relion_racer.job.inputs.reading import read_input
 from relion_racer.job.log import Stopwatch, say
 from relion_racer.job.options import Options
@@ -52,13 +53,13 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
     with clock.phase("input"):
         given = GivenMap.of(read_map(inputs.in_3dref, inputs.ref_angpix)) if inputs.in_3dref else None
         settings = replace(settings, map_digest=given.source.digest) if given else settings
-        state = SavedState(directory.path / STATE, settings, say, options.devices.threads)
+        state = SavedState(directory.path / STATE, settings, say)
         source = read_input(inputs, directory)
         say(narration.about_the_input(picks := source.picks, inputs.path))
         if not len(picks) and state.holds_results():
             cause = f"{inputs.path} leads to no picks, though an earlier pass of this job centred some"
             raise RacerError(cause, "Restore the input, or start a new job")
-        plan = choose_source(picks, inputs, settings, state)
+        plan = choose_source(picks, inputs, settings, Comparer(state, options.devices.threads))
         check_filters(picks, filters)
         say(*narration.about_the_plan(plan))
 

@@ -74,10 +74,11 @@ class Picks:
 
     @cached_property
     def places_angst(self) -> HostArray:
-        """(n, 3): the number of each one's micrograph, and its coordinates there. NaN unless they can be placed."""
+        """(n, 2): each one's coordinates on its micrograph. NaN unless they can be placed."""
         if self.micrographs is None or self.coordinates_px is None or self.micrograph_size is None:
-            return np.full((len(self), 3), np.nan)
-        return np.column_stack([self.micrographs.places, self.coordinates_px * self.micrograph_size.angpix[:, None]])
+            return np.full((len(self), 2), np.nan)
+        places_angst: HostArray = self.coordinates_px * self.micrograph_size.angpix[:, None]
+        return places_angst
 
     def kept(self, keep: HostArray) -> Picks:
         """The picks where `keep` is true."""

@@ -28,6 +28,12 @@ class Names(NamedTuple):
     places: HostArray
 
 
+def places_among(values: Sequence[object], wanted: Iterable[object]) -> HostArray:
+    """The first place of each of the `wanted` among the `values`, or -1."""
+    places = {value: place for place, value in reversed(list(enumerate(values)))}
+    return np.array([places.get(value, -1) for value in wanted], int)
+
+
 @dataclass
 class Table:
     """One loop, or one list of labels and values, which counts as a table of one row."""
@@ -42,6 +48,8 @@ class Table:
     line_numbers: array[int] = field(default_factory=lambda: array("I"))
     changes: Mapping[str, HostArray] = field(default_factory=dict)
     """Columns that replace or follow the others when the table is written."""
+    dropped: tuple[str, ...] = ()
+    """Columns that are left out when it is written."""
     guess: str = ""
     """Which columns were taken for x and y, if the file does not say."""
 
@@ -117,9 +125,21 @@ class Table:
         place, width = self.labels.index(label), len(self.labels)
         return np.array([field for _, fields in self._chunks() for field in fields[place::width]], object)
 
+    def changed(self, columns: Mapping[str, HostArray]) -> Table:
+        """With these columns set."""
+        return replace(self, changes={**self.changes, **columns})
+
+    def without(self, labels: Iterable[str]) -> Table:
+        """With these columns left out."""
+        return replace(self, dropped=(*self.dropped, *labels))
+
+    def named(self, name: str) -> Table:
+        """As a block of this name."""
+        return replace(self, name=name, heading=Table.new(name, {}).heading)
+
     def subset(self, keep: HostArray, changes: Mapping[str, HostArray] | None = None) -> Table:
         """The rows where `keep` is true, with these columns set."""
-        kept = {label: column[keep] for label, column in (changes or {}).items()}
+        kept = {label: column[keep] for label, column in {**self.changes, **(changes or {})}.items()}
         return replace(self, rows=list(compress(self.rows, keep.tolist())), changes=kept)
 
     def take(self, rows: HostArray) -> Table:
@@ -138,7 +158,7 @@ class Table:
 
     def text(self) -> Iterator[bytes]:
         """The table as RELION reads it, in pieces."""
-        labels = [*self.labels, *(label for label in self.changes if label not in self)]
+        labels = [label for label in dict.fromkeys([*self.labels, *self.changes]) if label not in self.dropped]
         spelled = [b"_" + label.encode("latin-1") for label in labels]
         yield b"".join(b"\n" + line + b"\n" for line in self.heading) + b"\n"
         if self.is_loop:
@@ -146,7 +166,7 @@ class Table:
         for span, fields in self._chunks():
             columns = {label: fields[n :: len(self.labels)] for n, label in enumerate(self.labels)}
             columns |= {label: _as_fields(column[span]) for label, column in self.changes.items()}
-            rows = zip(*columns.values(), strict=True)
+            rows = zip(*map(columns.__getitem__, labels), strict=True)
             lines = map(b" ".join, rows if self.is_loop else zip(spelled, next(rows), strict=True))
             yield b"\n".join(lines) + b"\n"
         yield b"\n"

@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import re
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
+import numpy as np
 import webencodings
 
+from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
 
 MAX_LINE_BYTES = 2**20
@@ -85,6 +87,11 @@ def split_fields(line: bytes) -> list[bytes]:
 def field_text(field: bytes) -> str:
     """What a field says."""
     return os.fsdecode(field[1:-1] if field[:1] in (b'"', b"'") else field)
+
+
+def as_fields(values: Iterable[object]) -> HostArray:
+    """A column of such fields as `as_field` makes."""
+    return np.array(list(map(as_field, values)), object)
 
 
 def as_field(value: object) -> bytes:

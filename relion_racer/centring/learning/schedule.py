@@ -91,6 +91,8 @@ class Trainer:
         """Without frost, and without repeats: a window's copy in another fold would not be held out."""
         cut = self.supply(count, size_angst / DIAMETER_PX, geometry.side_px)
         numbers = np.sort(np.unique(np.nansum(cut.windows.pixels, axis=(1, 2), dtype=float), return_index=True)[1])
+        places_px = np.where(np.isnan(cut.places_px), np.arange(cut.windows.size)[:, None], cut.places_px)
+        numbers = numbers[np.sort(np.unique(places_px[numbers], axis=0, return_index=True)[1])]
         numbers = numbers if len(numbers) >= FEWEST_CLEAN else np.arange(cut.windows.size)
         if may_hold_frost:
             numbers = numbers[shows_no_frost(cut.windows, numbers, geometry, self.cpu.map)]

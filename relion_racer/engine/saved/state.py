@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.sizing.signal_test import SignalTest
@@ -26,7 +24,8 @@ from relion_racer.images.picked import PickedImage
 from relion_racer.initial_model import InitialModel
 from relion_racer.thumbnail import Thumbnail
 
-Pair = tuple[PickedImage, PickedImage]
+CHECKPOINT_S = 30.0
+"""The most work that a job loses if it is killed."""
 
 _SCALARS = (
     *("finding", "picks", "contrast", "seen_contrast", "is_final", "diameter_angst", "measured_angst", "grid_angst"),
@@ -35,26 +34,18 @@ _SCALARS = (
 
 
 class SavedState:
-    """The directory `racer_state` of a job. So many `threads` may compare images."""
+    """The directory `racer_state` of a job."""
 
-    def __init__(self, directory: Path, settings: Settings, log: Callable[[str], None], threads: int = 1) -> None:
-        self._archives, self._settings, self._threads = Archives(directory, log), settings, threads
+    def __init__(self, directory: Path, settings: Settings, log: Callable[[str], None]) -> None:
+        self._archives, self._settings = Archives(directory, log), settings
 
-    def remembered_likenesses(
-        self, name: str, pairs: Sequence[Pair], compare: Callable[[PickedImage, PickedImage], Likeness]
-    ) -> list[Likeness]:
-        """How each pair of images compares; `compare` is called only where that is not yet known."""
-        keys = [first.digest + second.digest for first, second in pairs]
-        known: dict[str, Likeness] = self._archives.load(name, "", lambda x: dict(x["likenesses"].tolist())) or {}
-        if new := {key: pair for key, pair in zip(keys, pairs, strict=True) if key not in known}:
-            pool = ThreadPoolExecutor(self._threads)
-            try:
-                with threadpool_limits(1):
-                    known |= zip(new, pool.map(lambda pair: compare(*pair), new.values()), strict=True)
-            finally:
-                pool.shutdown(wait=False, cancel_futures=True)
-            self._archives.save(name, "", {"likenesses": np.array([(key, known[key]) for key in keys])})
-        return [known[key] for key in keys]
+    def save_likenesses(self, name: str, likenesses: Mapping[str, Likeness]) -> None:
+        """Keep how pairs of images compare, by their joined digests."""
+        self._archives.save(name, "", {"likenesses": np.array(list(likenesses.items()), str)})
+
+    def load_likenesses(self, name: str) -> dict[str, Likeness]:
+        """Those that were kept under this name."""
+        return self._archives.load(name, "", lambda saved: dict(saved["likenesses"].tolist())) or {}
 
     def remembered_scale(self, images: Sequence[PickedImage], search: Callable[[], float]) -> float:
         """The factor that the coordinates on these images lack; `search` is called only if that is not yet known."""

@@ -44,7 +44,7 @@ def with_flags(records: HostArray, picks: Picks, plan: Plan, fit: Fit, filters: 
 
 
 def _centres_angst(picks: Picks, records: HostArray) -> HostArray:
-    centres: HostArray = picks.places_angst[:, 1:] + picks.starts_angst + records["shift_angst"]
+    centres: HostArray = picks.places_angst + picks.starts_angst + records["shift_angst"]
     return centres
 
 
@@ -52,7 +52,7 @@ def placed(picks: Picks, plan: Plan, records: HostArray) -> HostArray:
     """The picks whose coordinates were shown to fit: by their boxes, or by the particles on their micrograph."""
     if plan.kind == "stack" or picks.micrographs is None:
         return plan.is_placed
-    places = picks.micrographs.places
+    places = plan.micrograph_numbers
     return np.isin(places, places[~flagged(records, UNSEARCHED)])
 
 
@@ -68,7 +68,7 @@ def _duplicates(picks: Picks, plan: Plan, records: HostArray, distance_angst: fl
     from scipy.spatial import KDTree  # slow to import
 
     # A third axis keeps the micrographs apart.
-    points = np.column_stack([centres[rows], 2.0 * distance_angst * picks.micrographs.places[rows]])
+    points = np.column_stack([centres[rows], 2.0 * distance_angst * plan.micrograph_numbers[rows]])
     tree = KDTree(points, balanced_tree=False)
     close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
     rows, points = rows[close], points[close]
