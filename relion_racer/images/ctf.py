@@ -69,6 +69,13 @@ def median_ctf(parameters: HostArray) -> HostArray:
     return parameters[order[len(order) // 2 :][:1]]
 
 
+def without_astigmatism(parameters: HostArray) -> HostArray:
+    """With the mean defocus in every direction."""
+    mean = parameters.copy()
+    mean["defocus_u_angst"] = mean["defocus_v_angst"] = (mean["defocus_u_angst"] + mean["defocus_v_angst"]) / 2
+    return mean
+
+
 def underfocused(parameters: HostArray) -> HostArray:
     """With each negative defocus made positive. Nobody records in overfocus, so it is a slip of the sign."""
     mended, signs = (

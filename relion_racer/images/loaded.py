@@ -76,11 +76,16 @@ class LoadedImage:
         """What these images still carry, as (n, side, side // 2 + 1)."""
         if self.ctf is None:
             return np.ones((1, side_px, side_px // 2 + 1), np.float32)
-        values = evaluate_ctf(self.ctf[numbers], (side_px, side_px), self.angpix)
-        if self.treatment == "premultiplied":  # the CTF squared, less what loading has divided out
-            squared: HostArray = values**2 / np.maximum(np.abs(values), WEAKEST_CTF)
-            return squared
-        return np.abs(values) if self.treatment == "flipped" else values
+        return transfers(self.ctf[numbers], self.treatment, (side_px, side_px), self.angpix)
+
+
+def transfers(ctf: HostArray, treatment: Treatment, shape: tuple[int, int], angpix: float) -> HostArray:
+    """What loaded images with these CTFs still carry, on the half spectrum of this shape."""
+    values = evaluate_ctf(ctf, shape, angpix)
+    if treatment == "premultiplied":  # the CTF squared, less what loading has divided out
+        squared: HostArray = values**2 / np.maximum(np.abs(values), WEAKEST_CTF)
+        return squared
+    return np.abs(values) if treatment == "flipped" else values
 
 
 def cut_windows(images: HostArray, numbers: HostArray, positions_px: HostArray, side_px: int) -> HostArray:

@@ -125,12 +125,12 @@ class Outcome:
     @cached_property
     def scores(self) -> HostArray:
         """(n,): how well each particle fits. 0 where that is unknown."""
-        return scores_of(self.records)
+        return scores_of(self.records, self.fit, self.plan.work)
 
     @cached_property
     def score_cut(self) -> float | None:
         """The least score of a particle that fits well, if there are scores."""
-        return suggested_cut(self.records) if self.was_moved else None
+        return suggested_cut(self.records, self.scores) if self.was_moved else None
 
     @property
     def fits_well(self) -> HostArray:
