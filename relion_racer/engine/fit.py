@@ -27,6 +27,11 @@ _SIZE_ALLOWANCES = (0.6, 0.9), (1.5, 1.0)
 """Returns, and the true size over the measured one that they allow. Faint references show only the core."""
 
 
+def agree(length: float, measured: float, *, roughly: bool = False) -> bool:
+    """Whether a given diameter is as good as the measured one or, `roughly`, not clearly wrong."""
+    return bool(abs(np.log(measured / length)) <= np.log(1.4 if roughly else 1.25))
+
+
 @dataclass(frozen=True)
 class Fit:
     """With the settings, all that the records depend on."""
@@ -92,6 +97,25 @@ class Fit:
             else float(np.interp(self.checks.returns, *_SIZE_ALLOWANCES))
         )
         return max(allowance * self.size_angst, self.diameter_angst)
+
+    @property
+    def contradicts_the_diameter(self) -> bool:
+        """Whether one that had to be used as it was given is far from what the data show."""
+        fixed_angst = self.settings.fixed_diameter_angst
+        return bool(fixed_angst and self.measured_angst and not agree(fixed_angst, self.measured_angst, roughly=True))
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether a learned model has failed its checks, which leaves its size in doubt."""
+        return self.checks is not None and not self.checks.passes and not self.uses_given_map
+
+    @property
+    def least_size_angst(self) -> float:
+        """That the particle may have: rows may be set aside by it. 0 where the job doubts its own diameter."""
+        if self.contradicts_the_diameter or self.is_weak or not self.diameter_angst:
+            return 0.0
+        is_borne_out = agree(self.diameter_angst, self.size_angst)
+        return self.diameter_angst if is_borne_out else min(self.diameter_angst, self.size_angst)
 
     @property
     def angpix(self) -> float:

@@ -18,7 +18,7 @@ from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, Geometry
 from relion_racer.engine.centrer import SCM_DIAMETER_PX
 from relion_racer.engine.first_look import SURVEY_WINDOWS, Look, first_look
-from relion_racer.engine.fit import Finding, Fit
+from relion_racer.engine.fit import Finding, Fit, agree
 from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.sampling import Supply
 from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Settings
@@ -142,11 +142,6 @@ def _with(trained: Trained, fit: Fit, supply: Supply) -> Fit:
         grid_angst=trained.angpix * DIAMETER_PX,
         signal_test=supply.signal_tests[trained.angpix],
     )
-
-
-def agree(length: float, measured: float, *, roughly: bool = False) -> bool:
-    """Whether a given diameter is as good as the measured one or, `roughly`, not clearly wrong."""
-    return bool(abs(np.log(measured / length)) <= np.log(1.4 if roughly else 1.25))
 
 
 def _found(fit: Fit, supply: Supply, enough: int) -> Fit:

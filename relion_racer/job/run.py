@@ -30,15 +30,14 @@ from relion_racer.job.log import Stopwatch, say
 from relion_racer.job.options import Options
 from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.filters import check_filters, with_flags
-from relion_racer.job.outputs.maps import advice_for_3d, write_maps
-from relion_racer.job.outputs.next_job import prepare_next_job
+from relion_racer.job.outputs.maps import write_maps
+from relion_racer.job.outputs.next_jobs import prepare_next_jobs
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.job.outputs.quality import write_quality
 from relion_racer.job.outputs.reporting import start_report
 from relion_racer.job.outputs.tables import write_tables, write_verdict
 from relion_racer.job.outputs.warnings import warnings_about
 from relion_racer.relion.directory import JobDirectory
-from relion_racer.relion.file_names import ALIGNED, CLASSES_TABLE, COORDINATES, REPORT, STATE
+from relion_racer.relion.file_names import CLASSES_TABLE, COORDINATES, MICROGRAPHS, PARTICLES, REPORT, STATE
 from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.publishing import staged
 from relion_racer.report.renderer import Renderer
@@ -85,11 +84,10 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
                 )
                 outcome = Outcome(source, plan, fit, filters, records, unreadable, writes_picks, given)
                 warnings = warnings_about(outcome) + team.warnings
-                advice = prepare_next_job(outcome, staging)
+                advice = prepare_next_jobs(outcome, staging)
                 facts = {"Input": inputs.path, "Device": choice.description}
                 finish_report = start_report(staging, renderer, outcome, warnings, advice, facts, state, team)
                 write_tables(staging, outcome)
-                write_quality(staging, outcome)
                 maps = write_maps(staging, outcome)
             with clock.phase("report"):
                 warnings += finish_report()
@@ -99,11 +97,12 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
                 *summary.findings(outcome).values(),
                 *summary.notes(outcome),
             ]
-            advice = [*advice_for_3d(outcome, staging.home), *advice]
-            write_verdict(staging, [*verdict, "", *advice])
-            write_nodes(staging, [*source.outputs(), ALIGNED, *maps, CLASSES_TABLE, REPORT])
+            write_verdict(staging, [*verdict, *advice.lines()])
+            write_nodes(
+                staging, [*source.outputs(), MICROGRAPHS, *maps, CLASSES_TABLE, REPORT], [PARTICLES, *advice.tables]
+            )
             watch.disarm()
-    say("", *verdict, f"Time: {clock}.", "", *advice)
+    say("", *verdict, f"Time: {clock}.", *advice.lines())
 
 
 def _fit(

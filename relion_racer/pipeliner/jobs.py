@@ -14,8 +14,9 @@ from relion_racer import __version__
 from relion_racer.errors import RacerError
 from relion_racer.job.options import parse_options
 from relion_racer.pipeliner.options import PARAMETERS, as_arguments, input_field, parameter_field
-from relion_racer.pipeliner.results import results_page, usable_maps
+from relion_racer.pipeliner.results import results_page
 from relion_racer.relion import file_names as files
+from relion_racer.relion.nodes import MAP_TYPE, PARTICLES_TYPE, registered
 
 _PICKS = {
     files.COORDINATES_LIST: nodes.NODE_MICROGRAPHCOORDSGROUP,
@@ -92,9 +93,9 @@ class _Centre(PipelinerJob):
         """Those that depend on the data: the classes, usable maps, what was set aside, and the next job's input."""
         rejected_type = self.OUTPUTS.get(files.PARTICLES, nodes.NODE_PROCESSDATA)
         optional = {files.CLASSES: nodes.NODE_IMAGE2DSTACK, files.REJECTED: rejected_type, **_PICKS}
-        optional |= dict.fromkeys((files.FOR_EXTRACTION, files.ALIGNED), nodes.NODE_PARTICLEGROUPMETADATA)
+        optional |= dict.fromkeys(registered(Path(self.output_dir), PARTICLES_TYPE), nodes.NODE_PARTICLEGROUPMETADATA)
         optional[files.YIELDS] = nodes.NODE_PROCESSDATA
-        optional |= dict.fromkeys(usable_maps(Path(self.output_dir)), nodes.NODE_DENSITYMAP)
+        optional |= dict.fromkeys(registered(Path(self.output_dir), MAP_TYPE), nodes.NODE_DENSITYMAP)
         known = {Path(node.name).name for node in self.output_nodes}
         for name, node_type in optional.items():
             if name not in known and Path(self.output_dir, name).exists():

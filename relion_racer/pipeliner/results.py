@@ -11,7 +11,8 @@ import numpy as np
 from pipeliner.display_tools import create_results_display_object, mini_montage_from_stack
 
 from relion_racer.images.mrc import write_stack
-from relion_racer.relion.file_names import CLASSES, INITIAL_MODELS, NODES, REPORT, SCORES, STATE, VERDICT, VIEWS
+from relion_racer.relion.file_names import CLASSES, INITIAL_MODELS, REPORT, SCORES, STATE, VERDICT, VIEWS
+from relion_racer.relion.nodes import MAP_TYPE, registered
 from relion_racer.relion.star import read_star
 
 _BINS = 40
@@ -26,7 +27,9 @@ def results_page(directory: Path) -> list[Any]:
         page.append(mini_montage_from_stack(str(classes), str(directory), -1, 12, title="The centred class averages"))
     for name in INITIAL_MODELS:
         if (path := directory / name).exists():
-            page.append(_map_sides(path, "" if name in usable_maps(directory) else ", which should not be used"))
+            page.append(
+                _map_sides(path, "" if name in registered(directory, MAP_TYPE) else ", which should not be used")
+            )
     if (views := directory / VIEWS).exists():
         page.append(_views(views))
     if (lengths_angst := _shift_lengths_angst(directory / SCORES)).any():
@@ -37,15 +40,6 @@ def results_page(directory: Path) -> list[Any]:
     if (report := directory / REPORT).exists():
         page.append(create_results_display_object("pdffile", title="The report", file_path=str(report)))
     return page
-
-
-def usable_maps(directory: Path) -> list[str]:
-    """The names of the maps that the job registered as nodes."""
-    tables = read_star(str(directory / NODES)) if (directory / NODES).exists() else []
-    paths = [
-        path for x in tables for names in x.read(names=["rlnPipeLineNodeName"])[1].values() for path in names.values
-    ]
-    return [name for name in INITIAL_MODELS if name in {Path(path).name for path in paths}]
 
 
 def _map_sides(path: Path, caveat: str) -> Any:

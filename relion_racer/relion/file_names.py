@@ -1,7 +1,8 @@
 """The names of the job's files. Imports nothing, so that a broken installation still leaves a marker."""
 
 PARTICLES = "particles.star"
-ALIGNED = "aligned.star"
+ALIGNED, ALIGNED_TO = "aligned.star", "aligned_{}.star"
+SCORED = "scored.star"
 COORDINATES = "coords_suffix_racer.star"
 COORDINATES_LIST = "autopick.star"
 MICROGRAPHS = "micrographs.star"

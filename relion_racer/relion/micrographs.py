@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,21 @@ _SAME_DEFOCUS = 0.25  # two fits of one micrograph, even a tilted one, differ by
 def stem(micrograph: str) -> str:
     """The path after the job directory and without its extension, by which RELION pairs files."""
     return os.path.splitext(_after_job(micrograph))[0]
+
+
+def inside_name(micrograph: str) -> str:
+    """A name by which Extract writes inside its own job. Through a `..`, it would overwrite an earlier job's stack."""
+    if ".." not in _after_job(micrograph).split("/"):
+        return micrograph
+    return os.path.join(os.path.realpath(os.path.dirname(micrograph)), os.path.basename(micrograph))
+
+
+def are_told_apart(names: Sequence[str]) -> bool:
+    """Whether re-extraction does so. It gives a micrograph every particle whose name holds its path after the job."""
+    names = list(map(inside_name, names))
+    ends = Counter(map(_after_job, names))
+    lengths = set(map(len, ends))
+    return all(sum(ends[name[-length:]] for length in lengths if length <= len(name)) == 1 for name in names)
 
 
 def _after_job(path: str) -> str:
@@ -59,7 +74,17 @@ class Micrographs:
     ctf: HostArray | None
     tables: list[Table]
     original_angpix: float | None = None
-    optics_rows: HostArray | None = None
+    optics_rows: HostArray = field(default_factory=lambda: np.zeros(0, int))
+
+    @property
+    def table(self) -> Table:
+        """The one that lists them."""
+        return next(table for table in self.tables if "rlnMicrographName" in table)
+
+    @property
+    def optics(self) -> Table | None:
+        """Files from before RELION 3.1 have none."""
+        return find_table(self.tables, "optics")
 
     def match(self, names: Sequence[str], defocus_angst: HostArray | None = None, *, by_stem: bool = False) -> Match:
         """By path; with `by_stem` also as RELION pairs picks; and by name alone where nothing speaks against it.
@@ -122,6 +147,7 @@ class Micrographs:
             micrographs=Names([self.names[x] if x >= 0 else name for name, x in zip(names, rows, strict=True)], index),
             ctf=self.ctf[rows][index] if ctf is None and self.ctf is not None and not unlisted else ctf,
             original_angpix=picks.original_angpix or self.original_angpix,
+            is_renamed=any(x >= 0 and self.names[x] != name for name, x in zip(names, rows, strict=True)),
             notes=notes,
             guesses=guesses,
             warnings=(warning,) * bool(unlisted),

@@ -22,6 +22,8 @@ CTF_LABELS = {
     "phase_shift_deg": ("rlnPhaseShift", 0.0),
     "b_factor_angst2": ("rlnCtfBfactor", 0.0),
 }
+MICROSCOPE = ("voltage_kv", "spherical_aberration_mm", "amplitude_contrast")
+"""Those of them that belong to an optics group."""
 DIRECTION = ("rlnAngleRot", "rlnAngleTilt")
 _PIXEL_LABELS = ("rlnMicrographPixelSize", "rlnImagePixelSize", "rlnDetectorPixelSize", "rlnMagnification")
 _LABELS = (

@@ -16,13 +16,13 @@ from relion_racer.errors import RacerError
 from relion_racer.relion.file_names import PARTICLES
 from relion_racer.relion.micrographs import Micrographs
 from relion_racer.relion.optics import DIRECTION, Columns, refined_in_3d
-from relion_racer.relion.pickers.as_picks import micrographs_of, picked_names, write_as_picks
+from relion_racer.relion.pickers.as_picks import picked_names, write_as_picks
 from relion_racer.relion.pickers.writing import check_names, pick_outputs
 from relion_racer.relion.picks import Picks, whole_pixels
 from relion_racer.relion.pixel_sizes import with_pixel_sizes
 from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import find_table, holds_no_rows, read_star, write_star
-from relion_racer.relion.table import Names, Table
+from relion_racer.relion.table import Names, Table, places_among
 from relion_racer.relion.unsupported import refuse_unsupported
 
 _REWORKED = re.compile(r"(^|/)(Polish|Subtract)/|shiny|subtracted")
@@ -55,11 +55,16 @@ class ParticlesFile:
         has_origins = origins is not None and bool(origins.any())
         picks = with_pixel_sizes(picks, angpix, listed, columns, need_unit=in_pixels and has_origins)
         self._as_picks = bool(len(picks)) and picks.stacks is None
-        self._micrographs = micrographs if micrographs and set(micrographs.names) >= set(picked_names(picks)) else None
+        warnings = []
         try:
-            warnings = check_names(path, picked_names(picks)) if self._as_picks else []
+            check_names(path, picked_names(picks) if self._as_picks else [])
         except RacerError as error:
             self._as_picks, warnings = False, [f"No pick files are written, since {error}."]
+        is_listed = self._as_picks and micrographs and set(micrographs.names) >= set(picked_names(picks))
+        self.listed = micrographs if is_listed else None
+        if self.listed is not None and picks.micrographs is not None:
+            rows = places_among(self.listed.names, picks.micrographs.values)[picks.micrographs.places]
+            picks = replace(picks, optics_rows=self.listed.optics_rows[rows])
         starts_angst = (
             -origins * self._origin_unit_angst(picks) if origins is not None and has_origins else picks.starts_angst
         )
@@ -94,9 +99,14 @@ class ParticlesFile:
         labels = ("rlnImageName",) if self.picks.stacks else ("rlnMicrographName", "rlnCoordinateX", "rlnCoordinateY")
         return {label: self._table.fields(label) for label in labels if label in self._table}
 
-    def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
+    def as_particles(self) -> tuple[Table | None, Table]:
         """They are particles already."""
-        return self.optics, self.centred(shifts_angst, keep)
+        return self.listed.optics if self.listed else self.optics, self._table.changed(_columns(self._scaled))
+
+    @property
+    def _scaled(self) -> dict[str, HostArray]:
+        coordinates_px = self.picks.coordinates_px
+        return {_COORDINATE: coordinates_px} if self._is_scaled and coordinates_px is not None else {}
 
     def centred(self, shifts_angst: HostArray, keep: HostArray) -> Table:
         """The kept rows with new origins, in each unit that they had."""
@@ -104,17 +114,13 @@ class ParticlesFile:
         pairs = {self._origin: np.nan_to_num(origins_angst / self._origin_unit_angst(picks))}
         if _ORIGIN_PX.format("X") in self._table and (angpix := _pixel_angst(picks)) is not None:
             pairs[_ORIGIN_PX] = np.nan_to_num(origins_angst / angpix)
-        if self._is_scaled and picks.coordinates_px is not None:
-            pairs[_COORDINATE] = picks.coordinates_px
-        changes = {name.format(axis): pair[:, "YX".index(axis)] for name, pair in pairs.items() for axis in "XY"}
-        return self._rows(keep, changes)
+        return self._rows(keep, _columns(pairs | self._scaled))
 
     def write(self, staging: Staging, shifts_angst: HostArray, keep: HostArray) -> None:
         """Write the kept rows with new origins and, if there is no stack, as picks."""
         self._write(staging.new / PARTICLES, self.centred(shifts_angst, keep), keep)
         if self._as_picks:
-            micrographs = self._micrographs or micrographs_of(self.picks, self.optics)
-            write_as_picks(staging, self._table, self.picks, shifts_angst, keep, micrographs)
+            write_as_picks(staging, self._table, self.picks, shifts_angst, keep, self.listed)
 
     def write_rejected(self, path: Path, rejected: HostArray) -> None:
         """Write these rows as they came, in a particles file of their own."""
@@ -136,6 +142,10 @@ class ParticlesFile:
             return table.subset(keep) if is_paired else table
 
         write_star(path, (particles if table is self._table else in_step(table) for table in self._tables))
+
+
+def _columns(pairs: dict[str, HostArray]) -> dict[str, HostArray]:
+    return {name.format(axis): pair[:, "YX".index(axis)] for name, pair in pairs.items() for axis in "XY"}
 
 
 def _pixel_angst(picks: Picks) -> HostArray | None:
@@ -192,12 +202,13 @@ def _picks(columns: Columns, scale: float | None) -> Picks:
 
 
 def _copies(picks: Picks) -> HostArray | None:
-    """Rows that share an image or, with no stack, a place."""
+    """Refined rows that share an image or, with no stack, a place."""
     if picks.stacks is not None and picks.image_numbers is not None:
         keys = picks.stacks.places.astype(np.int64) << 32 | picks.image_numbers.astype(np.uint32)
     elif picks.micrographs is not None and picks.coordinates_px is not None:
         keys = picks.micrographs.places.astype(np.int64) * 2**32 + (picks.coordinates_px @ [2**16, 1]).astype(np.int64)
     else:
         return None
+    keys = np.where(np.asarray(picks.has_angles), keys, -(2**62) + np.arange(len(keys)))
     distinct, groups = np.unique(keys, return_inverse=True)
     return groups if len(distinct) < len(keys) else None

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
 from relion_racer.relion.publishing import Staging
 from relion_racer.relion.table import Names, Table
+
+if TYPE_CHECKING:
+    from relion_racer.relion.micrographs import Micrographs
 
 
 class PixelSize(NamedTuple):
@@ -56,6 +59,8 @@ class Picks:
     """The side that the stack's images are said to have."""
     is_reworked: bool = False
     """The stack's names say that it was polished or subtracted."""
+    is_renamed: bool = False
+    """Some micrographs are named as the micrographs file has them, and not as the particles do."""
     has_angles: HostArray | None = None
     """(n,): whether each was refined in 3D."""
     copies: HostArray | None = None
@@ -72,6 +77,11 @@ class Picks:
         """Whether the files give the picks' places on their micrographs in Å."""
         return all(known is not None for known in (self.micrographs, self.coordinates_px, self.micrograph_size))
 
+    @property
+    def is_premultiplied(self) -> bool:
+        """Whether any of the boxes is, by its CTF."""
+        return self.premultiplied is not None and bool(self.premultiplied.any())
+
     @cached_property
     def places_angst(self) -> HostArray:
         """(n, 2): each one's coordinates on its micrograph. NaN unless they can be placed."""
@@ -79,16 +89,6 @@ class Picks:
             return np.full((len(self), 2), np.nan)
         places_angst: HostArray = self.coordinates_px * self.micrograph_size.angpix[:, None]
         return places_angst
-
-    def kept(self, keep: HostArray) -> Picks:
-        """The picks where `keep` is true."""
-
-        def of_kept(value: Any) -> Any:
-            if isinstance(value, Names | PixelSize):
-                return type(value)(*map(of_kept, value))
-            return value[keep] if isinstance(value, np.ndarray) else value
-
-        return Picks(*(of_kept(getattr(self, field.name)) for field in fields(self)))
 
 
 def whole_pixels(path: str, coordinates: HostArray, scale: float | None) -> HostArray:
@@ -106,6 +106,8 @@ class Input(Protocol):
     """A particles file, or a set of pick files."""
 
     picks: Picks
+    listed: Micrographs | None
+    """The micrographs file, if it lists all for which pick files are written. The optics groups are then its."""
 
     def files(self) -> list[str]:
         """The pick files that it rests on."""
@@ -122,8 +124,8 @@ class Input(Protocol):
     def identities(self) -> dict[str, HostArray]:
         """The columns by which each row is found in a later table, as they came."""
 
-    def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
-        """The optics table if there is one, and the kept picks as particles with new origins."""
+    def as_particles(self) -> tuple[Table | None, Table]:
+        """The optics table if there is one, and all the picks as rows of particles."""
 
     @property
     def has_own_defocus(self) -> bool:

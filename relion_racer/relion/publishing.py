@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 from relion_racer.errors import RacerError
 from relion_racer.files import atomically, writing
-from relion_racer.relion.file_names import COORDINATES_LIST, FOR_MOVING, NODES, OUTPUTS, SCORES
+from relion_racer.relion.file_names import COORDINATES_LIST, FOR_MOVING, NODES, OUTPUTS, SCORES, YIELDS
 
 _MANIFEST = Path(".racer_outputs")  # not in racer_state, which users may delete
 _SWAP = ".racer_swap"
@@ -110,12 +110,14 @@ def _listed(path: Path) -> list[Path]:
 
 
 def _recognised(home: Path) -> list[Path]:
-    """Without a manifest, the outputs are known by the job's own label in its scores, and by its list of picks."""
+    """Without a manifest, the outputs are known by the job's own labels, by its nodes and by its list of picks."""
     if b"_racerShift" not in _content(home / SCORES, 1000):
         return []
     listing, found = _content(home / COORDINATES_LIST), (x.relative_to(home) for x in home.rglob("*_racer.star"))
-    picks = [name for name in found if os.fsencode(name) in listing or name.match(FOR_MOVING.format("*"))]
-    return list(dict.fromkeys([*map(Path, OUTPUTS), *picks]))
+    picks = [name for name in found if os.fsencode(name) in listing or name.match("*" + FOR_MOVING.format("*"))]
+    nodes = [x.name for x in home.glob("*.star") if os.fsencode(f"/{x.name}") in _content(home / NODES)]
+    yields = [YIELDS] * (b"_racerFitWell" in _content(home / YIELDS, 1000))
+    return list(dict.fromkeys([*map(Path, (*OUTPUTS, *nodes, *yields)), *picks]))
 
 
 def _content(path: Path, most_bytes: int = -1) -> bytes:

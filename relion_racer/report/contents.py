@@ -21,6 +21,8 @@ class Contents:
     findings: Mapping[str, str]
     """What a decision rests on, by short labels."""
     next_job: Sequence[str]
+    later_jobs: Sequence[Sequence[str]]
+    """Like the next job, each is a sentence and then its settings."""
     notes: Sequence[str]
     parameters: Mapping[str, str]
     diameter_angst: float

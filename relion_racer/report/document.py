@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib import style
 
@@ -24,7 +26,7 @@ def draw_report(contents: Contents) -> bytes:
     """The PDF. The user's own Matplotlib style plays no part."""
     with style.context(["default", _STYLE]):
         sheet = Sheet()
-        for draw in (_verdict, _averages, _details, _yields, _maps, _spreads, _examples, _junk):
+        for draw in (_verdict, _averages, _details, _later_jobs, _yields, _maps, _spreads, _examples, _junk):
             draw(sheet, contents)
     return bytes(sheet.pdf.output())
 
@@ -39,8 +41,19 @@ def _verdict(sheet: Sheet, contents: Contents) -> None:
         sheet.text(f"Warning: {warning}", 9, _RED)
     for label, finding in contents.findings.items():
         sheet.text(finding, label=label)
-    for number, line in enumerate(contents.next_job):
-        sheet.text(line.strip(), label=" " if number else "Next job")
+    _job(sheet, contents.next_job, "Next job")
+
+
+def _job(sheet: Sheet, lines: Sequence[str], label: str) -> None:
+    for number, line in enumerate(lines):
+        sheet.text(line, label=" " if number else label)
+
+
+def _later_jobs(sheet: Sheet, contents: Contents) -> None:
+    if contents.later_jobs:
+        sheet.heading("Further jobs", room_in=1)
+    for number, lines in enumerate(contents.later_jobs, 1):
+        _job(sheet, lines, f"{number}.")
 
 
 def _averages(sheet: Sheet, contents: Contents) -> None:

@@ -64,7 +64,22 @@ def test_its_size_is_bounded():
     rng = np.random.default_rng(0)
     shifts, means = rng.normal(0, 10, (10**6, 2)), rng.normal(0, 1, (50_000, 3))
     contents = Contents(
-        *("centred", "Done.", [], {}, [], [], {}, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, rng.random(50_000)),
+        *(
+            "centred",
+            "Done.",
+            [],
+            {},
+            [],
+            [],
+            [],
+            {},
+            180,
+            7.5,
+            shifts,
+            np.abs(shifts[:, 0]),
+            means,
+            rng.random(50_000),
+        ),
         *(None, np.ones(1), [], [], []),
     )
     with Renderer(Path()) as renderer:

@@ -28,9 +28,9 @@ def check_filters(picks: Picks, filters: Filters) -> None:
 
 
 def duplicate_distance_angst(filters: Filters, fit: Fit) -> float:
-    """Picks that end closer than this are duplicates, whether or not they are removed."""
+    """Picks that end closer than this are duplicates, whether or not they are removed. 0 if none can be told."""
     given = filters.remove_duplicates
-    return _DUPLICATE_DISTANCE * fit.diameter_angst if given is None or isinstance(given, bool) else given
+    return _DUPLICATE_DISTANCE * fit.least_size_angst if given is None or isinstance(given, bool) else given
 
 
 def with_flags(records: HostArray, picks: Picks, plan: Plan, fit: Fit, filters: Filters) -> HostArray:
@@ -39,7 +39,9 @@ def with_flags(records: HostArray, picks: Picks, plan: Plan, fit: Fit, filters: 
     if fit.model is not None:
         is_unmatched = (records["class"] == 0) & ~flagged(records, UNSEARCHED)
         raise_flag(records, is_unmatched | flagged(records, Flag.NO_SIGNAL), Flag.JUNK)
-    raise_flag(records, _duplicates(picks, plan, records, duplicate_distance_angst(filters, fit)), Flag.DUPLICATE)
+    goes_anyway = any_of(rejections(picks, plan, records, filters, fit, was_moved=True), len(records))
+    duplicates = _duplicates(picks, plan, records, duplicate_distance_angst(filters, fit), goes_anyway)
+    raise_flag(records, duplicates, Flag.DUPLICATE)
     return records
 
 
@@ -48,21 +50,25 @@ def _centres_angst(picks: Picks, records: HostArray) -> HostArray:
     return centres
 
 
-def placed(picks: Picks, plan: Plan, records: HostArray) -> HostArray:
+def placed(plan: Plan, records: HostArray) -> HostArray:
     """The picks whose coordinates were shown to fit: by their boxes, or by the particles on their micrograph."""
-    if plan.kind == "stack" or picks.micrographs is None:
+    if plan.kind == "stack":
         return plan.is_placed
-    places = plan.micrograph_numbers
-    return np.isin(places, places[~flagged(records, UNSEARCHED)])
+    return np.isin(plan.micrograph_numbers, plan.micrograph_numbers[~flagged(records, UNSEARCHED)])
 
 
-def _duplicates(picks: Picks, plan: Plan, records: HostArray, distance_angst: float) -> HostArray:
-    """The rows that end closer than `distance_angst` to a more certain one. Symmetry copies count as one."""
-    if picks.micrographs is None or not picks.can_be_placed or not distance_angst:
+def _duplicates(
+    picks: Picks, plan: Plan, records: HostArray, distance_angst: float, goes_anyway: HostArray
+) -> HostArray:
+    """The rows that end closer than `distance_angst` to the keeper of their spot. Symmetry copies count as one.
+
+    A refined particle is always a keeper. Then come the most certain of those that no other filter sets aside.
+    """
+    if not picks.can_be_placed or not distance_angst:
         return np.zeros(0, int)
-    centres = _centres_angst(picks, records)
+    centres, has_a_centre = _centres_angst(picks, records), plan.is_held | ~flagged(records, UNSEARCHED)
     rows = np.arange(len(picks)) if picks.copies is None else np.unique(picks.copies, return_index=True)[1]
-    rows = rows[(placed(picks, plan, records) & ~flagged(records, UNSEARCHED) & np.isfinite(centres[:, 0]))[rows]]
+    rows = rows[(placed(plan, records) & has_a_centre & np.isfinite(centres[:, 0]))[rows]]
     if len(rows) < 2:
         return rows[:0]
     from scipy.spatial import KDTree  # slow to import
@@ -72,16 +78,16 @@ def _duplicates(picks: Picks, plan: Plan, records: HostArray, distance_angst: fl
     tree = KDTree(points, balanced_tree=False)
     close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
     rows, points = rows[close], points[close]
-    tree, duplicate = KDTree(points), np.zeros(len(rows), bool)
-    for index in np.lexsort([*points.T, moves_angst(records[rows]), records["uncertainty_angst"][rows]]):
+    tree, duplicate, is_held, own = KDTree(points), np.zeros(len(rows), bool), plan.is_held[rows], records[rows]
+    ranks = moves_angst(own), own["uncertainty_angst"], flagged(own, Flag.JUNK), goes_anyway[rows], ~is_held
+    for index in np.lexsort([*points.T, *ranks]):
         if not duplicate[index]:
-            duplicate[tree.query_ball_point(points[index], np.nextafter(distance_angst, 0))] = True
+            near = tree.query_ball_point(points[index], np.nextafter(distance_angst, 0))
+            duplicate[near] = ~is_held[near]
             duplicate[index] = False
-    return (
-        rows[duplicate]
-        if picks.copies is None
-        else np.flatnonzero(np.isin(picks.copies, picks.copies[rows[duplicate]]))
-    )
+    if picks.copies is None:
+        return rows[duplicate]
+    return np.flatnonzero(np.isin(picks.copies, picks.copies[rows[duplicate]]))
 
 
 def rejections(
@@ -97,9 +103,10 @@ def rejections(
         is_duplicate = flagged(records, Flag.DUPLICATE)
         if filters.remove_duplicates or (filters.remove_duplicates is None and is_duplicate.any()):
             tests["duplicate"] = is_duplicate
-        if filters.remove_edge:
-            margin_angst = fit.diameter_angst / 2 if filters.remove_edge is True else filters.remove_edge
-            tests["at the edge"] = (_room_angst(picks, records) < margin_angst) & placed(picks, plan, records)
+        if filters.remove_edge and len(records):
+            margin_angst = fit.least_size_angst / 2 if filters.remove_edge is True else filters.remove_edge
+            is_placed = placed(plan, records) | (flagged(records, Flag.OUTSIDE) & (plan.kind == "micrographs"))
+            tests["at the edge"] = (room_angst(picks, records) < margin_angst) & is_placed
         if filters.max_uncertainty_angst:
             tests["too uncertain"] = records["uncertainty_angst"] > filters.max_uncertainty_angst
             tests["too uncertain"] &= ~plan.is_held
@@ -110,8 +117,14 @@ def rejections(
     return tests
 
 
-def _room_angst(picks: Picks, records: HostArray) -> HostArray:
-    """From each centre to the nearest edge of its micrograph."""
+def any_of(tests: dict[str, HostArray], count: int) -> HostArray:
+    """Which of so many rows any of these filters sets aside."""
+    found: HostArray = np.any([np.zeros(count, bool), *tests.values()], axis=0)
+    return found
+
+
+def room_angst(picks: Picks, records: HostArray) -> HostArray:
+    """From each centre to the nearest edge of its micrograph; negative outside it."""
     assert picks.micrograph_size is not None
     centres, last = (
         _centres_angst(picks, records),

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -14,9 +12,7 @@ from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.images.mrc import write_map
 from relion_racer.images.volumes import regridded
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.job.outputs.quality import has_aligned
-from relion_racer.relion.file_names import ALIGNED, INITIAL_MODELS, VIEWS
-from relion_racer.relion.picks import Picks
+from relion_racer.relion.file_names import INITIAL_MODELS, VIEWS
 from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
@@ -40,16 +36,18 @@ def map_grid(outcome: Outcome) -> tuple[int, float]:
     """The box and the voxel size of the first optics group after the next job: RELION stops at any other."""
     picks, plan, angpix = outcome.picks, outcome.plan, outcome.micrograph_angpix
     if outcome.next_step != "move boxes" and angpix is not None:
-        side_angst = outcome.box_px * float(angpix[_of_the_first_group(picks, np.isfinite(angpix))])
+        side_angst = outcome.box_px * float(angpix[_of_the_first_group(outcome, np.isfinite(angpix))])
         return outcome.rescaled_box_px, side_angst / outcome.rescaled_box_px
     if picks.stack_size is None or not plan.boxes_px.any():
         return SIDE_PX, outcome.fit.angpix
-    row = _of_the_first_group(picks, plan.boxes_px > 0)
+    row = _of_the_first_group(outcome, plan.boxes_px > 0)
     return int(plan.boxes_px[row]), float(picks.stack_size.angpix[row])
 
 
-def _of_the_first_group(picks: Picks, is_known: HostArray) -> int:
-    return int(np.where(is_known, 0 if picks.optics_rows is None else picks.optics_rows, np.inf).argmin())
+def _of_the_first_group(outcome: Outcome, is_known: HostArray) -> int:
+    """A row of it. Groups without a kept row are not handed on."""
+    groups = outcome.picks.optics_rows
+    return int(np.lexsort([np.zeros(len(is_known)) if groups is None else groups, ~outcome.is_kept, ~is_known])[0])
 
 
 def view_distributions(outcome: Outcome) -> list[HostArray]:
@@ -66,7 +64,7 @@ def about_maps(outcome: Outcome) -> Iterator[str]:
     """Notes. Neither a poor map nor a preferred view is a fault of the centring."""
     for name, model in zip(INITIAL_MODELS, outcome.fit.maps, strict=False):
         if outcome.given_map and outcome.fit.uses_given_map:
-            z, y, x = outcome.given_map.centre_angst
+            z, y, x = outcome.given_map.centre_angst.round(1) + 0.0  # no negative zero
             yield (
                 f"{name} is the given map, moved by {np.linalg.norm([x, y, z]):.1f} Å: its centre of mass lay at "
                 f"{x:.1f}, {y:.1f}, {z:.1f} Å in X, Y and Z from the middle of its box."
@@ -83,27 +81,3 @@ def about_maps(outcome: Outcome) -> Iterator[str]:
                 f"Preferred orientation: {model.commonest_share:.0%} of the particles lie in the commonest views. "
                 "Views that look alike count as one, so a very symmetric molecule shows this too."
             )
-
-
-def advice_for_3d(outcome: Outcome, home: Path) -> list[str]:
-    """The settings of a 3D job that starts from the map, if that may be used."""
-    if not outcome.fit.resolution_angst or not outcome.was_moved:
-        return []
-    (side_px, angpix), path = map_grid(outcome), home / INITIAL_MODELS[0]
-    rescaling = f"--i {shlex.quote(str(path))} --o {shlex.quote(str(home / 'rescaled.mrc'))} --angpix {angpix:.6g}"
-    local_search = (
-        f"  For a local search, start from {home / ALIGNED}, re-extracted likewise, in C1, with an angular sampling of "
-        "7.5 degrees: Perform local angular searches? Yes, range 20; in 3D auto-refine, local searches from 7.5."
-    )
-    return [
-        "Later, for 3D classification or refinement:",
-        f"  Reference map: {path}, in a box of {side_px} voxels of {angpix:.6g} Å, as the boxes will be",
-        f"  For other boxes: relion_image_handler {rescaling} --rescale_angpix THEIR_PIXEL --new_box THEIR_BOX "
-        "--force_header_angpix THEIR_PIXEL",
-        "  Ref. map is on absolute greyscale? No",
-        f"  Initial low-pass filter (A): {max(outcome.fit.resolution_angst, outcome.fit.size_angst / 8):.0f}",
-        "  Has reference been CTF-corrected? Yes (only RELION 3.1 asks)",
-        "  Symmetry: C1. For any other, first put the map on its axes with relion_align_symmetry",
-        *([local_search] if has_aligned(outcome) else []),
-        "",
-    ]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.matching.poses import VIEWS
 from relion_racer.engine.fit import USUAL_DIAMETER_ANGST, Fit
 from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
@@ -17,7 +18,9 @@ from relion_racer.engine.scores import scores_of, suggested_cut
 from relion_racer.engine.verdict import Verdict, judge
 from relion_racer.job.inputs.plan import Plan, Unreadable
 from relion_racer.job.options import Filters
-from relion_racer.job.outputs.filters import rejections
+from relion_racer.job.outputs.filters import any_of, rejections, room_angst
+from relion_racer.job.outputs.yields import Yields
+from relion_racer.relion.micrographs import are_told_apart, inside_name
 from relion_racer.relion.picks import Input, Picks
 
 BOX_DIAMETERS, _MASK_DIAMETERS = 1.5, 1.1
@@ -98,14 +101,42 @@ class Outcome:
             self.picks.is_reworked and self.plan.likeness is None
         )
 
-    @property
+    @cached_property
+    def can_re_extract(self) -> bool:
+        """Whether RELION would pair each particle with its own micrograph, and write only inside its own job."""
+        if self.picks.micrographs is None or not len(self.picks):
+            return False
+        listed, names = self.source.listed, self.picks.micrographs.values
+        can_be_renamed = self.micrograph_angpix is not None  # or the user's own micrographs file must serve
+        return are_told_apart(listed.names if listed else names) and (
+            can_be_renamed or all(inside_name(name) == name for name in names)
+        )
+
+    @cached_property
     def next_step(self) -> Literal["extract", "re-extract", "move boxes"] | None:
         """How the user gets centred boxes."""
         if self.writes_picks:  # only a re-extraction keeps each particle's own defocus
-            return "re-extract" if self.source.has_own_defocus else "extract"
+            return "re-extract" if self.source.has_own_defocus and self.can_re_extract else "extract"
         if self.picks.stacks is None:
             return None
-        return "move boxes" if self.is_reworked or not self.plan.has_micrographs else "re-extract"
+        if self.plan.has_micrographs and self.can_re_extract and not self.is_reworked:
+            return "re-extract"
+        return "move boxes" if self.plan.boxes_px[self.is_kept].all() else None
+
+    @property
+    def is_worth_boxing(self) -> bool:
+        """Unmoved particles need no new boxes. Unmoved picks still need their first, unless they must be mended."""
+        if not self.writes_picks or self.was_moved:
+            return self.was_moved and self.next_step is not None and bool(self.is_kept.any())
+        return self.fit.finding in ("particles", "too few") and not self.lies_outside and bool(self.is_kept.any())
+
+    @property
+    def far_outside(self) -> int:
+        """The kept picks whose advised boxes would hold nothing of their micrographs, at which Extract stops."""
+        is_outside, angpix = flagged(self.records, Flag.OUTSIDE) & self.is_kept, self.micrograph_angpix
+        if self.plan.kind == "stack" or angpix is None or not is_outside.any():
+            return 0
+        return int((is_outside & (room_angst(self.picks, self.records) <= (1 - self.box_px / 2) * angpix)).sum())
 
     @cached_property
     def rejections(self) -> dict[str, HostArray]:
@@ -113,14 +144,30 @@ class Outcome:
         return rejections(self.picks, self.plan, self.records, self.filters, self.fit, was_moved=self.was_moved)
 
     @cached_property
-    def rejected(self) -> HostArray:
-        """The rows that any filter set aside."""
-        return reduce(np.logical_or, self.rejections.values(), np.zeros(len(self.records), bool))
+    def is_kept(self) -> HostArray:
+        """(n,): whether no filter set it aside."""
+        return ~any_of(self.rejections, len(self.records))
+
+    @cached_property
+    def is_centred(self) -> HostArray:
+        """(n,): whether it is kept, and its image could be searched."""
+        return self.is_kept & ~flagged(self.records, UNSEARCHED)
 
     @cached_property
     def searched(self) -> HostArray:
-        """The records of the picks whose images could be searched."""
-        return self.records[~flagged(self.records, UNSEARCHED)]
+        """The records of those."""
+        return self.records[self.is_centred]
+
+    @cached_property
+    def has_angles(self) -> bool:
+        """Whether all of them do: a profile gives none, and nor did the releases before 0.4."""
+        return bool(self.fit.maps and len(self.searched) and np.isfinite(self.searched["angles_deg"]).all())
+
+    @property
+    def map_numbers(self) -> HostArray:
+        """(n,): the map whose frame each one's angles are in, counted from 1; 0 for junk."""
+        numbers: HostArray = -(-self.records["class"] // VIEWS)
+        return numbers
 
     @cached_property
     def scores(self) -> HostArray:
@@ -132,19 +179,27 @@ class Outcome:
         """The least score of a particle that fits well, if there are scores."""
         return suggested_cut(self.records, self.scores) if self.was_moved else None
 
-    @property
+    @cached_property
     def fits_well(self) -> HostArray:
-        """(n,): whether each reaches that."""
-        return self.scores >= (self.score_cut or np.inf)
+        """(n,): whether it is kept, and reaches that."""
+        return self.is_kept & (self.scores >= (self.score_cut or np.inf))
+
+    @cached_property
+    def yields(self) -> Yields | None:
+        """Of the micrographs, or of the stacks that stand in for them. None without scores."""
+        names = self.picks.micrographs or self.picks.stacks
+        if names is None or self.score_cut is None or not self.is_kept.any():
+            return None
+        return Yields.of(names, self.plan.micrograph_numbers, self.is_kept, self.plan.is_held, self.fits_well)
 
     @property
     def mean_move_angst(self) -> float:
-        """Over the picks that were searched."""
+        """Over the kept picks that were searched."""
         return float(moves_angst(self.searched).sum(dtype=float)) / max(1, len(self.searched))
 
     @property
     def mean_uncertainty_angst(self) -> float:
-        """Over the picks that were searched."""
+        """Over the kept picks that were searched."""
         return float(self.searched["uncertainty_angst"].sum(dtype=float)) / max(1, len(self.searched))
 
     @property

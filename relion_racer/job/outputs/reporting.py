@@ -18,8 +18,8 @@ from relion_racer.files import atomically
 from relion_racer.job import narration
 from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.maps import view_distributions
+from relion_racer.job.outputs.next_jobs import NextJobs
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.job.outputs.quality import yields
 from relion_racer.relion.file_names import REPORT
 from relion_racer.relion.publishing import Staging
 from relion_racer.report.contents import Contents
@@ -35,7 +35,7 @@ def start_report(
     renderer: Renderer,
     outcome: Outcome,
     warnings: Sequence[str],
-    advice: Sequence[str],
+    advice: NextJobs,
     facts: Mapping[str, str],
     state: SavedState,
     team: Team,
@@ -86,7 +86,7 @@ def _thumbnails(outcome: Outcome, state: SavedState, team: Team) -> list[Thumbna
 def _contents(
     outcome: Outcome,
     warnings: Sequence[str],
-    advice: Sequence[str],
+    advice: NextJobs,
     facts: Mapping[str, str],
     thumbnails: Sequence[Thumbnail],
 ) -> Contents:
@@ -108,7 +108,8 @@ def _contents(
         headline=summary.headline(outcome),
         warnings=warnings,
         findings=summary.findings(outcome),
-        next_job=advice,
+        next_job=advice.next.lines() if advice.next else [],
+        later_jobs=[step.lines() for step in advice.later],
         notes=list(summary.notes(outcome)),
         parameters=parameters,
         diameter_angst=fit.diameter_angst,
@@ -116,7 +117,7 @@ def _contents(
         shifts_angst=outcome.searched["shift_angst"],
         uncertainties_angst=outcome.searched["uncertainty_angst"] if outcome.has_uncertainties else None,
         micrograph_shifts_angst=_mean_shifts(outcome),
-        yields=None if (found := yields(outcome)) is None else found[2] / found[1],
+        yields=None if outcome.yields is None else outcome.yields.shares,
         averages=None if model is None else model.averages,
         class_shares=classes / max(1, classes.sum()),
         thumbnails=thumbnails,
@@ -127,9 +128,9 @@ def _contents(
 
 def _mean_shifts(outcome: Outcome) -> HostArray:
     """(micrographs, 3): the mean shift along rows and columns, and the mean length. Stacks stand in for them."""
-    names = outcome.picks.micrographs or outcome.picks.stacks
-    if names is None:
-        return np.zeros((0, 3))
-    counts = np.bincount(names.places)
-    columns = (*outcome.records["shift_angst"].T, moves_angst(outcome.records))
-    return np.stack([np.bincount(names.places, column)[counts > 0] / counts[counts > 0] for column in columns], axis=1)
+    numbers, columns = (
+        outcome.plan.micrograph_numbers,
+        (*outcome.records["shift_angst"].T, moves_angst(outcome.records)),
+    )
+    counts = np.bincount(numbers)
+    return np.stack([np.bincount(numbers, column)[counts > 0] / counts[counts > 0] for column in columns], axis=1)

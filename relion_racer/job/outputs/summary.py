@@ -13,10 +13,10 @@ from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.job.outputs.filters import duplicate_distance_angst
 from relion_racer.job.outputs.maps import about_maps
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.job.outputs.quality import about_quality
 from relion_racer.relion.file_names import REJECTED
 from relion_racer.wording import counted
 
+_NAMED_MICROGRAPHS = 3
 _MISFITTING = "the coordinates do not fit the images"
 _WHY_UNMOVED = {
     "too few": "there are too few to learn from",
@@ -42,9 +42,9 @@ def headline(outcome: Outcome) -> str:
         if outcome.fit.finding == "particles" and outcome.fit.picks < FEW_WINDOWS and len(outcome.searched):
             reason = "they are too few for any shift to be trusted"
         return f"Left {counted(total, 'particle')} unmoved: {_MISFITTING if outcome.lies_outside else reason}."
-    particles, others = counted(len(outcome.searched), "particle"), ""
-    if (left := int(flagged(outcome.records, UNSEARCHED | Flag.JUNK).sum())) > MANY_PICKS * total:
-        particles = f"{total - left:,} of {counted(total, 'particle')}"
+    particles, others, kept = counted(len(outcome.searched), "particle"), "", int(outcome.is_kept.sum())
+    if (left := int((flagged(outcome.records, UNSEARCHED | Flag.JUNK) & outcome.is_kept).sum())) > MANY_PICKS * kept:
+        particles = f"{kept - left:,} of {counted(kept, 'particle')}"
         others = f" The other {left:,} show no particle or were not searched, and were left unmoved or nearly so."
     if verdict.state == "unjudged":
         return f"Moved {particles} by {method}, which cannot tell whether that helped.{others}"
@@ -60,7 +60,7 @@ def _length(length_angst: float) -> str:
 
 def findings(outcome: Outcome) -> dict[str, str]:
     """What a decision rests on, by the report's labels. Each is a line of the log too."""
-    fit, found = outcome.fit, dict(about_quality(outcome))
+    fit, found = outcome.fit, dict(_about_quality(outcome))
     if fit.model is not None and outcome.was_moved:
         found["Check"] = _about_the_checks(fit)
     if fit.size_angst and outcome.was_moved:
@@ -71,8 +71,24 @@ def findings(outcome: Outcome) -> dict[str, str]:
         found["Size"] = f"{size}. Use {box}a mask of {outcome.mask_angst:.0f} Å."
     if outcome.rejections:
         reasons = ", ".join(f"{int(rows.sum()):,} {reason}" for reason, rows in outcome.rejections.items())
-        found["Kept"] = f"Set aside in {REJECTED}: {reasons}. Kept {int((~outcome.rejected).sum()):,}."
+        found["Kept"] = f"Set aside in {REJECTED}: {reasons}. Kept {int(outcome.is_kept.sum()):,}."
     return found
+
+
+def _about_quality(outcome: Outcome) -> Iterator[tuple[str, str]]:
+    if outcome.yields is None:
+        return
+    (names, _, good, shares, _), judged = outcome.yields, int((outcome.is_kept & ~outcome.plan.is_held).sum())
+    yield (
+        "Fit",
+        f"{int(good.sum()):,} of {counted(judged, 'pick')} ({good.sum() / max(1, judged):.0%}) fit well, with a score "
+        f"of {outcome.score_cut:g} or more. The others may be damaged, crowded, faint or junk.",
+    )
+    if len(names) > _NAMED_MICROGRAPHS:
+        counts = outcome.yields.kept
+        worst = np.argsort((shares * counts + 1) / (counts + 2), kind="stable")  # a few picks prove little
+        named = ", ".join(f"{names[row]} ({shares[row]:.0%})" for row in worst[:_NAMED_MICROGRAPHS])
+        yield "Yield", f"The median yield of a micrograph is {np.median(shares):.0%}. The worst: {named}."
 
 
 def _about_the_checks(fit: Fit) -> str:
@@ -88,7 +104,7 @@ def notes(outcome: Outcome) -> Iterator[str]:
     """Each is a line of the log and of the report."""
     fit, filters = outcome.fit, outcome.filters
     is_centred = outcome.was_moved
-    if is_centred:
+    if is_centred and len(outcome.searched):
         longest_angst = np.percentile(moves_angst(outcome.searched), 90)
         yield f"The mean shift is {outcome.mean_move_angst:.1f} Å, and nine in ten are under {longest_angst:.1f} Å."
     if fit.model is not None and is_centred:
@@ -101,11 +117,15 @@ def notes(outcome: Outcome) -> Iterator[str]:
     yield from outcome.picks.notes
     if len(outcome.records) and not outcome.picks.can_be_placed:
         yield "Duplicates were not counted, since that needs coordinates and the micrographs' pixel size (--in_mics)."
+    elif is_centred and not duplicate_distance_angst(filters, fit) and filters.remove_duplicates is not False:
+        yield "No duplicates were set aside, since the diameter is in doubt. --remove_duplicates takes a distance in Å."
     elif outcome.count(Flag.DUPLICATE) and filters.remove_duplicates is False and is_centred:
         yield (
             f"{counted(outcome.count(Flag.DUPLICATE), 'pick')} ended within "
             f"{duplicate_distance_angst(filters, fit):.0f} Å of a more certain one. "
             "They were kept, as asked, and will inflate the FSC if they fall into different half-sets."
         )
+    if is_centred and filters.remove_edge is True and not fit.least_size_angst:
+        yield "--remove_edge had no margin, since the diameter is in doubt. Give it a distance in Å."
     if not is_centred and any(filters._replace(skip_bad=False)):
         yield "The filters set nothing aside, since nothing was centred."

@@ -15,21 +15,23 @@ from relion_racer.files import writing
 from relion_racer.images.mrc import write_stack
 from relion_racer.images.resample import lanczos_block, resample_columns, resample_rows
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.aligned import SCORE
-from relion_racer.relion.file_names import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT
+from relion_racer.relion.file_names import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT, YIELDS
+from relion_racer.relion.next_input import SCORE
 from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Table
 
 
 def write_tables(staging: Staging, outcome: Outcome) -> None:
-    """The particles or picks, their scores, the classes and the summary."""
+    """The particles or picks, their scores, the yields, the classes and the summary."""
     write_star(staging.new / SCORES, [_scores(outcome)])
     if outcome.fit.model is not None:
         _write_classes(staging, outcome.fit.model.averages, outcome)
-    if any(outcome.filters) or outcome.rejected.any():
-        outcome.source.write_rejected(staging.new / REJECTED, outcome.rejected)
-    outcome.source.write(staging, outcome.records["shift_angst"], ~outcome.rejected)
+    if any(outcome.filters) or not outcome.is_kept.all():
+        outcome.source.write_rejected(staging.new / REJECTED, ~outcome.is_kept)
+    if outcome.yields is not None:
+        write_star(staging.new / YIELDS, [outcome.yields.table()])
+    outcome.source.write(staging, outcome.records["shift_angst"], outcome.is_kept)
     write_star(staging.new / SUMMARY, _summary(outcome))
 
 
@@ -67,7 +69,10 @@ def _scores(outcome: Outcome) -> Table:
     if outcome.fit.maps and np.isfinite(records["angles_deg"]).any():
         angles_deg = np.nan_to_num(records["angles_deg"]).T
         columns |= dict(zip(("racerAngleRot", "racerAngleTilt", "racerAnglePsi"), angles_deg, strict=True))
-    return Table.of_arrays("scores", columns | outcome.source.identities())
+    columns |= outcome.source.identities()
+    return Table.of_arrays(
+        "scores", columns | ({"racerLLR": np.nan_to_num(records["score"])} if outcome.score_cut else {})
+    )
 
 
 def _search_range_px(outcome: Outcome) -> float:
@@ -78,7 +83,7 @@ def _search_range_px(outcome: Outcome) -> float:
 
 def _summary(outcome: Outcome) -> list[Table]:
     """A Scheme reads only labels that RELION knows, so each further count is a block of its own under one label."""
-    model, rejected = outcome.fit.model, int(outcome.rejected.sum())
+    model, rejected = outcome.fit.model, int((~outcome.is_kept).sum())
     summary: dict[str, list[object]] = {
         "rlnGroupNrParticles": [len(outcome.records) - rejected],
         "rlnChangesOptimalOffsets": [outcome.mean_move_angst],

@@ -9,7 +9,6 @@ import numpy as np
 from relion_racer.centring.learning.sample import FEW_WINDOWS
 from relion_racer.centring.matching.model import MANY_PICKS
 from relion_racer.engine.records import Flag, flagged
-from relion_racer.engine.training import agree
 from relion_racer.images.ctf import underfocused
 from relion_racer.job.outputs.outcome import BOX_DIAMETERS, Outcome
 from relion_racer.wording import counted, some_of
@@ -85,18 +84,18 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             f"{verdict.junk_share:.0%} of the picks show no particle that the job has learned, and the verdict holds "
             "only for the rest. Check in the report that the classes are your molecule, and that the junk is junk."
         )
-    if fit.checks is not None and not fit.checks.passes and outcome.was_moved and not fit.uses_given_map:
+    if fit.checks is not None and fit.is_weak and outcome.was_moved:
         yield (
             f"Only {fit.checks.returns:.0%} of the picks that were displaced as a test found their way back, so the "
             "model is weak and its size is unsure. Check in the report that the classes show one whole molecule, and "
             "keep a wide offset search in 2D classification. A map as --in_3dref would help."
         )
-    at_limit = outcome.count(Flag.LIMIT) / max(1, len(outcome.searched))
+    at_limit = flagged(outcome.searched, Flag.LIMIT).sum() / max(1, len(outcome.searched))
     if at_limit > (MANY_PICKS if settings.max_shift_angst and fit.method != "scm" else 2 * MANY_PICKS):
         limit = f"the search limit of {fit.offset_range_angst:.0f} Å"
         yield f"{at_limit:.0%} of the moves reached {limit}. Raise --max_shift."
     fixed_angst, measured_angst = settings.fixed_diameter_angst, fit.measured_angst
-    if fixed_angst and measured_angst and not agree(fixed_angst, measured_angst, roughly=True):
+    if fixed_angst and fit.contradicts_the_diameter:
         yield (
             f"The particles look much {'larger' if measured_angst > fixed_angst else 'smaller'} than --diameter "
             f"{fixed_angst:g}: about {measured_angst:.0f} Å. Leave out --diameter"
@@ -144,10 +143,11 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
             "so the new origins fit only the stack. Do not re-extract."
         )
     if plan.kind == "stack" and outcome.fit.method != "none" and (share := _share_cut(outcome)) > MANY_PICKS:
-        yield (
-            f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. "
-            f"Re-extract them in a box of at least {BOX_DIAMETERS * outcome.boxed_size_angst:.0f} Å."
-        )
+        side = f"of at least {BOX_DIAMETERS * outcome.boxed_size_angst:.0f} Å"
+        remedy = f"Re-extract them in a box {side}."
+        if outcome.next_step != "re-extract":
+            remedy = f"Moving the boxes cannot mend that: make this stack again with boxes {side}, and centre that."
+        yield f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. {remedy}"
 
 
 def _share_cut(outcome: Outcome) -> float:

@@ -19,9 +19,9 @@ from relion_racer.relion.pickers.plain import MICROGRAPH, X, Y
 from relion_racer.relion.picks import Guess, Picks, PixelSize, whole_pixels
 from relion_racer.relion.pixel_sizes import with_pixel_sizes
 from relion_racer.relion.publishing import Staging
-from relion_racer.relion.star import find_table, write_star
+from relion_racer.relion.star import write_star
 from relion_racer.relion.table import Names, Table
-from relion_racer.relion.text import as_field
+from relion_racer.relion.text import as_field, as_fields
 
 _DEFOCUS = ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle")
 _NUMBERS = (X, Y, *writing.ORIGINS, *writing.PRIORS, *DIRECTION, *_DEFOCUS)
@@ -39,6 +39,7 @@ class PickFiles:
 
     def __init__(self, path: str, micrographs: Micrographs, angpix: float | None, scale: float | None = None) -> None:
         found = find_picks(path, micrographs, PickReader(is_scaled=scale is not None))
+        self.listed: Micrographs | None = micrographs
         self._micrographs, self.missing, self.absent = micrographs, found.missing, found.absent
         self._files: list[_PickFile] = []
         numbers, count = [np.zeros((0, len(_NUMBERS)))], 0
@@ -47,6 +48,7 @@ class PickFiles:
             numbers.append(np.stack([values.get(label, np.zeros(len(table))) for label in _NUMBERS], axis=1))
             self._files.append(_PickFile(micrographs.names[row], table, slice(count, count := count + len(table))))
         self._names = [file.micrograph for file in self._files]
+        writing.check_names(micrographs.path, self._names)
         coordinates, origins, self._priors, angles, self._defocus = np.split(
             np.concatenate(numbers), [2, 4, 6, 8], axis=1
         )
@@ -60,11 +62,11 @@ class PickFiles:
             Names(list(names), index[each]),
             whole_pixels(path, coordinates[:, ::-1], scale),
             ctf=None if micrographs.ctf is None else micrographs.ctf[each],
-            optics_rows=None if micrographs.optics_rows is None else micrographs.optics_rows[each],
+            optics_rows=micrographs.optics_rows[each],
             original_angpix=micrographs.original_angpix,
             has_angles=refined_in_3d(dict(zip(DIRECTION, angles.T, strict=True)), count),
             guesses=(*found.guesses, *(Guess(x, remedy, frozenset(guessed)) for x in [*guessed.values()][:1])),
-            warnings=(*found.warnings, *writing.check_names(micrographs.path, self._names)),
+            warnings=tuple(found.warnings),
             notes=tuple(found.notes),
         )
         listed = None if micrographs.angpix is None else PixelSize(micrographs.angpix[each], micrographs.path)
@@ -78,19 +80,17 @@ class PickFiles:
 
     def identities(self) -> dict[str, HostArray]:
         """Its micrograph, and its coordinates there."""
-        names = np.array(list(map(as_field, self._micrographs.names)), object)[self._each]
+        names = as_fields(self._micrographs.names)[self._each]
         return {MICROGRAPH: names, X: self._coordinates[:, 0], Y: self._coordinates[:, 1]}
 
-    def as_particles(self, shifts_angst: HostArray, keep: HostArray) -> tuple[Table | None, Table]:
+    def as_particles(self) -> tuple[Table | None, Table]:
         """With their micrographs' columns, and their own defocus."""
-        tables = self._micrographs.tables
-        rows = next(table for table in tables if MICROGRAPH in table).take(self._each)
         assert self.picks.coordinates_px is not None
-        vectors = np.hstack([self.picks.coordinates_px[:, ::-1], -(self.picks.starts_angst + shifts_angst)[:, ::-1]])
-        changes = dict(zip((X, Y, *writing.ORIGINS), vectors.T, strict=True))
-        changes |= {label: column for label, column in zip(_DEFOCUS, self._defocus.T, strict=True) if column.any()}
-        heading = Table.new("particles", {}).heading
-        return find_table(tables, "optics"), replace(rows.subset(keep, changes), heading=heading)
+        rows = self._micrographs.table.take(self._each) if len(self._each) else Table("particles")
+        changes = {X: self.picks.coordinates_px[:, 1], Y: self.picks.coordinates_px[:, 0]}
+        if self.has_own_defocus:
+            changes |= {label: column for label, column in zip(_DEFOCUS, self._defocus.T, strict=True) if column.any()}
+        return self._micrographs.optics, rows.changed(changes)
 
     def files(self) -> list[str]:
         """The pick files."""

@@ -13,7 +13,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
 from relion_racer.files import writing
 from relion_racer.relion.file_names import COORDINATES, COORDINATES_LIST, MICROGRAPHS
-from relion_racer.relion.micrographs import Micrographs, stem
+from relion_racer.relion.micrographs import Micrographs, inside_name, stem
 from relion_racer.relion.pickers.plain import MICROGRAPH, X, Y
 from relion_racer.relion.picks import Picks
 from relion_racer.relion.publishing import Staging
@@ -30,8 +30,8 @@ _LEFT_OUT = re.compile(
 
 
 def pick_file(micrograph: str) -> Path:
-    """Its name within the job. Extract joins the two as text. A name that climbs out of the job is kept inside it."""
-    return Path(*("__" if part == ".." else part for part in f"{stem(micrograph)}_racer.star".split("/")))
+    """Its name within the job. Extract joins the two as text, so an absolute name stays inside the job too."""
+    return Path(*f"{stem(inside_name(micrograph))}_racer.star".split("/"))
 
 
 def pick_outputs(names: Sequence[str]) -> list[Path]:
@@ -39,8 +39,8 @@ def pick_outputs(names: Sequence[str]) -> list[Path]:
     return [*map(Path, (COORDINATES, COORDINATES_LIST, MICROGRAPHS)), *map(pick_file, names)]
 
 
-def check_names(path: str, names: Sequence[str]) -> list[str]:
-    """Refuse micrographs that would share a pick file, and return warnings about other names."""
+def check_names(path: str, names: Sequence[str]) -> None:
+    """Refuse micrographs that would share a pick file."""
     owners: dict[Path, int] = {}
     for number, name in enumerate(names):
         if (other := owners.setdefault(pick_file(name), number)) != number:
@@ -48,11 +48,6 @@ def check_names(path: str, names: Sequence[str]) -> list[str]:
                 f"{path} lists both {names[other]} and {name}, which would share one pick file",
                 "Remove or rename one of them",
             )
-    warning = (
-        f"Micrograph names hold '..', so Extract finds the new picks only through {COORDINATES_LIST}. "
-        "With RELION 3.1, link the micrographs into the project."
-    )
-    return [warning] * any(".." in stem(name).split("/") for name in names)
 
 
 def moved_columns(picks: Picks, shifts_angst: HostArray, priors_angst: HostArray) -> dict[str, HostArray]:
@@ -72,11 +67,10 @@ def write_pick_file(path: Path, table: Table, keep: HostArray, moved: dict[str, 
     write_star(path, [table.subset(keep, {label: column for label, column in moved.items() if label in table})])
 
 
-def write_indices(staging: Staging, names: Sequence[str], micrographs: Micrographs) -> None:
-    """The list, the suffix file, and the micrographs as they were read."""
-    listing = {MICROGRAPH: names, "rlnMicrographCoordinates": [str(staging.home / pick_file(name)) for name in names]}
+def write_indices(staging: Staging, names: Sequence[str], listed: Micrographs | None) -> None:
+    """The list and the suffix file."""
+    files = [str(staging.home / pick_file(name)) for name in names]
+    listing = {MICROGRAPH: list(map(inside_name, names)), "rlnMicrographCoordinates": files}
     write_star(staging.new / COORDINATES_LIST, [Table.new("coordinate_files", listing)])
-    # The input may have grown by the time Extract runs, and a 3.1 Schedule cannot mix inside and outside inputs.
-    write_star(staging.new / MICROGRAPHS, micrographs.tables)
     with writing(staging.new / COORDINATES) as path:
-        path.write_bytes(os.fsencode(micrographs.path or staging.home / MICROGRAPHS) + b"\n")
+        path.write_bytes(os.fsencode(listed.path if listed else staging.home / MICROGRAPHS) + b"\n")
