@@ -62,6 +62,7 @@ def main() -> None:
     with linked_copy(args.project):
         further = _write_copies()
         job = [sys.executable, "-m", "relion_racer", "--o", "out", "--j", "2", "--cpu"]
+        job += ["--remove_duplicates", "no"]  # the links' picks are duplicates
         measure([*job, "--in_parts", "particles.star"])  # into the page cache
         once, tenfold = (measure([*job, "--in_parts", name]) for name in ("particles.star", "tenfold.star"))
         print("| Run | Wall, s | Times its peer | Peak, GB |\n|---|---|---|---|")
