@@ -40,7 +40,7 @@ class Watch:
         self._owns_signals = threading.current_thread() is threading.main_thread()
         self._left = threading.Event()
         self._stop: Stopped | None = None
-        self._raised = False
+        self._raised = self._must_finish = False
 
     def __enter__(self) -> Watch:
         self._bell, self._clapper = socket.socketpair()
@@ -73,6 +73,10 @@ class Watch:
         """The job is writing its marker, and must not be interrupted again."""
         self._raised = True
 
+    def let_finish(self) -> None:
+        """The job is swapping its outputs. However long a slow server takes, a stop must not leave half of them."""
+        self._raised = self._must_finish = True
+
     def _handle(self, number: int, _: Any) -> None:
         if not self._raised:
             self._raised = True
@@ -89,5 +93,5 @@ class Watch:
                 self._stop = Stopped(None)
                 if self._owns_signals:
                     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGUSR1)  # never left ignored
-        if not self._left.wait(_GRACE_S) and self._last_resort is not None:
+        if not self._left.wait(_GRACE_S) and self._last_resort is not None and not self._must_finish:
             self._last_resort(self._stop)

@@ -101,7 +101,7 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
             write_nodes(
                 staging, [*source.outputs(), MICROGRAPHS, *maps, CLASSES_TABLE, REPORT], [PARTICLES, *advice.tables]
             )
-            watch.disarm()
+            watch.let_finish()
     say("", *verdict, f"Time: {clock}.", *advice.lines())
 
 

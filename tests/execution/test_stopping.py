@@ -142,6 +142,30 @@ def test_a_job_stuck_outside_python_is_ended_too(way):
     assert (finish(process, timeout_s=5).code, markers()) == (code, [marker])
 
 
+@pytest.mark.parametrize("way", ["abort", "SIGTERM"])
+def test_a_stop_during_a_slow_swap_leaves_one_whole_pass(way):
+    Project().add_blobs().add_blobs().write_picks()
+    centre(**PICKS)
+    program = (
+        "import time; from relion_racer import cli; from relion_racer.execution import stopping\n"
+        "from relion_racer.relion import publishing\n"
+        "def move(source, target, move=publishing._move):\n"
+        "    if str(target) == 'Job/scores.star': print('slow', flush=True); time.sleep(1)\n"
+        "    move(source, target)\n"
+        "stopping._GRACE_S, publishing._move = 0.1, move; cli.main()"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    process = subprocess.Popen([sys.executable, "-c", program, *arguments(**PICKS, remove_edge=400)], **pipes)
+    wait_for(process, "slow")
+    WAYS[way][0](process)
+    assert (finish(process).code, markers()) == (0, ["SUCCESS"])
+    stopped = outputs()
+    centre(**PICKS, remove_edge=400)
+    assert {path: text for path, text in stopped.items() if path.suffix == ".star" and "NODES" not in path.name} == {
+        path: text for path, text in outputs().items() if path.suffix == ".star" and "NODES" not in path.name
+    }
+
+
 def test_an_abort_made_while_the_job_was_queued(undisturbed):
     os.mkdir("Job")
     Path("Job/RELION_JOB_ABORT_NOW").touch()
