@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import io
 import os
+import resource
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -66,6 +67,8 @@ def _tune_process() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Have glibc reuse freed arrays. Mapping each one afresh costs page faults, for which threads queue.
     with suppress(OSError, AttributeError):
-        trim_threshold, mmap_threshold = -1, -3
+        trim_threshold, mmap_threshold, most_arenas = -1, -3, -8
         ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:  # as under a queue's h_vmem
+            ctypes.CDLL(None).mallopt(most_arenas, 1)  # or each thread reserves 64 MB of it

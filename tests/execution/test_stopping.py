@@ -110,6 +110,17 @@ def test_files_that_cannot_grow(limit_bytes):
     assert_a_rerun_is_clean()
 
 
+def test_a_queues_limit_on_the_address_space_is_not_spent_on_idle_threads():
+    project = Project().add_blobs().extract(name="Extract/0.mrcs")
+    rows = project.particles
+    for number in range(1, 200):  # so many headers start all the threads that read them
+        os.link("Extract/0.mrcs", f"Extract/{number}.mrcs")
+        project.particles = [*project.particles, rows[0] | {"rlnImageName": f"1@Extract/{number}.mrcs"}]
+    project.write()
+    process = start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (10**9,) * 2))
+    assert not finish(process).succeeded().warnings
+
+
 def test_a_full_disk(undisturbed):
     os.mkdir("Job")
     if subprocess.run("mount -t tmpfs -o size=64k none Job", shell=True, capture_output=True).returncode:
