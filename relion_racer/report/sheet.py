@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timezone
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import matplotlib
 from fpdf import FPDF
+from matplotlib import ft2font
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -32,7 +34,16 @@ class Sheet:
         self.pdf.set_auto_page_break(auto=True, margin=_MARGIN_IN / 2)
         self.pdf.set_creation_date(datetime.fromtimestamp(0, timezone.utc))  # so that equal runs give equal files
         self.pdf.add_font("text", fname=_FONT)
+        self.pdf.alias_nb_pages(None)  # or {nb} in a name becomes the number of pages
+        self._letters = ft2font.FT2Font(str(_FONT)).get_charmap()
         self.pdf.add_page()
+
+    def _spelled(self, words: str) -> str:
+        """The font lacks some scripts, and would leave a gap. Right-to-left ones would be shown in reverse."""
+        return "".join(
+            x if ord(x) in self._letters and unicodedata.bidirectional(x) not in ("R", "AL") else ascii(x)[1:-1]
+            for x in one_line(words)
+        )
 
     def text(self, words: str, size_pt: float = 8, colour: str = "#000000", *, label: str = "") -> None:
         """A paragraph, or with a label a row of a table."""
@@ -42,7 +53,7 @@ class Sheet:
             pdf.set_text_color(GREY)
             pdf.cell(_LABEL_IN, line_in, label)
         pdf.set_text_color(colour)
-        pdf.multi_cell(0, line_in, one_line(words), align="L", new_x="LMARGIN", new_y="NEXT")
+        pdf.multi_cell(0, line_in, self._spelled(words), align="L", new_x="LMARGIN", new_y="NEXT")
         pdf.ln(line_in / 6)
 
     def heading(self, title: str, explanation: str = "", room_in: float = 0.5) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.jobs import centre, shell
+from support.jobs import PICKS, centre, shell
 from support.projects import Project
 
 from relion_racer.report.contents import Contents
@@ -32,6 +32,13 @@ def test_it_shows_the_verdict_first_and_prints_paths_as_they_are():
         assert phrase in first
     for phrase in ("Shifts and uncertainties", "each micrograph", f"{name}/", "The largest moves"):
         assert phrase in " ".join([first, *rest])
+
+
+def test_no_letter_of_a_path_is_lost_or_taken_for_a_code():
+    Project().add_blobs().write_picks()
+    centre(**PICKS, o="样品{nb}**a**__b__/א")
+    shell("mkdir Job; cp 样品*/*/logfile.pdf Job")
+    assert r"file: \u6837\u54c1{nb}**a**__b__/\u05d0/micrographs.star" in pages()[0]
 
 
 def test_warnings_are_on_the_first_page():
