@@ -57,6 +57,31 @@ def test_eman2s_boxes(save):
     assert read("m01_info.json", SAVED_AS[save]('{"quality": 5}')) == ([], [])
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "phrase"),
+    [
+        ("m.box", "345 678 200 200\n1.012 345 200 200\n", "line 2, has 1.012"),
+        ("m.box", "1.012\t2.345\t200\t200\n", "line 1, has 1.012"),
+        ("m.txt", "x y\n12 1.500\n", "line 2, has 1.500"),
+        ("m.box", "1 012 345 200 200\n2 130 678 200 200\n", "line 1, seems to have a space"),
+        ("m.box", "1\u202f012\t2\u202f345\t200\t200\n", "line 1, seems to have a space"),
+        ("m.box", "100 345 200 200\n345 1\xa0012 200 200\n", "line 2, seems to have a space"),
+        ("m.csv", "id,x,y\n1,10,20\n2,30,45\nTotal,40,65\n", "line 4, is a row of totals"),
+        ("m.csv", "x,y,note\n10,20,\n30,46,\n20,33,Average\n", "line 4, is a row of totals"),
+        ("m.box", "10 20 8 8\n30 45 8 8\n7 9 8 8\n47 74 24 24\n", "line 4, is a row of totals"),
+    ],
+)
+def test_what_a_spreadsheet_adds_is_never_taken_for_a_pick(name, text, phrase):
+    with pytest.raises(RacerError, match=phrase):
+        read(name, text)
+
+
+def test_fractions_and_small_coordinates_raise_no_such_alarm():
+    assert read("m.box", "1.012 345.500 20 20\n12 345 20 20\n")[0] == [[11.012, 355.5], [22, 355]]
+    assert read("m.box", "12 345 200 200 -3\n9 100 100 100 -3\n")[0] == [[112, 445], [59, 150]]
+    assert read("m.txt", "1.012 2.345\n", is_scaled=True)[0] == [[1.012, 2.345]]
+
+
 def test_xmipps_manual_and_automatic_picks_are_joined_without_the_disabled():
     text = "data_particles\nloop_\n_ycoor\n_xcoor\n2 1\n"
     text += "data_particles_auto\nloop_\n_xcoor\n_ycoor\n_enabled\n3 4 -1\n5 6 1\n"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,6 +30,11 @@ _HEADINGS = {
 }
 _HELICON = re.compile(r"#\s*(helix|segment (length|width|overlap))\b", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_DOTTED_THOUSANDS, _SPACED_THOUSANDS = (
+    re.compile(r"[1-9]\d?\.\d{3}"),
+    re.compile(r"(?<!\S)([1-9]\d?) (\d{3})(?![^\s.,])"),
+)
+_TOTAL = re.compile(r"((grand |sub)?totals?|summ?e?|mean|average|count|gesamt|ergebnis|somme):?", re.IGNORECASE)
 _NO_VALUE = re.compile(r"[-+]?(nan|inf)|n/?a|<na>|null|none", re.IGNORECASE)
 
 
@@ -54,6 +60,8 @@ def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Ta
     if skipped := [x for x in comments if len(x.fields) == width and all(map(_NUMBER.fullmatch, x.fields[-2:]))]:
         warnings.append(f"{path}, line {skipped[0].number}: picks behind a # are left out ({len(skipped):,} in all).")
 
+    _refuse_grouped_digits(path, lines, places, is_scaled)
+    _refuse_totals(path, lines, places)
     if SCORE in places and not all(len(x.fields) > places[SCORE] and x.fields[places[SCORE]] for x in lines):
         del places[SCORE]  # RELION would read an empty cell as a score of 0. The column is still carried along
     taken = {place for label, place in places.items() if label != SCORE}
@@ -70,6 +78,34 @@ def read_plain(path: str, warnings: list[str], *, is_scaled: bool = False) -> Ta
         table.rows.append(b" ".join(as_field(fields[place]) for place in columns.values()))
         table.line_numbers.append(number)
     return table
+
+
+def _refuse_grouped_digits(path: str, lines: list[_Line], places: dict[str, int], is_scaled: bool) -> None:
+    """A spreadsheet may write a thousand as 1.012 or 1 012, which would pass for a fraction or for two numbers."""
+    remedy = "Save it without thousands separators"
+    for number, fields in lines if WIDTH in places else ():
+        joined = _SPACED_THOUSANDS.sub(r"\1\2", " ".join(fields)).split()
+        if len(fields) > len(joined) > 3 and joined[2] == joined[3] and fields[2] != fields[3]:  # boxes are square
+            raise RacerError(f"{path}, line {number}, seems to have a space within a number", remedy)
+    values = [(x.number, value) for x in lines for label in (X, Y) for value in x.fields[places[label] :][:1]]
+    grouped = [(number, value) for number, value in values if _DOTTED_THOUSANDS.fullmatch(value)]
+    are_whole = all(_DOTTED_THOUSANDS.fullmatch(value) or re.fullmatch(r"-?\d{1,3}|\D*", value) for _, value in values)
+    if grouped and are_whole and not (is_scaled and len(grouped) == len(values)):
+        cause = f"{path}, line {grouped[0][0]}, has {grouped[0][1]}, where the point may mark thousands"
+        raise RacerError(cause, remedy)
+
+
+def _refuse_totals(path: str, lines: list[_Line], places: dict[str, int]) -> None:
+    """A spreadsheet's last row may sum up the others. It is known by its word, or by its sums."""
+    if not lines:
+        return
+    number, fields = lines[-1]
+    is_named = any(map(_TOTAL.fullmatch, fields))
+    with suppress(ValueError, IndexError):  # such rows are refused later, by their own faults
+        columns = [[float(x.fields[places[label]]) for x in lines] for label in (X, Y)]
+        is_named |= len(lines) > 3 and all(x[-1] > max(x[:-1]) and abs(sum(x[:-1]) - x[-1]) <= 1 for x in columns)
+    if is_named:
+        raise RacerError(f"{path}, line {number}, is a row of totals, and no pick", "Remove that row")
 
 
 def _below_titles(lines: list[_Line]) -> list[_Line]:
