@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,7 +13,6 @@ from relion_racer.centring.matching.model import Model
 from relion_racer.checks import Checks
 from relion_racer.engine.misplacement import Change
 from relion_racer.engine.settings import Settings
-from relion_racer.images.picked import PickedImage
 from relion_racer.initial_model import InitialModel
 
 Finding = Literal["particles", "too few", "no signal", "impossible", "other contrast", "other size"] | Change
@@ -135,8 +133,3 @@ class Fit:
             return _USUAL_PICK_ERROR * (self.diameter_angst or USUAL_DIAMETER_ANGST)
         shifts_px = self.model.geometry.shifts
         return float(self.model.mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px)) * self.angpix
-
-    def serves(self, images: Sequence[PickedImage]) -> bool:
-        """Whether it still holds for these images, so that it need not be learned again."""
-        present = {image.digest for image in images}
-        return present >= set(self.digests) if self.is_final else present == set(self.digests)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import zlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -91,7 +92,20 @@ class PickedImage(ABC):
     @cached_property
     def digest(self) -> str:
         """Changes with the file, a pick, a CTF or the pixel size. Saved state holds it, so it is spelled out."""
-        return digest_of(f"({self.file.identity}, {self.file_angpix}, None, {self.treatment!r})", self.columns)
+        return digest_of(self._description, self.columns)
+
+    @property
+    def pick_digests(self) -> HostArray:
+        """(n,): the same for each pick by itself."""
+        rows = np.hstack(
+            [np.ascontiguousarray(x).view(np.uint8).reshape(len(self), -1) for x in self.columns if x is not None]
+        )
+        start = zlib.crc32(self._description.encode())
+        return np.array([zlib.crc32(row, start) for row in rows], np.uint32)
+
+    @property
+    def _description(self) -> str:
+        return f"({self.file.identity}, {self.file_angpix}, None, {self.treatment!r})"
 
 
 def digest_of(text: str, columns: tuple[HostArray | None, ...]) -> str:

@@ -114,4 +114,4 @@ def _fit(
         say(f"Continuing with the saved model, which rests on {counted(fit.picks, 'particle')}.")
         return fit
     say("Learning from a sample of the particles.")
-    return state.save_fit(train(images, settings, team, given))
+    return state.save_fit(train(images, settings, team, given), images)

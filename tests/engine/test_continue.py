@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import signal
 import zipfile
 from copy import deepcopy
 from pathlib import Path
@@ -16,6 +17,7 @@ from relion_racer.centring.learning import schedule
 from relion_racer.engine import first_look, sampling, training
 from relion_racer.images.mrc import ImageFile
 from relion_racer.job import centring
+from relion_racer.job.inputs import comparisons
 
 
 def shrink_the_sample(monkeypatch):
@@ -94,22 +96,69 @@ def test_a_model_of_too_few_particles_is_learned_again(first_count):
     ],
 )
 def test_a_changed_parameter_redoes_everything(project, options):
-    assert_equals_a_fresh_run(centre(method="profile", **options), **options)
+    job = centre(method="profile", **options)
+    assert "The saved model is learned again" in job.log
+    assert_equals_a_fresh_run(job, **options)
+
+
+def by_defocus(project):
+    """The first of these taught the model, and the last did not."""
+    return np.argsort([row["rlnDefocusU"] for row in project.micrographs])
 
 
 @pytest.mark.parametrize("change", ["pick", "defocus", "image"])
-@pytest.mark.parametrize(("rank", "was_sampled"), [(0, True), (3, False)])
-def test_a_change_redoes_what_depends_on_it(project, reads, change, rank, was_sampled):
-    number = np.argsort([row["rlnDefocusU"] for row in project.micrographs])[rank]
+@pytest.mark.parametrize("rank", [0, 3])
+def test_a_change_to_one_image_redoes_only_that(project, reads, change, rank):
+    before, number = centre(method="profile").shifts, by_defocus(project)[rank]
     name = f"Micrographs/m0{number}.mrc"
     if change == "image":
         edit_mrc(name, lambda pixels: np.roll(pixels, 2, axis=0))
     else:
         project.particles[100 * number]["rlnCoordinateX" if change == "pick" else "rlnDefocusU"] += 3
     project.write()
+    changes = centre(method="profile").shifts - before
+    assert reads == {name}
+    assert not np.delete(changes, np.s_[100 * number : 100 * number + 100], axis=0).any()
+    expected = {
+        "image": ([0, 8], np.median(changes[100 * number :][:100], axis=0)),
+        "pick": ([-12, 0], changes[100 * number]),
+    }
+    np.testing.assert_allclose(*expected.get(change, (0, changes)), atol=3)
+
+
+@pytest.mark.parametrize("left", ["all but one", "only one that did not teach it", "nine in ten picks"])
+def test_a_final_model_and_its_results_stay_when_the_input_shrinks(project, left):
+    before, numbers = centre(method="profile").scores, np.arange(400) // 100
+    classes, (first, *_, last) = Path("Job/classes.mrcs").read_bytes(), by_defocus(project)
+    is_left = {"all but one": numbers != first, "nine in ten picks": np.arange(400) % 10 > 0}.get(left, numbers == last)
+    project.take(np.flatnonzero(is_left)).write()
     job = centre(method="profile")
-    assert len(reads) == 4 if was_sampled else reads == {name}
+    assert "Continuing with the saved model" in job.log
+    assert Path("Job/classes.mrcs").read_bytes() == classes
+    columns = ["racerShiftXAngst", "racerShiftYAngst", "racerScore"]
+    np.testing.assert_allclose(job.scores[columns], before[is_left][columns], atol=0.3 * ("picks" in left))
+
+
+@pytest.mark.parametrize(("change", "reason"), [("picks", "most of the picks"), ("data", "none of the images")])
+def test_other_picks_or_other_data_get_a_model_of_their_own(project, change, reason):
+    if change == "picks":
+        project.set(rlnCoordinateX=[row["rlnCoordinateX"] + 1 for row in project.particles]).write()
+    else:
+        Project(seed=1).add_molecules(3, name="Other/{}.mrc").write()
+    job = centre(method="profile")
+    assert f"learned again, and replaces its map and its centres, since {reason}" in job.log
     assert_equals_a_fresh_run(job)
+
+
+def test_comparisons_that_were_stopped_are_taken_up_and_show_their_progress(monkeypatch, reads):
+    Project().add_blobs().add_blobs().add_blobs().extract().write()
+    monkeypatch.setattr(comparisons, "_QUICK_PAIRS", 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(comparisons.Progress, "advance", lambda *_: signal.raise_signal(signal.SIGTERM))
+        assert "SIGTERM" in attempt(in_mics="micrographs.star").errors
+    log = centre(in_mics="micrographs.star").log
+    assert "Comparing the stacks with their micrographs" in log
+    assert "100%  2 of 2 pairs" in log
 
 
 def flip_a_byte(path):
@@ -151,7 +200,7 @@ def test_the_state_has_a_version_and_no_pickle(project):
     for path in Path("Job/racer_state").glob("*.npz"):
         assert zipfile.is_zipfile(path)
         with np.load(path, allow_pickle=False) as saved:
-            assert dict(saved)["version"] == 4
+            assert dict(saved)["version"] == 5
 
 
 def test_a_failed_run_keeps_its_finished_micrographs(monkeypatch):

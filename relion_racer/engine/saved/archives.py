@@ -16,7 +16,9 @@ import numpy as np
 from relion_racer.engine.settings import Settings
 from relion_racer.files import atomically
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+_UNCHANGED_SINCE = {"match": 4, "overlap": 4, "scale": 4}
+"""Archives that need no migration from these versions."""
 
 Content = TypeVar("Content")
 Arrays = Mapping[str, Any]
@@ -37,16 +39,22 @@ class Archives:
         """Whether there is such an archive."""
         return (self._directory / f"{name}.npz").exists()
 
-    def load(self, name: str, depends_on: str, build: Callable[[Arrays], Content]) -> Content | None:
-        """What `build` makes of an archive of today's version, if it has this key."""
+    def load(
+        self, name: str, depends_on: str, build: Callable[[Arrays], Content], on_another_key: str = ""
+    ) -> Content | None:
+        """What `build` makes of an archive of today's version, if it has this key. If not, a line may be logged."""
         if not (path := self._directory / f"{name}.npz").is_file():
             return None
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 if (version := int(archive["version"])) > FORMAT_VERSION:
                     self._log(f"{path} has format version {version}, of a later release, so it is recomputed.")
-                elif version == FORMAT_VERSION and str(archive["key"]) == _digest(depends_on):
+                elif version >= _UNCHANGED_SINCE.get(name, FORMAT_VERSION) and str(archive["key"]) == _digest(
+                    depends_on
+                ):
                     return build(archive)
+                elif on_another_key:
+                    self._log(on_another_key)
         except Exception:  # damage surfaces under many types, and the remedy is the same
             self._log(f"{path} is damaged, so it is recomputed.")
         return None

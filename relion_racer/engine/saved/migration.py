@@ -16,6 +16,7 @@ from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.matching.model import PRIOR_WIDTHS_PX, PickPrior
 from relion_racer.engine.records import unmoved
 from relion_racer.engine.saved.archives import Archives, Arrays, fit_key, settings_key
+from relion_racer.engine.saved.provenance import Provenance
 from relion_racer.engine.settings import Settings
 from relion_racer.images.picked import PickedImage, digest_of
 
@@ -24,18 +25,16 @@ _OF_A_MIXTURE = ("templates", "shares", "symmetric", "prior_mean_px", "prior_wei
 
 def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage]) -> None:
     """If the model is an old one, and was made under these settings."""
-    keys = {1: _key_of_version_1(settings, None), 2: settings_key(settings), 3: settings_key(settings)}
-    if settings.map_digest or (old := archives.load_earlier("model", keys)) is None:
+    keys = {1: _key_of_version_1(settings, None)} | dict.fromkeys((2, 3, 4), settings_key(settings))
+    if (old := archives.load_earlier("model", keys)) is None or (settings.map_digest and old["version"] < 4):
         return
     version, model, today = int(old["version"]), dict(old), dict[str, str]()
     if version == 1:
         today = {_digest_of_version_1(image, settings): image.digest for image in images}
-        sampled = tuple(old["digests"].tolist())
-        if not today.keys() >= set(sampled):  # they could not be renamed, and the model does not hold without them
-            return
-        belongs = old["finding"].item(), int(old["seen_picks"]), int(old["contrast"]), sampled
+        belongs = old["finding"].item(), int(old["seen_picks"]), int(old["contrast"]), tuple(old["digests"].tolist())
         model = _from_version_1(old, settings, today)
-    model = _from_version_3(_from_version_2(model) if version < 3 else model)
+    model = _from_version_2(model) if version < 3 else model
+    model = _from_version_4(_from_version_3(model) if version < 4 else model, images)
     key = fit_key(settings, model)
     keys = {version: _key_of_version_1(settings, belongs) if version == 1 else key}
     if results := archives.load_earlier("results", keys):
@@ -64,7 +63,7 @@ def _from_version_1(old: Arrays, settings: Settings, today: dict[str, str]) -> d
     is_final = old["finding"].item() == "particles" and picks >= (1024 if settings.method == "scm" else 2000)
     model = {**old, "picks": picks, "is_final": is_final, "gauge": np.zeros(0), "coordinate_scale": 1.0}
     model |= {"diameter_angst": size_angst, "measured_angst": 0.0, "grid_angst": size_angst}
-    model["digests"] = np.array([today[digest] for digest in old["digests"].tolist()], str)
+    model["digests"] = np.array([today.get(digest, digest) for digest in old["digests"].tolist()], str)
     if "templates" in old:
         limit_angst, weights = settings.max_shift_angst, old["prior_weights"]
         model["reach_px"] = limit_angst / (size_angst / DIAMETER_PX) if limit_angst else Geometry().offset_range_px
@@ -89,14 +88,19 @@ def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(old: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: value for name, value in old.items() if name not in ("version", "key")}
+    kept = dict(old)
     if "templates" in old:  # the prior had no disc
         kept["prior_weights"] = np.append(0, old["prior_weights"])
     return kept | {"checks": np.zeros(0), "coordinate_offset_px": 0j, "map_fault": ""}
 
 
+def _from_version_4(old: dict[str, Any], images: Sequence[PickedImage]) -> dict[str, Any]:
+    kept = {name: value for name, value in old.items() if name not in ("version", "key")}
+    return kept | Provenance.of(images, set(old["digests"].tolist()) if old["is_final"] else ())._asdict()
+
+
 def _widened(results: Arrays) -> HostArray:
-    """They had no score and no angles."""
+    """Before version 4 they had no score and no angles."""
     records = unmoved(len(results["records"]), 0)
     for name in results["records"].dtype.names:
         records[name] = results["records"][name]

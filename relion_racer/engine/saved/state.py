@@ -18,6 +18,7 @@ from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import RECORD_DTYPE
 from relion_racer.engine.saved.archives import Archives, Arrays, fit_key, settings_key
 from relion_racer.engine.saved.migration import migrate
+from relion_racer.engine.saved.provenance import Provenance, why_outdated
 from relion_racer.engine.settings import Settings
 from relion_racer.images.agreement import Likeness
 from relion_racer.images.picked import PickedImage
@@ -27,6 +28,7 @@ from relion_racer.thumbnail import Thumbnail
 CHECKPOINT_S = 30.0
 """The most work that a job loses if it is killed."""
 
+_LEARNED_AGAIN = "The saved model is learned again, and replaces its map and its centres, since {}."
 _SCALARS = (
     *("finding", "picks", "contrast", "seen_contrast", "is_final", "diameter_angst", "measured_angst", "grid_angst"),
     *("coordinate_scale", "coordinate_offset_px", "map_fault"),
@@ -37,7 +39,7 @@ class SavedState:
     """The directory `racer_state` of a job."""
 
     def __init__(self, directory: Path, settings: Settings, log: Callable[[str], None]) -> None:
-        self._archives, self._settings = Archives(directory, log), settings
+        self._archives, self._settings, self._log = Archives(directory, log), settings, log
 
     def save_likenesses(self, name: str, likenesses: Mapping[str, Likeness]) -> None:
         """Keep how pairs of images compare, by their joined digests."""
@@ -54,10 +56,11 @@ class SavedState:
             self._archives.save("scale", key, {"scale": (scale := search())})
         return scale
 
-    def save_fit(self, fit: Fit) -> Fit:
+    def save_fit(self, fit: Fit, images: Sequence[PickedImage]) -> Fit:
         """Keep the model, and return it as a continued job will read it: a scalar's type decides NumPy's rounding."""
         arrays: dict[str, Any] = {name: getattr(fit, name) for name in _SCALARS}
         arrays |= {"digests": np.array(fit.digests, str), "gauge": fit.signal_test or (), "checks": fit.checks or ()}
+        arrays |= Provenance.of(images, set(fit.digests) if fit.is_final else ())._asdict()
         if (model := fit.model) is not None:
             noise, mixture = model.whitening, model.mixture
             arrays |= {"power": noise.power, "ctf_power": noise.ctf_power, "structural_share": noise.structural_share}
@@ -72,10 +75,17 @@ class SavedState:
         return self._read_fit({name: np.asarray(value) for name, value in arrays.items()})
 
     def load_fit(self, images: Sequence[PickedImage]) -> Fit | None:
-        """The fit, if it was made under the same settings and still holds for these images."""
+        """The fit, if it still serves these images. If a saved one does not, the log says why."""
+
+        def if_it_serves(saved: Arrays) -> Fit | None:
+            fit, provenance = self._read_fit(saved), Provenance(*(saved[name] for name in Provenance._fields))
+            if reason := why_outdated(fit, provenance, images, lambda: self.load_records(fit)):
+                self._log(_LEARNED_AGAIN.format(reason))
+            return None if reason else fit
+
         migrate(self._archives, self._settings, images)
-        fit = self._archives.load("model", settings_key(self._settings), self._read_fit)
-        return fit if fit is not None and fit.serves(images) else None
+        other = _LEARNED_AGAIN.format("it was made with other options or another map")
+        return self._archives.load("model", settings_key(self._settings), if_it_serves, on_another_key=other)
 
     def _read_fit(self, saved: Arrays) -> Fit:
         count = sum(name.endswith(" density") for name in saved)
