@@ -34,7 +34,7 @@ class Sheet:
         self.pdf.set_auto_page_break(auto=True, margin=_MARGIN_IN / 2)
         self.pdf.set_creation_date(datetime.fromtimestamp(0, timezone.utc))  # so that equal runs give equal files
         self.pdf.add_font("text", fname=_FONT)
-        self.pdf.alias_nb_pages(None)  # or {nb} in a name becomes the number of pages
+        self.pdf.alias_nb_pages("")  # or {nb} in a name becomes the number of pages
         self._letters = ft2font.FT2Font(str(_FONT)).get_charmap()
         self.pdf.add_page()
 

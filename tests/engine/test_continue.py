@@ -116,14 +116,11 @@ def test_a_change_to_one_image_redoes_only_that(project, reads, change, rank):
     else:
         project.particles[100 * number]["rlnCoordinateX" if change == "pick" else "rlnDefocusU"] += 3
     project.write()
-    changes = centre(method="profile").shifts - before
+    shifts = centre(method="profile").shifts
     assert reads == {name}
-    assert not np.delete(changes, np.s_[100 * number : 100 * number + 100], axis=0).any()
-    expected = {
-        "image": ([0, 8], np.median(changes[100 * number :][:100], axis=0)),
-        "pick": ([-12, 0], changes[100 * number]),
-    }
-    np.testing.assert_allclose(*expected.get(change, (0, changes)), atol=3)
+    assert set(np.flatnonzero((shifts != before).any(axis=1)) // 100) <= {number}
+    os.remove("Job/racer_state/results.npz")
+    np.testing.assert_array_equal(centre(method="profile").shifts, shifts)
 
 
 @pytest.mark.parametrize("left", ["all but one", "only one that did not teach it", "nine in ten picks"])
