@@ -13,7 +13,7 @@ from relion_racer.windows import Windows
 
 Likeness = Literal["same", "mirrored", "different"]
 
-_SIDE_PX = 24
+_SIDE_PX, _LEAST_SIDE_PX = 24, 12  # a heavily binned box holds less, and the least still leaves nine samples
 _BLUR_PX = 1.0
 _LEAST_AGREEMENT = 0.993  # subtracting a part of the particle leaves all the noise, and so a high correlation
 _RELATED = 0.7
@@ -22,12 +22,17 @@ _RELATED = 0.7
 def likeness(boxes: PickedImage, micrograph: PickedImage) -> Likeness:
     """Compare the middle of some boxes with the micrograph at their coordinates."""
     angpix = max(0.6 * min(boxes.file.shape) / _SIDE_PX * boxes.file_angpix, 1.5 * boxes.file_angpix)
-    rows, margin_angst = np.arange(len(boxes)), _SIDE_PX * angpix
-    own, cut = (image.strip(margin_angst).load(angpix).windows(rows, _SIDE_PX + 1) for image in (boxes, micrograph))
+    rows, fitting_px = np.arange(len(boxes)), int(min(boxes.file.shape) * boxes.file_angpix / angpix) // 2 * 2 - 2
+    side_px = int(np.clip(fitting_px, _LEAST_SIDE_PX, _SIDE_PX)) + 1
+
+    def windows(image: PickedImage) -> Windows:
+        return image.strip(_SIDE_PX * angpix).load(angpix).windows(rows, side_px)
+
+    own, cut = windows(boxes), windows(micrograph)
     if (plain := np.median(agreement(own, cut))) > _LEAST_AGREEMENT:
         return "same"
     across_px = micrograph.positions_px * [-1, 1] + [micrograph.file.shape[0] - 1, 0]
-    opposite = replace(micrograph, positions_px=across_px).strip(margin_angst).load(angpix).windows(rows, _SIDE_PX + 1)
+    opposite = windows(replace(micrograph, positions_px=across_px))
     flipped = [own._replace(pixels=np.flip(own.pixels, axis)) for axis in (1, 2)]
     pairs = [(x, cut) for x in flipped] + [(x, opposite) for x in (own, flipped[0])]
     best = max(np.median(agreement(*pair)) for pair in pairs)
