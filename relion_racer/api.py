@@ -123,9 +123,7 @@ def centre_stack(
     _require(threads >= 1, f"threads must be at least 1, not {threads}")
     _require(reference is None or method in ("auto", "classes"), f"reference is not used by the method {method}")
     try:
-        given = (
-            None if reference is None else GivenMap.of(as_density_map(np.asarray(reference), np.ones(3), "reference"))
-        )
+        given = None if reference is None else GivenMap.of(as_density_map(np.asarray(reference), "reference"))
     except RacerError as error:
         raise ValueError(error.cause) from None
 

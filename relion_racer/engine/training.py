@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from relion_racer.arrays import HostArray
 from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS
 from relion_racer.centring.learning.em import EM
-from relion_racer.centring.learning.from_a_map import train_with_map
+from relion_racer.centring.learning.from_a_map import Rejection, train_with_map
 from relion_racer.centring.learning.sample import DeviceContext
 from relion_racer.centring.learning.schedule import Trained, Trainer
 from relion_racer.centring.learning.sizing import ladder
@@ -110,10 +111,17 @@ def _with_a_map(fit: Fit, supply: Supply, given: GivenMap) -> Fit:
     size_angst, sides_angst = given.diameter_angst, _size_limits_angst(supply.images)
     if not sides_angst[0] < size_angst < LARGEST_HINT * sides_angst[1]:
         return replace(fit, map_fault=f"a molecule of {size_angst:.0f} Å could not be seen in these images")
-    density = given.centred(size_angst / DIAMETER_PX, SIDE_PX)
-    if isinstance(trained := train_with_map(_trainer(fit, supply), density, size_angst), str):
-        return replace(fit, map_fault=trained)
-    shown = trained.maps[0]._replace(density=density / density.max(), resolution_px=1 / BAND_LIMIT, fault="")
+    if given.source.fault:  # it may hold these very particles' noise, which would confirm it
+        return replace(fit, map_fault=f"the job that made it found that {given.source.fault}")
+
+    def density(scale: float) -> HostArray:
+        return given.centred(size_angst / DIAMETER_PX / scale, SIDE_PX)
+
+    if isinstance(trained := train_with_map(_trainer(fit, supply), density, size_angst), Rejection):
+        voxel = f", with a voxel size of about {given.source.stated_angpix * trained.scale:.3g}" * (trained.scale != 1)
+        return replace(fit, map_fault=trained.reason + voxel)
+    fault = trained.maps[0].fault if given.source.fault is None else ""  # as the release that made it would judge
+    shown = trained.maps[0]._replace(density=(own := density(1)) / own.max(), resolution_px=1 / BAND_LIMIT, fault=fault)
     holds = fit.diameter_angst and (fit.settings.keep_diameter or agree(fit.diameter_angst, size_angst))
     found = _with(trained._replace(maps=(shown,)), fit, supply)
     return replace(found, diameter_angst=fit.diameter_angst if holds else size_angst, measured_angst=size_angst)

@@ -25,6 +25,9 @@ from relion_racer.errors import UnreadableImageError
 from relion_racer.files import writing
 
 MAX_SIDE_PX = 32_768
+HEADER_BYTES = HEADER_DTYPE.itemsize
+_WRITER, _USABLE, _NOT_USABLE = "relion-racer", "Usable as a reference", "Do not use: "
+"""The labels in a header. A map's second one goes with it, to a job that is given it."""
 _PREFETCH_BYTES = 2**28
 _PROBED_BYTES = 2**16
 _HEADERS_AT_ONCE = 16  # a network file system answers many requests in the time of one
@@ -99,17 +102,25 @@ def write_stack(path: Path, images: HostArray, angpix: float) -> None:
     _write(path, images, angpix, is_stack=True)
 
 
-def write_map(path: Path, density: HostArray, angpix: float) -> None:
-    """Write a (z, y, x) map likewise."""
-    _write(path, density, angpix, is_stack=False)
+def write_map(path: Path, density: HostArray, angpix: float, fault: str = "") -> None:
+    """Write a (z, y, x) map likewise, with the reason why it should not be used, if there is one."""
+    _write(path, density, angpix, _NOT_USABLE + fault if fault else _USABLE, is_stack=False)
 
 
-def _write(path: Path, data: HostArray, angpix: float, *, is_stack: bool) -> None:
+def map_fault(header: Any) -> str | None:
+    """That reason. None for a map of an earlier release, which did not record it."""
+    writer, verdict = (label.decode("latin-1").strip() for label in header["label"][:2])
+    if writer != _WRITER or verdict == _USABLE:
+        return ""
+    return verdict.removeprefix(_NOT_USABLE) if verdict.startswith(_NOT_USABLE) else None
+
+
+def _write(path: Path, data: HostArray, angpix: float, *labels: str, is_stack: bool) -> None:
     with writing(path), mrcfile.new(path, np.asarray(data, np.float32), overwrite=True) as file:
         if is_stack:
             file.set_image_stack()
-        file.voxel_size = angpix
-        file.header.label[0] = "relion-racer"  # in place of the time, so that equal runs give equal files
+        file.voxel_size, file.header.nlabl = angpix, 1 + len(labels)
+        file.header.label[: 1 + len(labels)] = _WRITER, *labels  # and not the time, so that equal runs give equal files
 
 
 def open_images(paths: Sequence[str]) -> Iterator[ImageFile | UnreadableImageError]:
@@ -136,21 +147,23 @@ def open_image(path: str) -> ImageFile:
         if not stat.S_ISREG(status.st_mode):
             raise UnreadableImageError(f"{path} is not a file", "Correct the image's name")
         with open(path, "rb") as file:
-            raw = file.read(HEADER_DTYPE.itemsize)
+            raw = file.read(HEADER_BYTES)
     except (OSError, ValueError) as error:
         raise _unreadable(path, error) from error
-    if len(raw) < HEADER_DTYPE.itemsize:
+    if len(raw) < HEADER_BYTES:
         state = "too short for an MRC header" if raw else "empty"
         raise UnreadableImageError(f"{path} is {state}", "Restore the file")
 
-    order, header = _in_its_byte_order(raw)
-    nx, ny, nz, mode, extended_bytes = (int(header[name]) for name in ("nx", "ny", "nz", "mode", "nsymbt"))
-    if mode not in _REAL_MODES or min(nx, ny, nz) < 1 or extended_bytes < 0:
-        raise UnreadableImageError(f"{path} is not an MRC image of mode 0, 1, 2, 6 or 12", "Convert it to one")
+    try:
+        header, dtype = parse_header(raw)
+    except ValueError:
+        raise UnreadableImageError(
+            f"{path} is not an MRC image of mode 0, 1, 2, 6 or 12", "Convert it to one"
+        ) from None
+    nx, ny, nz, extended_bytes = (int(header[name]) for name in ("nx", "ny", "nz", "nsymbt"))
     if max(nx, ny) > MAX_SIDE_PX:
         raise UnreadableImageError(f"{path} is {nx} x {ny} px, above the limit of {MAX_SIDE_PX:,} px a side", "Bin it")
-    dtype = dtype_from_mode(mode).newbyteorder(order)
-    offset_bytes = HEADER_DTYPE.itemsize + extended_bytes
+    offset_bytes = HEADER_BYTES + extended_bytes
     claimed_bytes = offset_bytes + nx * ny * nz * dtype.itemsize
     if claimed_bytes > status.st_size:
         raise UnreadableImageError(
@@ -160,20 +173,26 @@ def open_image(path: str) -> ImageFile:
     angpix = float(header["cella"]["x"]) / int(header["mx"]) if header["mx"] > 0 else 0.0
     stamp = (status.st_size, status.st_mtime_ns)
     image = ImageFile(path, nz, (ny, nx), dtype, offset_bytes, angpix if 0 < angpix < np.inf else None, stamp)
-    return replace(image, dtype=np.dtype(np.uint8)) if mode == 0 and _holds_unsigned_bytes(image) else image
+    count = min(ny, _PROBED_BYTES // nx)
+    is_unsigned = dtype == np.int8 and are_unsigned(image.read_rows((ny - count) // 2, count))
+    return replace(image, dtype=np.dtype(np.uint8)) if is_unsigned else image
 
 
-def _holds_unsigned_bytes(file: ImageFile) -> bool:
+def are_unsigned(signed: HostArray) -> bool:
     """Mode 0 is signed, but many programs write it unsigned. Read wrongly, neighbouring pixels jump by 256."""
-    count = min(file.shape[0], _PROBED_BYTES // file.shape[1])
-    signed = file.read_rows((file.shape[0] - count) // 2, count)
     return bool(np.square(np.diff(signed % 256)).sum() < np.square(np.diff(signed)).sum())
 
 
-def _in_its_byte_order(raw: bytes) -> tuple[Any, Any]:
-    """The header in the byte order that makes its sizes small: the other order multiplies them by 256 or more."""
-    headers = {order: np.frombuffer(raw, HEADER_DTYPE.newbyteorder(order))[0] for order in "<>"}
-    return min(headers.items(), key=lambda item: sum(int(item[1][name]) % 2**32 for name in ("nx", "ny", "nz", "mode")))
+def parse_header(raw: bytes) -> tuple[Any, np.dtype[Any]]:
+    """The header and the type of the data, or a ValueError. The wrong byte order multiplies sizes by 256 or more."""
+    headers = {
+        order: np.frombuffer(raw.ljust(HEADER_BYTES, b"\0"), HEADER_DTYPE.newbyteorder(order))[0] for order in "<>"
+    }
+    order = min(headers, key=lambda x: sum(int(headers[x][name]) % 2**32 for name in ("nx", "ny", "nz", "mode")))
+    header = headers[order]
+    if header["mode"] not in _REAL_MODES or min(header["nx"], header["ny"], header["nz"]) < 1 or header["nsymbt"] < 0:
+        raise ValueError("it is not an MRC file of mode 0, 1, 2, 6 or 12")
+    return header, dtype_from_mode(int(header["mode"])).newbyteorder(order)
 
 
 def _unreadable(path: str, error: Exception) -> UnreadableImageError:

@@ -18,8 +18,8 @@ from relion_racer.execution.launch import Launch
 from relion_racer.execution.ranks import start_ranks
 from relion_racer.execution.stopping import Watch
 from relion_racer.execution.team import Team
+from relion_racer.images.map_files import read_map
 from relion_racer.images.picked import PickedImage
-from relion_racer.images.volumes import read_map
 from relion_racer.job import narration
 from relion_racer.job.centring import centre_all
 from relion_racer.job.guesses import refuse_idle_guesses
@@ -27,7 +27,7 @@ from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.inputs.comparisons import Comparer
 from relion_racer.job.inputs.reading import read_input
 from relion_racer.job.log import Stopwatch, say
-from relion_racer.job.options import Options
+from relion_racer.job.options import Inputs, Options
 from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.filters import check_filters, with_flags
 from relion_racer.job.outputs.maps import write_maps
@@ -69,7 +69,7 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
 
     with Team(choice, ranks, watch.check) as team:
         with clock.phase("learning"):
-            fit = _fit(plan.images, settings, state, team, given)
+            fit = _fit(plan.images, settings, state, team, given, inputs)
             say(*narration.about_the_fit(fit))
 
         with clock.phase("centring"):
@@ -106,11 +106,16 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
 
 
 def _fit(
-    images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team, given: GivenMap | None
+    images: Sequence[PickedImage],
+    settings: Settings,
+    state: SavedState,
+    team: Team,
+    given: GivenMap | None,
+    inputs: Inputs,
 ) -> Fit:
     if not images:  # a saved model is kept for a pass that has some
         return train(images, settings, team)
-    if (fit := state.load_fit(images)) is not None:
+    if (fit := state.load_fit(images, (inputs.in_3dref, inputs.ref_angpix) if inputs.in_3dref else None)) is not None:
         say(f"Continuing with the saved model, which rests on {counted(fit.picks, 'particle')}.")
         return fit
     say("Learning from a sample of the particles.")

@@ -1,13 +1,13 @@
-"""Projects that never change, because earlier releases saved their state for them in state_v1/ to state_v3/.
+"""Projects that never change, because earlier releases saved their state for them in state_v1/ to state_v4/.
 
-state_vN/NAME is the racer_state of `run_job(in_parts="particles.star", **JOBS[N, NAME])` under commit 1f9df18, 933cc3d
-or c08e4ac. The report's pictures are large, so only one job of each keeps them.
+state_vN/NAME is the racer_state of `run_job(in_parts="particles.star", **JOBS[N, NAME])` under commit 1f9df18, 933cc3d,
+c08e4ac or a84fb1a. The report's pictures are large, so only some jobs keep them.
 """
 
 import os
 
 import numpy as np
-from support.projects import Project, blobs
+from support.projects import Project, blobs, write_mrc
 
 JOBS = {
     (1, "auto"): {"diameter": 180},
@@ -18,8 +18,10 @@ JOBS = {
     (2, "round"): {"method": "classes"},  # a profile's shifts were blended with the volume's
     (2, "profile"): {"method": "profile", "diameter": 170},
     (3, "one_volume"): {},
+    (4, "one_volume"): {},
+    (4, "given_map"): {"in_3dref": "tripod.mrc"},
 }
-SAVED_MICROGRAPHS = {1: 2, 2: 3, 3: 3}
+SAVED_MICROGRAPHS = {1: 2, 2: 3, 3: 3, 4: 3}
 _LOBES_PX = np.array([0, 0.5, 3.6, -2.4 + 2.6j, -1.7 - 2.6j])
 _TRIPOD_PX = np.array([[0, 0, 0], [0.5, 0, 0.5], [4.5, 0, 0], [-2.4, 3.6, 1], [-1.7, -2.6, -3], [0, -1, 4]])
 _ROD_PX = np.array([[x, 0, 0] for x in np.linspace(-4.5, 4.5, 9)])
@@ -36,6 +38,10 @@ def write_project(version, name, more=0):
         picks = np.round(centres + rng.normal(0, 1.3, centres.shape))
         project.add(pixels, centres, picks, 12.0, ctf={"rlnDefocusU": 12000})
         os.utime(project.micrographs[-1]["rlnMicrographName"], ns=(_MODIFIED_NS, _MODIFIED_NS))
+    if name == "given_map":  # in whole numbers, since the state holds a digest of it
+        gaps_px = np.moveaxis(np.indices((24,) * 3), 0, -1)[..., None, :] - 12 - _TRIPOD_PX
+        density = np.exp(-(gaps_px**2).sum(axis=-1) / 2 / 1.2**2).sum(axis=-1)
+        write_mrc("tripod.mrc", np.round(1000 * density).astype(np.int16), 12.0)
     return project.write()
 
 

@@ -52,16 +52,31 @@ def test_finished_images_keep_their_results_and_new_ones_get_the_stored_model(
     assert errors[done:].mean() < 1.2 * errors[:done].mean()
 
 
-@pytest.mark.parametrize(("version", "name"), [(1, "auto"), (3, "one_volume")])
+@pytest.mark.parametrize(("version", "name"), [(1, "auto"), (3, "one_volume"), (4, "given_map")])
 @pytest.mark.parametrize("last", ["glimpses", "model"])
 def test_a_migration_that_is_killed_loses_nothing(version, name, last, reads, monkeypatch):
     saved, save = restore(version, name), Archives.save
+    last = last if (saved / f"{last}.npz").exists() else "results"
     write_project(version, name)
     with monkeypatch.context() as patches:
         patches.setattr(Archives, "save", lambda own, file, *rest: exit() if file == last else save(own, file, *rest))
         with pytest.raises(SystemExit):
             continued(version, name)
     assert_as_saved(continued(version, name), saved)
+    assert not reads
+
+
+def test_release_0_4s_scores_and_angles_stay_and_its_unconfirmed_map_is_no_longer_offered(reads):
+    saved, project = restore(4, "given_map"), write_project(4, "given_map")
+    job = continued(4, "given_map")
+    with np.load(saved / "results.npz") as results:
+        records = results["records"]
+    np.testing.assert_allclose(np.sort(job.scores.racerLLR), np.sort(records["score"]), atol=1e-5)
+    np.testing.assert_allclose(np.sort(job.scores.racerAnglePsi), np.sort(records["angles_deg"][:, 2]), atol=1e-5)
+    assert "release 0.4 took it without confirming it" in job.log
+    assert "initial_model" not in Path("Job/RELION_OUTPUT_NODES.star").read_text()
+    project.take(range(1024, 3072)).write()
+    assert len(continued(4, "given_map").scores) == 2048
     assert not reads
 
 

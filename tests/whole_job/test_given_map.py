@@ -4,6 +4,7 @@ import gzip
 import re
 import shutil
 import sys
+import tracemalloc
 from pathlib import Path
 
 import mrcfile
@@ -16,7 +17,10 @@ from support.shortfalls import falls_short, reach
 
 import relion_racer
 from relion_racer.engine.given_map import GivenMap
-from relion_racer.images.volumes import read_map
+from relion_racer.errors import RacerError
+from relion_racer.images import map_files
+from relion_racer.images.map_files import read_map
+from relion_racer.simulation import micrographs
 from relion_racer.simulation.specimens import SHAPES
 
 ANGPIX = 4.0
@@ -46,6 +50,25 @@ def as_from_the_emdb(density):
     return "emd.map.gz", np.array([32 - 33, 32 - 33, 32 - 30])
 
 
+def with_a_solvent(density, level):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(density.shape), 1)
+    solvent = density.max() * (level + 0.06 * noise / noise.std())
+    return (density + solvent) * (np.linalg.norm(np.indices(density.shape) - 32, axis=0) < 31)
+
+
+def with_header(path, **fields):
+    with mrcfile.open(path, "r+") as file:
+        for name, value in fields.items():
+            file.header[name] = value
+    return path
+
+
+def in_unsigned_bytes(density):
+    values = np.round(100 + 150 * density / density.max()).astype(np.uint8)
+    mrcfile.write("map.mrc", values.view(np.int8), voxel_size=ANGPIX)
+    return "map.mrc"
+
+
 FORMS = {
     "plain": lambda x: (write_map(x) + ":mrc", np.zeros(3)),
     "inverted and off centre": lambda x: (write_map(-np.roll(x, 3, 2)), np.array([0, 0, 3])),
@@ -54,6 +77,12 @@ FORMS = {
         np.zeros(3),
     ),
     "from the EMDB": as_from_the_emdb,
+    "a noisy solvent above 0, in a sphere": lambda x: (write_map(with_a_solvent(x, 0.12)), np.zeros(3)),
+    "a noisy solvent below 0, in a sphere": lambda x: (write_map(with_a_solvent(x, -0.12)), np.zeros(3)),
+    "MZ of 1": lambda x: (with_header(write_map(x), mz=1), np.zeros(3)),
+    "no cell along Z, and no angles": lambda x: (with_header(write_map(x), cella=(256, 256, 0), cellb=0), np.zeros(3)),
+    "a stack of one volume": lambda x: (with_header(write_map(x), ispg=401), np.zeros(3)),
+    "unsigned bytes": lambda x: (in_unsigned_bytes(x), np.zeros(3)),
 }
 
 
@@ -61,9 +90,37 @@ FORMS = {
 def test_a_map_as_users_have_it_gives_the_same_centred_molecule(form):
     path, centre_px = FORMS[form](density := density_of("lopsided"))
     given = GivenMap.of(read_map(path, None))
-    np.testing.assert_allclose(given.centre_angst, centre_px * ANGPIX, atol=1.0)
+    np.testing.assert_allclose(given.centre_angst, centre_px * ANGPIX, atol=3 if "sphere" in form else 1)
     assert given.diameter_angst == pytest.approx(180, rel=0.12)
-    assert np.corrcoef(ndimage.gaussian_filter(given.centred(ANGPIX, 64), 1).ravel(), density.ravel())[0, 1] > 0.93
+    inner = (np.linalg.norm(np.indices(density.shape) - 32, axis=0) < 27) | ("sphere" not in form)
+    assert np.corrcoef(ndimage.gaussian_filter(given.centred(ANGPIX, 64), 1)[inner], density[inner])[0, 1] > 0.93
+
+
+@pytest.mark.parametrize(
+    ("fields", "phrase"),
+    [
+        ({"cellb": (90, 90, 120)}, "angles of 90, 90, 120"),
+        ({"cella": (256, 256, 200)}, "unequal sides of 4 x 4 x 3.125"),
+        ({"ispg": 401, "mz": 32}, "a stack of 2 maps"),
+        ({"nz": 65}, "truncated"),
+    ],
+)
+def test_a_header_that_cannot_be_read_rightly_is_refused(fields, phrase):
+    with pytest.raises(RacerError, match=phrase):
+        read_map(with_header(write_map(density_of("lopsided")), **fields), None)
+
+
+def test_a_large_map_is_binned_as_it_is_read_and_keeps_its_place(monkeypatch):
+    density = np.pad(np.roll(density_of("lopsided"), (3, -2), (0, 2)), [(30, 31), (33, 33), (40, 40)])
+    whole = GivenMap.of(read_map(write_map(density), None))
+    monkeypatch.setattr(map_files, "_BINNED_SIDE_PX", 50)
+    monkeypatch.setattr(map_files, "_PIECE_VOXELS", 2**16)
+    tracemalloc.start()
+    binned, peak_bytes = read_map("map.mrc", None), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < density.nbytes / 3
+    np.testing.assert_allclose(GivenMap.of(binned).centre_angst, whole.centre_angst, atol=0.3)
+    assert GivenMap.of(binned).diameter_angst == pytest.approx(whole.diameter_angst, rel=0.04)
 
 
 @pytest.mark.parametrize(
@@ -116,6 +173,60 @@ def test_a_wrong_map_is_named_and_the_job_does_as_well_as_without_it(specimen, a
     assert project.ratio(job.shifts) < 0.25
 
 
+def is_offered(job):
+    return "initial_model" in Path("Job/RELION_OUTPUT_NODES.star").read_text() or "Reference map" in job.log
+
+
+@pytest.mark.parametrize("kind", ["a ball", "low-passed", "too faint"])
+def test_a_map_whose_detail_cannot_show_is_unconfirmed_and_changes_nothing(kind):
+    Project().add_molecules(noise=4 if kind == "too faint" else 0.8).take(range(40)).write()
+    ball = ndimage.gaussian_filter(2.0 * (np.linalg.norm(np.indices((64,) * 3) - 32, axis=0) < 16), 3)
+    write_map(
+        {"a ball": ball, "low-passed": ndimage.gaussian_filter(density_of("lopsided"), 7)}.get(
+            kind, density_of("lopsided")
+        )
+    )
+    job, without = run(), run(in_3dref=None, o="Without")
+    assert "it is unconfirmed" in job.warnings
+    assert ("is the given map" in job.log, job.scores.equals(without.scores)) == (False, True)
+    assert Path("Job/summary.star").read_text() == Path("Without/summary.star").read_text()
+
+
+@pytest.mark.parametrize("factor", [0.88, 1.12])
+def test_a_voxel_size_that_is_a_little_off_is_measured(factor):
+    Project().add_molecules(noise=0.6).take(range(60)).write()
+    write_map(density_of("lopsided"), angpix=factor * ANGPIX)
+    measured = re.search(r"with a voxel size of about ([\d.]+\d)", run().warnings)[1]
+    assert float(measured) == pytest.approx(ANGPIX, rel=0.04)
+    assert is_offered(run(ref_angpix=measured))
+
+
+def test_a_map_that_one_job_has_condemned_is_not_believed_by_the_next():
+    Project().add_molecules(2, noise=0.6, preferred=0.95).write()
+    assert "should not be used" in run(in_3dref=None, o="First").log
+    job = run(in_3dref=shutil.copy("First/initial_model.mrc", "copy.mrc"))
+    assert "the job that made it found that the particles lie in too few views" in job.warnings
+    assert not is_offered(job)
+
+
+def test_a_right_map_serves_a_grid_that_is_mostly_empty():
+    project = Project().add_molecules(11, noise=0.6).add_molecules(17, (660, 400), noise=0.6, contrast=0).write()
+    write_map(density_of("lopsided"))
+    job = run()
+    assert ("given map" in job.warnings, project.ratio(job.shifts) < 0.25) == (False, True)
+
+
+def test_the_cut_and_the_yield_do_not_follow_the_defocus(monkeypatch):
+    monkeypatch.setattr(micrographs, "_DEFOCUS_ANGST", (4_000, 25_000))
+    project = Project().add_molecules(8, noise=1.3).write()
+    write_map(density_of("lopsided"))
+    job, order = run(), np.argsort([row["rlnDefocusU"] for row in project.micrographs])
+    llrs, scores = (job.scores[x].to_numpy().reshape(8, -1)[order].mean(axis=1) for x in ("racerLLR", "racerScore"))
+    assert llrs[:2].mean() < 0.6 * llrs[-2:].mean()
+    assert scores[:2].mean() == pytest.approx(scores[-2:].mean(), rel=0.2)
+    assert job.table("yields.star", "yields").rlnParticleFigureOfMerit.min() > 0.85
+
+
 def test_a_map_finds_nothing_in_empty_ice():
     Project().add_molecules(3, contrast=0, blob=0.7, uneven_ice=0.5).write()
     write_map(density_of("lopsided"))
@@ -141,10 +252,15 @@ def test_the_cut_parts_particles_from_junk_and_all_outputs_give_the_same_figures
     is_kept = job.scores.racerScore >= job.table("summary.star", "cut")["rlnParticleFigureOfMerit"]
     assert is_kept[np.isfinite(project.shifts[:, 0])].mean() > 0.9
     assert is_kept[project.is_far_from_particles(job.shifts)].mean() < 0.1
-    assert f"{is_kept.sum()} of {len(is_kept)} picks" in job.log
-    assert job.table("summary.star", "fit_well")["rlnGroupNrParticles"] == is_kept.sum()
-    by_name = is_kept.groupby(job.scores.rlnMicrographName).sum()
-    assert list(job.table("yields.star", "yields").racerFitWell) == list(by_name)
+    is_there = ~job.scores.racerFlags.str.contains("duplicate")
+    is_good, yields, aligned = is_kept & is_there, job.table("yields.star", "yields"), job.table("aligned.star")
+    assert (is_kept & ~is_there).any()
+    assert f"{is_good.sum()} of {is_there.sum()} picks" in job.log
+    assert job.table("summary.star", "fit_well")["rlnGroupNrParticles"] == is_good.sum()
+    assert list(yields.racerFitWell) == list(is_good.groupby(job.scores.rlnMicrographName).sum())
+    assert list(aligned.rlnParticleFigureOfMerit) == list(job.scores.racerScore[is_there])
+    centred = job.table("summary.star", "centred")["rlnGroupNrParticles"]
+    assert centred == yields.rlnGroupNrParticles.sum() == len(job.table()) == is_there.sum()
 
 
 @falls_short("Four of these picks lie 50 Å off, in a tight box; the whole set's model misses them too")
@@ -158,6 +274,16 @@ def test_the_first_150_real_particles_with_the_published_map(reference):
     assert not job.warnings
     assert ratio < 0.5  # without a map it is 0.9
     reach(0.30, ratio)
+
+
+@pytest.mark.parametrize("name", ["betagal", "proteasome", "igg", "hsp90"])
+def test_sixty_real_particles_confirm_only_their_own_map(reference, name):
+    link_reference_set(reference, "betagal_stack")
+    lines = Path("particles.star").read_text().rstrip().splitlines()
+    Path("few.star").write_text("\n".join(lines[: len(lines) - 2374 + 60]))
+    job = run(in_parts="few.star", in_3dref=reference / f"maps/{name}.mrc")
+    assert (is_offered(job), "given map was not used" in job.warnings) == (name == "betagal", name != "betagal")
+    assert "good already" not in job.log
 
 
 def test_a_wrong_map_of_the_right_size_is_found_out_by_real_particles(reference):
@@ -179,10 +305,10 @@ def test_relion_reconstructs_the_map_from_aligned_star_and_a_local_search_keeps_
     job = run(in_parts="E/particles.star", in_3dref=true)
     assert "Job/aligned.star" in Path("Job/RELION_OUTPUT_NODES.star").read_text()
     assert ("rlnAngleRot" in job.table(), "Prior" in Path("Job/aligned.star").read_text()) == (False, False)
-    side_px, angpix = re.search(r"box of (\d+) voxels of ([\d.]+) Å", job.log).groups()
-    assert (int(side_px), float(angpix)) == (60, 7.0)  # of the advised extraction
-    rescaling = re.search("For other boxes: (.*)", job.log)[1]
-    shell(rescaling.replace("THEIR_PIXEL", "9.8").replace("THEIR_BOX", "40"))
+    shell(  # as the manual's recipe for other boxes has it
+        "relion_image_handler --i Job/initial_model.mrc --o Job/rescaled.mrc --rescale_angpix 9.8 --new_box 40 "
+        "--force_header_angpix 9.8"
+    )
     shell(
         "relion_reconstruct --i Job/aligned.star --o map.mrc --ctf; relion_refine --i Job/aligned.star --o C/run --K 1 "
         "--ref Job/rescaled.mrc --firstiter_cc --ini_high 30 --iter 1 --ctf --particle_diameter 300 --zero_mask "

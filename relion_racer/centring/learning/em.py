@@ -58,6 +58,8 @@ class EM:
     folds: tuple[Sums, ...] = ()
     llr: HostArray = field(default_factory=lambda: np.zeros(1))
     """The held-out log-likelihood ratio of each window of the latest iteration, against ice (model.md, eq. 5)."""
+    numbers: HostArray = field(default_factory=lambda: np.zeros(1, int))
+    """Of those windows, in the sample's cut. An iteration may leave some of the sample out."""
     marginals: Marginals | None = None
     """Of the same windows."""
     unfitted_share: float = 0.0
@@ -85,6 +87,7 @@ class EM:
             em = replace(em, folds=(*em.folds[:fold], found[-1].sums, *em.folds[fold + 1 :]))
         marginals, sums, residuals, _ = Statistics.total(found)
         em = replace(em, marginals=marginals, llr=np.log(em.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds))
+        em = replace(em, numbers=self.sample.numbers[self.sample.among(plan.windows, self.sample.size)])
         em = em._with_fitted_priors(marginals, plan)
         if not plan.is_last:
             return em
@@ -138,5 +141,5 @@ def is_better(model: EM | list[EM], rival: EM | list[EM], least_gain: float = LE
 
 
 def _llrs(parts: list[EM]) -> tuple[HostArray, HostArray]:
-    numbers = np.concatenate([em.sample.numbers for em in parts])
-    return numbers, np.concatenate([em.llr + np.log(em.sample.size / len(numbers)) for em in parts])
+    numbers = np.concatenate([em.numbers for em in parts])
+    return numbers, np.concatenate([em.llr + np.log(len(em.numbers) / len(numbers)) for em in parts])

@@ -1,6 +1,14 @@
-"""Train with the user's map, and hold it against what the windows show by themselves (model.md, section 9)."""
+"""Train with the user's map, if the windows show its own detail (model.md, section 9).
+
+Any compact map of about the right size finds particles, so a good likelihood alone proves nothing.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,29 +24,57 @@ from relion_racer.centring.learning.schedule import Trained, Trainer, finished
 from relion_racer.centring.matching.geometry import WHOLE_PARTICLE
 from relion_racer.centring.matching.model import Mixture, PickPrior
 from relion_racer.centring.matching.posterior import HIGH_SNR_LLR
+from relion_racer.centring.matching.steerable import basis
 
 _ITERATIONS = 4  # the gains settle in two, and the prior of the offsets in as many more
 _MOST_GAIN = 0.3
 """Of the LLR, by a volume that is free to leave the map. It gains up to a quarter on the right one, from the neighbours
 and from flexible parts."""
+_OUTLINE_FREQUENCY = 0.16  # cycles per pixel: lumps of a quarter of the diameter, which many molecules share
+_DETAIL_LLR = 1.5
+"""What a map must gain on its decoys, for each particle. Wrong maps gain less, or a rival beats them by far."""
+_SCALE_STEP, _DECOY_STEPS, _MOST_STEPS = 1.04, 4, 7
+"""A calibration errs by less than a step. After four, a map's rim lies half a period of its detail off."""
+
+Density = Callable[[float], HostArray]
+"""The map as a centred cube on the working grid, at so many times its stated size."""
 
 
-def train_with_map(trainer: Trainer, density: HostArray, size_angst: float) -> Trained | str:
-    """The model; or why the map, a centred cube on the grid for this size, does not show these particles."""
-    first = _fitted(trainer.sample(2 * FEW_WINDOWS, size_angst, WHOLE_PARTICLE), density, PickPrior.broad())
-    checks, profile = check(first), fit_profile(first.sample)
-    # A template finds itself in noise, and best in the peaks that a blob picker chose.
-    if not stands_out(first.llr - NOISE_PEAK_LLR * first.sample.on_peaks * (not is_better(first, profile))):
-        return "it does not stand out from the ice at the picks"
-    if not checks.is_possible:
-        return "its matches overlap, so it is too large"
-    if is_better(profile, first, _MOST_GAIN) or is_better(freed(first), first, _MOST_GAIN):
-        return "a model that is learned from the images fits them far better"
+class Rejection(NamedTuple):
+    """Why the map is not used."""
+
+    reason: str
+    scale: float = 1.0
+    """Of its stated size, at which the windows do show it."""
+
+
+_NO_SIGNAL = Rejection("it does not stand out from the ice at the picks")
+_UNCONFIRMED = Rejection(
+    "it is unconfirmed: the images show too little of its detail, as with another molecule, a low-passed map or faint "
+    "particles"
+)
+
+
+def train_with_map(trainer: Trainer, density: Density, size_angst: float) -> Trained | Rejection:
+    """The model; or why the map, whose molecule has this size, is not to be believed."""
+    sample = trainer.sample(2 * FEW_WINDOWS, size_angst, WHOLE_PARTICLE)
+    trial = _Trial(sample, density)
+    if (scale := trial.best_scale()) != 1:
+        other = _Trial(sample, lambda factor: density(scale * factor))
+        if other.shows_its_detail and not other.fault():
+            return Rejection(f"it fits the images only at {scale:.2f} times its size", scale)
+    if not trial.shows_its_detail:
+        return _UNCONFIRMED
+    if fault := trial.fault():
+        return fault
+    first = trial.em
+    if not (checks := check(first)).is_possible:
+        return Rejection("its matches overlap, so it is too large")
     geometry = trainer.geometry(first, 1, size_angst)
     sample = trainer.sample(USUAL_WINDOWS, size_angst, geometry, may_hold_frost=first.sample.left_out > 0)
-    initial = Initial(_fitted(sample, density, first.mixture.prior), HIGH_SNR_LLR / max(1, 2 * float(first.llr.mean())))
-    trained = finished([trainer.last_iteration(initial)], checks, size_angst, FEW_WINDOWS)
-    return trained if isinstance(trained, Trained) else "it does not stand out from the ice at the picks"
+    shortfall = HIGH_SNR_LLR / max(1, 2 * float(first.llr.mean()))
+    last = trainer.last_iteration(Initial(_fitted(sample, density(1), first.mixture.prior), shortfall))
+    return trained if isinstance(trained := finished([last], checks, size_angst, FEW_WINDOWS), Trained) else _NO_SIGNAL
 
 
 def _fitted(sample: Sample, density: HostArray, prior: PickPrior) -> EM:
@@ -47,3 +83,54 @@ def _fitted(sample: Sample, density: HostArray, prior: PickPrior) -> EM:
     for number in range(_ITERATIONS):
         em = em.iterated(Iteration(FEW_WINDOWS if number < _ITERATIONS - 1 else sample.size, annealing=number < 2))
     return em.maximised()
+
+
+class _Trial:
+    """The map, fitted to a sample, and what that says for and against it."""
+
+    def __init__(self, sample: Sample, density: Density) -> None:
+        self.em, self._density = _fitted(sample, density(1), PickPrior.broad()), density
+        assert isinstance(self.em.volume, KnownVolume)
+        self._volume, self._llrs = self.em.volume, {0: self._llr(self.em.mixture.references)}
+
+    def fault(self) -> Rejection | None:
+        """What the windows have against it."""
+        em, profile = self.em, fit_profile(self.em.sample)
+        # A template finds itself in noise, and best in the peaks that a blob picker chose.
+        if not stands_out(em.llr - NOISE_PEAK_LLR * em.sample.on_peaks * (not is_better(em, profile))):
+            return _NO_SIGNAL
+        if is_better(profile, em, _MOST_GAIN) or is_better(freed(em), em, _MOST_GAIN):
+            return Rejection("a model that is learned from the images fits them far better")
+        return None
+
+    @cached_property
+    def shows_its_detail(self) -> bool:
+        """Whether it beats two decoys that have its outline: itself without detail, and itself at a wrong size."""
+        mixture = self.em.mixture
+        own = self._llrs[0] - _DETAIL_LLR * (1 - mixture.ice_prior)
+        return stands_out(
+            own - self._llr(mixture.references * (basis().frequencies < _OUTLINE_FREQUENCY))
+        ) and stands_out(own - (self._resized_llr(-_DECOY_STEPS) + self._resized_llr(_DECOY_STEPS)) / 2)
+
+    def best_scale(self) -> float:
+        """Of its stated size: 1, unless it fits clearly better two steps away or more."""
+        for direction in (-1, 1):
+            if stands_out(self._resized_llr(2 * direction) - self._llrs[0]):
+                steps = direction * np.arange(1, _MOST_STEPS + 1)
+                return float(_SCALE_STEP ** max(steps.tolist(), key=lambda x: self._resized_llr(x).mean()))
+        return 1.0
+
+    def _resized_llr(self, steps: int) -> HostArray:
+        if steps not in self._llrs:
+            volume = KnownVolume.of(
+                self._density(_SCALE_STEP**steps), self.em.sample.whitening, self.em.sample.geometry
+            )
+            self._llrs[steps] = self._llr(replace(volume, gains=self._volume.gains).references)
+        return self._llrs[steps]
+
+    def _llr(self, references: HostArray) -> HostArray:
+        """Of some of the windows, with these references in place of the map's (eq. 5)."""
+        mixture = replace(self.em.mixture, references=references.astype(np.complex64))
+        scores = self.em.sample.llr(mixture, FEW_WINDOWS)
+        llr: HostArray = np.logaddexp(np.log(mixture.ice_prior), np.log1p(-mixture.ice_prior) + scores)
+        return llr

@@ -59,6 +59,12 @@ class Archives:
             self._log(f"{path} is damaged, so it is recomputed.")
         return None
 
+    def version(self, name: str) -> int | None:
+        """Of the archive, if it can be read."""
+        with suppress(Exception), (self._directory / f"{name}.npz").open("rb") as file, np.load(file) as archive:
+            return int(archive["version"])
+        return None
+
     def load_earlier(self, name: str, depends_on: Mapping[int, str]) -> Arrays | None:
         """An archive of one of these versions, if it has the key for that. Damage is left for `load` to report."""
         with suppress(Exception), (self._directory / f"{name}.npz").open("rb") as file, np.load(file) as archive:

@@ -6,9 +6,14 @@ migration that is killed is taken up again by the next run.
 
 from __future__ import annotations
 
+import hashlib
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+import mrcfile
 import numpy as np
 
 from relion_racer.arrays import HostArray
@@ -18,15 +23,24 @@ from relion_racer.engine.records import unmoved
 from relion_racer.engine.saved.archives import Archives, Arrays, fit_key, settings_key
 from relion_racer.engine.saved.provenance import Provenance
 from relion_racer.engine.settings import Settings
+from relion_racer.errors import RacerError
 from relion_racer.images.picked import PickedImage, digest_of
+from relion_racer.images.volumes import as_density_map
+
+MapFile = tuple[str, float | None]
+"""The path of a given map, and the voxel size that overrides its header."""
 
 _OF_A_MIXTURE = ("templates", "shares", "symmetric", "prior_mean_px", "prior_weights", "misfit")
 
 
-def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage]) -> None:
+def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage], map_file: MapFile | None) -> None:
     """If the model is an old one, and was made under these settings."""
-    keys = {1: _key_of_version_1(settings, None)} | dict.fromkeys((2, 3, 4), settings_key(settings))
-    if (old := archives.load_earlier("model", keys)) is None or (settings.map_digest and old["version"] < 4):
+    then, keys = settings, {1: _key_of_version_1(settings, None)} | dict.fromkeys((2, 3, 4), settings_key(settings))
+    if map_file is not None:
+        if archives.version("model") != 4:
+            return
+        keys = {4: settings_key(then := replace(settings, map_digest=_map_digest_of_version_4(*map_file)))}
+    if (old := archives.load_earlier("model", keys)) is None:
         return
     version, model, today = int(old["version"]), dict(old), dict[str, str]()
     if version == 1:
@@ -35,8 +49,10 @@ def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage
         model = _from_version_1(old, settings, today)
     model = _from_version_2(model) if version < 3 else model
     model = _from_version_4(_from_version_3(model) if version < 4 else model, images)
+    if map_file is not None and not model["map_fault"] and "map 0 fault" in model:
+        model["map 0 fault"] = "release 0.4 took it without confirming it, which a new job would do"
     key = fit_key(settings, model)
-    keys = {version: _key_of_version_1(settings, belongs) if version == 1 else key}
+    keys = {version: _key_of_version_1(settings, belongs) if version == 1 else fit_key(then, model)}
     if results := archives.load_earlier("results", keys):
         digests = np.array([today.get(digest, digest) for digest in results["digests"].tolist()], str)
         archives.save("results", key, {"digests": digests, "ends": results["ends"], "records": _widened(results)})
@@ -56,6 +72,22 @@ def _digest_of_version_1(image: PickedImage, settings: Settings) -> str:
     """It also held the working pixel size, which the diameter then fixed."""
     angpix = (settings.diameter_angst or 0) / DIAMETER_PX
     return digest_of(f"({image.file.identity}, {image.file_angpix}, {angpix}, {image.treatment!r})", image.columns)
+
+
+def _map_digest_of_version_4(path: str, angpix: float | None) -> str:
+    """It was taken from the whole map, as mrcfile reads it."""
+    with warnings.catch_warnings(), suppress(ValueError, RacerError):
+        warnings.simplefilter("ignore")
+        with mrcfile.open(path.removesuffix(":mrc"), permissive=True) as file:
+            values, axes = np.asarray(file.data), [int(file.header[name]) for name in ("maps", "mapr", "mapc")]
+            voxel_angst = np.full(3, angpix) if angpix else np.array(file.voxel_size.item())[::-1]
+        values = values.transpose([axes.index(axis) for axis in (3, 2, 1)]) if sorted(axes) == [1, 2, 3] else values
+        padded = as_density_map(values, path).density
+        density = padded[1:-1, 1:-1, 1:-1]
+        density *= np.sign((density[::2, ::2, ::2] ** 3).sum()) or 1
+        content = np.append(padded.ravel()[::7], voxel_angst)
+        return hashlib.sha256(content.tobytes()).hexdigest()[:32]
+    return "unreadable"
 
 
 def _from_version_1(old: Arrays, settings: Settings, today: dict[str, str]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from relion_racer.checks import Checks
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import RECORD_DTYPE
 from relion_racer.engine.saved.archives import Archives, Arrays, fit_key, settings_key
-from relion_racer.engine.saved.migration import migrate
+from relion_racer.engine.saved.migration import MapFile, migrate
 from relion_racer.engine.saved.provenance import Provenance, why_outdated
 from relion_racer.engine.settings import Settings
 from relion_racer.images.agreement import Likeness
@@ -74,7 +74,7 @@ class SavedState:
         self._archives.save("model", settings_key(self._settings), arrays)
         return self._read_fit({name: np.asarray(value) for name, value in arrays.items()})
 
-    def load_fit(self, images: Sequence[PickedImage]) -> Fit | None:
+    def load_fit(self, images: Sequence[PickedImage], map_file: MapFile | None = None) -> Fit | None:
         """The fit, if it still serves these images. If a saved one does not, the log says why."""
 
         def if_it_serves(saved: Arrays) -> Fit | None:
@@ -83,7 +83,7 @@ class SavedState:
                 self._log(_LEARNED_AGAIN.format(reason))
             return None if reason else fit
 
-        migrate(self._archives, self._settings, images)
+        migrate(self._archives, self._settings, images, map_file)
         other = _LEARNED_AGAIN.format("it was made with other options or another map")
         return self._archives.load("model", settings_key(self._settings), if_it_serves, on_another_key=other)
 

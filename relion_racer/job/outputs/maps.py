@@ -24,7 +24,7 @@ def write_maps(staging: Staging, outcome: Outcome) -> list[str]:
     given = outcome.given_map if fit.uses_given_map else None
     for name, model in zip(INITIAL_MODELS, fit.maps, strict=False):
         density = given.centred(angpix, side_px) if given else regridded(model.density, angpix / fit.angpix, side_px)
-        write_map(staging.new / name, density, angpix)
+        write_map(staging.new / name, density, angpix, model.fault)
     if fit.maps:
         rot_deg, tilt_deg, shares = np.concatenate(view_distributions(outcome)).T
         columns = {"rlnClassNumber": np.arange(1, len(shares) + 1), "rlnAngleRot": rot_deg, "rlnAngleTilt": tilt_deg}
@@ -63,14 +63,14 @@ def view_distributions(outcome: Outcome) -> list[HostArray]:
 def about_maps(outcome: Outcome) -> Iterator[str]:
     """Notes. Neither a poor map nor a preferred view is a fault of the centring."""
     for name, model in zip(INITIAL_MODELS, outcome.fit.maps, strict=False):
-        if outcome.given_map and outcome.fit.uses_given_map:
+        if model.fault:
+            yield f"{name} should not be used as a reference: {model.fault}. The centres do not depend on that."
+        elif outcome.given_map and outcome.fit.uses_given_map:
             z, y, x = outcome.given_map.centre_angst.round(1) + 0.0  # no negative zero
             yield (
                 f"{name} is the given map, moved by {np.linalg.norm([x, y, z]):.1f} Å: its centre of mass lay at "
-                f"{x:.1f}, {y:.1f}, {z:.1f} Å in X, Y and Z from the middle of its box."
+                f"{x:.1f}, {y:.1f}, {z:.1f} Å in X, Y and Z from the middle of its box. The images confirm its detail."
             )
-        elif model.fault:
-            yield f"{name} should not be used as a reference: {model.fault}. The centres do not depend on that."
         else:
             yield (
                 f"{name} is a first 3D map, to about {model.resolution_px * outcome.fit.angpix:.0f} Å. Its hand is "

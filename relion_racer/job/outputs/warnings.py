@@ -31,11 +31,12 @@ def warnings_about(outcome: Outcome) -> list[str]:
 
 def _about_signal(outcome: Outcome) -> Iterator[str]:
     fit, settings, verdict = outcome.fit, outcome.fit.settings, outcome.verdict
+    lacks_a_map = outcome.given_map is None
     if fit.map_fault and outcome.given_map:
         seen = f", where the particles look {fit.measured_angst:.0f} Å long" * bool(fit.measured_angst)
         yield (
-            f"The given map was not used, since {fit.map_fault}. It shows another molecule, or its voxel size is wrong "
-            f"(--ref_angpix): it is {outcome.given_map.diameter_angst:.0f} Å long{seen}. The job went on without it."
+            f"The given map was not used, since {fit.map_fault}. Check its molecule and its voxel size (--ref_angpix): "
+            f"it is {outcome.given_map.diameter_angst:.0f} Å long{seen}. The job went on without it."
         )
     if fit.finding in _MIX_UPS:
         mix_up = _MIX_UPS[fit.finding]
@@ -71,7 +72,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
     elif fell_short and fit.picks < FEW_WINDOWS and not fit.uses_given_map:
         yield (
             f"Little gain: {fit.picks} particles are too few to learn their shape from. What would help is more of "
-            "them, or a map as --in_3dref. Keep a wide offset search in 2D classification."
+            f"them{', or a map as --in_3dref' * lacks_a_map}. Keep a wide offset search in 2D classification."
         )
     elif fell_short:
         more = "" if fit.is_final else "more particles to learn from (continue the job when there are), "
@@ -88,7 +89,7 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
         yield (
             f"Only {fit.checks.returns:.0%} of the picks that were displaced as a test found their way back, so the "
             "model is weak and its size is unsure. Check in the report that the classes show one whole molecule, and "
-            "keep a wide offset search in 2D classification. A map as --in_3dref would help."
+            "keep a wide offset search in 2D classification." + " A map as --in_3dref would help." * lacks_a_map
         )
     at_limit = flagged(outcome.searched, Flag.LIMIT).sum() / max(1, len(outcome.searched))
     if at_limit > (MANY_PICKS if settings.max_shift_angst and fit.method != "scm" else 2 * MANY_PICKS):
