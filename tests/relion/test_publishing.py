@@ -108,6 +108,15 @@ def test_an_earlier_passs_pick_files_go_even_if_the_state_was_deleted(lost):
     assert os.listdir("Job/Micrographs") == ["m00_racer.star"]
 
 
+def test_a_job_that_was_copied_without_its_dot_file_knows_all_its_outputs():
+    Project().add_blobs().add_blobs().extract().write()
+    centre(method="profile", in_mics="micrographs.star")
+    before = outputs()
+    os.remove("Job/.racer_outputs")
+    centre(method="profile", in_mics="micrographs.star")
+    assert outputs().keys() == before.keys() >= {Path("yields.star"), Path("scored.star")}
+
+
 @pytest.mark.parametrize("index", ["Pick/coords_suffix_pick.star", "list.star"])
 def test_pick_files_that_are_out_of_reach_fail_the_pass_and_lose_nothing(index):
     Project().add_blobs().add_blobs().write_picks()

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import advice
 from support.damage import DAMAGE
 from support.jobs import centre, reference_score, shell
 from support.projects import edit_mrc, link_reference_set
@@ -133,7 +134,7 @@ def test_a_profile_of_a_long_particle_does_not_stop_short(reference):
     reach(0.499, ratio)
 
 
-def test_each_of_two_specimens_is_centred_as_if_it_were_alone(reference):
+def test_each_of_two_specimens_is_centred_as_if_it_were_alone_and_searched_against_its_own_map(reference, relion):
     rows, truths = [], []
     for seed, (specimen, count) in enumerate([("betagal", 6), ("calcium_channel", 9)]):
         options = f"--folder {specimen} --micrographs {count} {SMALL} --seed {seed}"
@@ -146,6 +147,21 @@ def test_each_of_two_specimens_is_centred_as_if_it_were_alone(reference):
     assert reference_score(reference)["ratio"] < 0.2  # one volume for both leaves 0.4
     volumes = (job.scores.racerClass[job.scores.racerClass > 0] - 1) // 48
     assert abs((volumes == (volumes.index < len(truths[0]))).mean() - 0.5) > 0.45
+
+    steps, specimens = [step for step in advice.read_advice(job.log)[1] if "Subset" not in step.job], []
+    assert [step.job for step in steps] == ["Particle extraction", "3D classification"] * 2
+    for extraction, search in zip(steps[::2], steps[1::2], strict=True):
+        rows = advice.read_particles(particles := advice.run(extraction)[0])
+        specimens.append(rows.rlnMicrographName.str.startswith("betagal").mean())
+        pairs = rows.merge(pd.concat(truths), left_on="rlnMicrographName", right_on="micrograph")
+        middles = pairs[["rlnCoordinateX", "rlnCoordinateY"]].to_numpy() * rows.rlnImagePixelSize[0]
+        gaps = pd.Series(np.hypot(*(middles - pairs[["true_x_angst", "true_y_angst"]].to_numpy()).T))
+        assert gaps.groupby(pairs.rlnImageName).min().median() < 1.5 * rows.rlnImagePixelSize[0]  # the picks were 6 off
+        other = {"Job/initial_model.mrc", "Job/initial_model_2.mrc"} - {own := search.settings["Reference map"]}
+        assert advice.agreement(own, particles) > 1.2 * advice.agreement(other.pop(), particles)
+        searched = advice.read_particles(advice.run(search, that=particles)[0])
+        assert np.median(np.hypot(searched.rlnOriginXAngst, searched.rlnOriginYAngst)) < 6
+    assert sorted(specimens) == pytest.approx([0, 1], abs=0.1)
     assert not job.warnings
 
 
