@@ -31,7 +31,8 @@ def em(llr, numbers=None):
         llr=np.asarray(llr),
         volume=object(),
         mixture=SimpleNamespace(ice_prior=0.1),
-        sample=SimpleNamespace(numbers=numbers, size=len(llr)),
+        numbers=numbers,
+        sample=SimpleNamespace(size=len(llr)),
     )
 
 
