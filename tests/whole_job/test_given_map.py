@@ -52,7 +52,7 @@ def as_from_the_emdb(density):
 
 def with_a_solvent(density, level):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(density.shape), 1)
-    solvent = density.max() * (level + 0.06 * noise / noise.std())
+    solvent = density.max() * (level + 0.05 * noise / noise.std())
     return (density + solvent) * (np.linalg.norm(np.indices(density.shape) - 32, axis=0) < 31)
 
 
@@ -180,9 +180,10 @@ def is_offered(job):
 @pytest.mark.parametrize("kind", ["a ball", "low-passed", "too faint"])
 def test_a_map_whose_detail_cannot_show_is_unconfirmed_and_changes_nothing(kind):
     Project().add_molecules(noise=4 if kind == "too faint" else 0.8).take(range(40)).write()
+    is_coarse = np.linalg.norm(np.meshgrid(*[np.fft.fftfreq(64, ANGPIX)] * 3), axis=0) < 1 / 60
     ball = ndimage.gaussian_filter(2.0 * (np.linalg.norm(np.indices((64,) * 3) - 32, axis=0) < 16), 3)
     write_map(
-        {"a ball": ball, "low-passed": ndimage.gaussian_filter(density_of("lopsided"), 7)}.get(
+        {"a ball": ball, "low-passed": np.fft.ifftn(np.fft.fftn(density_of("lopsided")) * is_coarse).real}.get(
             kind, density_of("lopsided")
         )
     )
