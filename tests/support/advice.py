@@ -94,7 +94,7 @@ def _extract(step, value, directory):
 
 def _classify(step, value, directory):
     """One iteration. A global search is coarser than the GUI's, to save time."""
-    blocks = starfile.read(value("Input images STAR file").split(" or ")[0])
+    blocks = starfile.read(value("Input images STAR file"))
     rows = blocks["particles"]
     starfile.write(blocks | {"particles": rows[:: -(-len(rows) // _CLASSIFIED)]}, f"{directory}some.star")
     search = "--healpix_order 1"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from fnmatch import fnmatch
 from functools import cached_property
 from itertools import count
 from pathlib import Path
@@ -37,7 +38,7 @@ class NewBoxes:
         self._outcome, self._new, self.home = outcome, staging.new, staging.home
         self.version = relion_version(staging.home)
         self.tables: list[str] = []
-        """The names of the particles files that were written."""
+        """The names of the particles files that were written, but for those that only a command may read."""
 
     @cached_property
     def _input(self) -> NextInput:
@@ -95,9 +96,9 @@ class NewBoxes:
             settings["Additional arguments"] = f"--ref_angpix {round(map_grid(outcome)[1], 6)}"
         return Advice(purpose, "Particle extraction", settings)
 
-    def moved(self, purpose: str, name: str, rows: HostArray, columns: Columns) -> tuple[Advice, list[Path]]:
-        """Commands that shift the boxes of the table of this name, one for each size; and the tables that they make."""
-        boxes_px, commands, made = self._outcome.plan.boxes_px, [], []
+    def moved(self, purpose: str, name: str, rows: HostArray, columns: Columns) -> tuple[Advice, dict[int, Path]]:
+        """Commands that shift the boxes of the table of this name, one for each side; and the table that each makes."""
+        boxes_px, commands, made = self._outcome.plan.boxes_px, [], {}
         coordinates, roots = self.moved_coordinates, self._unused_roots(_variant(name, "centred"))
         for side_px in (sides_px := np.unique(boxes_px[rows]).tolist()):
             own = rows & (boxes_px == side_px)
@@ -107,7 +108,7 @@ class NewBoxes:
             path = self.home / name if is_same else self._written(variant, particles)
             options = "--apply_rounded_offsets_only", "--one_by_one"
             commands.append(["relion_stack_create", "--i", path, "--o", root := next(roots), *options])
-            made.append(root.with_suffix(".star"))
+            made[side_px] = root.with_suffix(".star")
         return Advice(purpose, "commands", commands=commands), made
 
     @cached_property
@@ -134,7 +135,7 @@ class NewBoxes:
 
     def _written(self, name: str, particles: Particles) -> Path:
         write_star(self._new / name, particles[:2])
-        self.tables.append(name)
+        self.tables += [name] * (not fnmatch(name, "*" + FOR_MOVING.format("*")))
         return self.home / name
 
     def _unused_roots(self, name: str) -> Iterator[Path]:

@@ -107,8 +107,9 @@ def _next(outcome: Outcome, boxes: NewBoxes) -> _Boxes:
         remarks = [_UNCHECKED] * (plan.kind == "stack" and plan.likeness is None)
     else:
         purpose = f"Next, move the boxes themselves, since {_why_moved(outcome)}"
-        advice, made = _moved(boxes, purpose, PARTICLES, outcome.is_kept, {})
-        remarks = [f"Class2D then takes {made}.", *_about_moved_coordinates(outcome, boxes)]
+        advice, tables = boxes.moved(purpose, PARTICLES, outcome.is_kept, {})
+        made, remarks = _for_the_map(outcome, tables), [f"Class2D then takes {' or '.join(map(str, tables.values()))}."]
+        remarks += _about_moved_coordinates(outcome, boxes)
     if boxes.version in (3, None) and any(image.file.dtype.name == "float16" for image in plan.images):
         remarks.append(_FLOAT16)
     return _Boxes(replace(advice, remarks=remarks, is_next=True), made)
@@ -131,9 +132,9 @@ def _about_moved_coordinates(outcome: Outcome, boxes: NewBoxes) -> Iterator[str]
         yield "The coordinates there stay off centre, so a later extraction must not start from them."
 
 
-def _moved(boxes: NewBoxes, purpose: str, name: str, rows: HostArray, columns: Columns) -> _Boxes:
-    advice, made = boxes.moved(purpose, name, rows, columns)
-    return _Boxes(advice, " or ".join(map(str, made)))
+def _for_the_map(outcome: Outcome, made: dict[int, Path]) -> str:
+    """Of the tables for each side of box, the one that the map's fits."""
+    return str(made.get(map_grid(outcome)[0], next(iter(made.values()))))
 
 
 def _selection(purpose: str, kind: str, path: Path, least: float, highest: float = 1) -> Advice:
@@ -192,7 +193,8 @@ def _in_3d(outcome: Outcome, boxes: NewBoxes, first: _Boxes) -> Iterator[Advice]
 def _with_angles(outcome: Outcome, boxes: NewBoxes, name: str, rows: HostArray) -> _Boxes:
     purpose, columns = "Later, for a local search from the angles in", _scored_columns(outcome)
     if outcome.next_step == "move boxes":
-        return _moved(boxes, f"{purpose} {boxes.home / name}, move its boxes", name, rows, columns)
+        advice, tables = boxes.moved(f"{purpose} {boxes.home / name}, move its boxes", name, rows, columns)
+        return _Boxes(advice, _for_the_map(outcome, tables))
     path = boxes.for_extraction(name, rows, columns)
     return _Boxes(boxes.re_extraction(f"{purpose} {path}", path, has_angles=True))
 
