@@ -73,7 +73,7 @@ def test_release_0_4s_scores_and_angles_stay_and_its_unconfirmed_map_is_no_longe
         records = results["records"]
     np.testing.assert_allclose(np.sort(job.scores.racerLLR), np.sort(records["score"]), atol=1e-5)
     np.testing.assert_allclose(np.sort(job.scores.racerAnglePsi), np.sort(records["angles_deg"][:, 2]), atol=1e-5)
-    assert "release 0.4 took it without confirming it" in job.log
+    assert "release 0.4.0 took it without confirming it" in job.log
     assert "initial_model" not in Path("Job/RELION_OUTPUT_NODES.star").read_text()
     project.take(range(1024, 3072)).write()
     assert len(continued(4, "given_map").scores) == 2048

@@ -50,7 +50,7 @@ def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage
     model = _from_version_2(model) if version < 3 else model
     model = _from_version_4(_from_version_3(model) if version < 4 else model, images)
     if map_file is not None and not model["map_fault"] and "map 0 fault" in model:
-        model["map 0 fault"] = "release 0.4 took it without confirming it, which a new job would do"
+        model["map 0 fault"] = "release 0.4.0 took it without confirming it, which a new job would do"
     key = fit_key(settings, model)
     keys = {version: _key_of_version_1(settings, belongs) if version == 1 else fit_key(then, model)}
     if results := archives.load_earlier("results", keys):
