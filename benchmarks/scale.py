@@ -23,9 +23,10 @@ _COPIES, _ROWS = 10, 10**6
 _UPDATE = """
 import numpy as np, pathlib
 from relion_racer.relion.particles import ParticlesFile
+from relion_racer.relion.publishing import Staging
 file = ParticlesFile("million.star")
 shifts = np.random.default_rng(0).normal(size=(len(file.picks), 2))
-file.write(pathlib.Path("out"), shifts, np.ones(len(shifts), bool))
+file.write(Staging(*[pathlib.Path("out")] * 2), shifts, np.ones(len(shifts), bool))
 """
 _SPLIT = (
     "open('out/copy', 'wb').writelines(b' '.join(x.split()) + b'\\n' for x in open('million.star', 'rb').readlines())"
