@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import mrcfile
@@ -69,6 +70,12 @@ def edit_star(path, block, change):
     Path(path).write_text("".join(table_text(name, rows.to_dict("records")) for name, rows in blocks.items()))
 
 
+def re_extracting(step, particles, more):
+    settings = {"OR re-extract refined particles?": "Yes", "Refined particles STAR file": particles}
+    settings |= {"OR: re-center refined coordinates?": "Yes"} | ({"Additional arguments": more} if more else {})
+    return replace(step, settings=step.settings | settings)
+
+
 def follow(grid, job, *, in_3d=True):
     """Each box ends within a pixel of the job's centre, which is near the truth. 3D jobs leave it there."""
     first, later = advice.read_advice(job.log)
@@ -88,7 +95,11 @@ def follow(grid, job, *, in_3d=True):
         jobs.append(step.job)
         paths = advice.run(step, **stand_ins)
         if step.job == "Subset selection":
-            assert len(advice.read_particles(paths[0])) == int(re.search(r"only the (\d+) particles", step.heading)[1])
+            count = int(re.search(r"only the (\d+) particles", step.heading)[1])
+            assert len(advice.read_particles(paths[0])) == count
+            if not first.commands:
+                remark = re.search("Then have the next job re-extract[^-]*(--ref_angpix \\S+)?", job.log)
+                assert_centred(advice.run(re_extracting(first, paths[0], remark[1])), count)
         elif step.job == "3D classification":
             to_true, _, rows = grid.locate(paths[0], job)
             assert np.median(np.hypot(*(to_true + rows[ORIGINS].to_numpy()).T)) < 1.2 * rows.rlnImagePixelSize.max()
@@ -96,7 +107,9 @@ def follow(grid, job, *, in_3d=True):
             assert_centred(paths, 32)
             assert_the_angles_fit("Job/initial_model.mrc", paths[0])
             stand_ins["that"] = paths[0]
-    assert (len(jobs), jobs.count("3D classification")) == ((4, 2) if in_3d else (2, 0))
+    local_search = [] if "Input coordinates" in first.settings else [first.job, "3D classification"]
+    expected = ["Subset selection", "3D classification", *local_search]
+    assert jobs == [job for job in expected if in_3d or job != "3D classification"]
     assert all(path.read_bytes() == content for path, content in stacks.items())
     return made
 
@@ -113,6 +126,17 @@ def test_from_picks():
     mask_angst = re.search(r"a mask of (\d+) Å", job.log)[1]
     shell(f"mkdir C; relion_refine --i {particles} --o C/run --iter 1 --K 1 --particle_diameter {mask_angst} --ctf")
     assert len(advice.read_particles("C/run_it001_data.star")) == 32
+
+
+@pytest.mark.parametrize("angpix", [(ANGPIX, ANGPIX), (ANGPIX, 4.2)])
+def test_the_manual_s_local_search_from_picks(angpix):
+    grid = Grid(angpix)
+    first = advice.read_advice((job := grid.centre(**PICKS)).log)[0]
+    with mrcfile.open("Job/initial_model.mrc") as file:
+        step = re_extracting(first, "Job/aligned.star", f"--ref_angpix {file.voxel_size.x}")
+    _, to_own, rows = grid.locate(particles := advice.run(step)[0], job)
+    assert (len(rows), np.abs(to_own).max() <= ANGPIX) == (32, True)
+    assert_the_angles_fit("Job/initial_model.mrc", particles)
 
 
 @pytest.mark.parametrize("more", [{}, WITH_MICROGRAPHS, {"angpix": ANGPIX}])

@@ -90,11 +90,20 @@ class NewBoxes:
             "OR: re-center refined coordinates?": True,
             **self._box,
         }
-        # It is the unit of a place to re-centre on. RELION also insists on it where the boxes' pixels differ.
-        size = outcome.picks.stack_size or outcome.picks.micrograph_size
-        if has_angles or (size and len(np.unique(size.angpix)) > 1):
-            settings["Additional arguments"] = f"--ref_angpix {round(map_grid(outcome)[1], 6)}"
+        if has_angles or self.has_several_pixel_sizes:
+            settings["Additional arguments"] = self.unit_option
         return Advice(purpose, "Particle extraction", settings)
+
+    @property
+    def unit_option(self) -> str:
+        """It makes the map's voxel the unit of a place to re-centre on."""
+        return f"--ref_angpix {round(map_grid(self._outcome)[1], 6)}"
+
+    @property
+    def has_several_pixel_sizes(self) -> bool:
+        """RELION then re-centres only with that option."""
+        size = self._outcome.picks.stack_size or self._outcome.picks.micrograph_size
+        return size is not None and len(np.unique(size.angpix)) > 1
 
     def moved(self, purpose: str, name: str, rows: HostArray, columns: Columns) -> tuple[Advice, dict[int, Path]]:
         """Commands that shift the boxes of the table of this name, one for each side; and the table that each makes."""

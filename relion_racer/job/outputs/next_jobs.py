@@ -165,8 +165,16 @@ def _of_particles(outcome: Outcome, boxes: NewBoxes, name: str | None) -> Iterat
         advice = advice.remarking(
             f"{path} lacks the {lacking:,} kept rows that were not searched, such as refined ones."
         )
-    use = "have the old boxes" if is_moved else "get their boxes by a re-extraction with re-centring"
-    yield advice.remarking(f"The selected particles have the new origins, and {use}.")
+    yield advice.remarking(_about_selected_boxes(outcome, boxes))
+
+
+def _about_selected_boxes(outcome: Outcome, boxes: NewBoxes) -> str:
+    if outcome.next_step == "move boxes":
+        return "The selected particles have the new origins, and the old boxes."
+    remark = "Then have the next job re-extract the selected particles"
+    if outcome.next_step == "re-extract":
+        return f"{remark} instead."
+    return f"{remark}, with {f'{boxes.unit_option} and ' * boxes.has_several_pixel_sizes}re-centring."
 
 
 def _in_3d(outcome: Outcome, boxes: NewBoxes, first: _Boxes) -> Iterator[Advice]:
@@ -179,7 +187,9 @@ def _in_3d(outcome: Outcome, boxes: NewBoxes, first: _Boxes) -> Iterator[Advice]
         yield advice.remarking(
             "3D auto-refine takes the same. For a symmetry, first run relion_align_symmetry on the map."
         )
-    for number, model in enumerate(maps if ALIGNED in boxes.tables else ()):
+    if ALIGNED not in boxes.tables or (outcome.next_step == "extract" and len(maps) == 1):
+        return  # picks get no second extraction, unless two specimens must be parted
+    for number, model in enumerate(maps):
         name = ALIGNED if len(maps) == 1 else ALIGNED_TO.format(number + 1)
         rows = outcome.is_centred & ((outcome.map_numbers == number + 1) | (len(maps) == 1))
         if not model.fault and rows.any():

@@ -1,4 +1,4 @@
-"""Particles that have no stack, written as picks too: RELION cannot re-extract them, for want of a box size."""
+"""Particles that have no stack, written as picks too, from which RELION extracts their first boxes."""
 
 from __future__ import annotations
 
