@@ -12,6 +12,7 @@ import pytest
 import starfile
 from support import advice
 from support.jobs import PICKS, centre, shell
+from support.maps import centre_with_map
 from support.projects import Project, edit_mrc, table_text, write_mrc
 from support.relion import extract
 
@@ -41,9 +42,6 @@ class Grid:
     def extract(self, binning=1):
         scaling = f"--scale {96 // binning} " * (binning > 1) + f"--bg_radius {36 // binning}"
         return {"in_parts": extract("Extract/job003", "--coord_dir Pick/ --coord_suffix _pick.star", 96, scaling)}
-
-    def centre(self, **options):
-        return centre(**{"method": None, "diameter": None, "in_3dref": "map.mrc"} | options)
 
     def locate(self, path, job):
         """For each box, in Å: from its middle to its particle's true centre, and to the job's own; and the rows."""
@@ -122,7 +120,7 @@ def assert_the_angles_fit(reference, particles):
 
 def test_from_picks():
     grid = Grid()
-    particles = follow(grid, job := grid.centre(**PICKS))[0]
+    particles = follow(grid, job := centre_with_map(**PICKS))[0]
     mask_angst = re.search(r"a mask of (\d+) Å", job.log)[1]
     shell(f"mkdir C; relion_refine --i {particles} --o C/run --iter 1 --K 1 --particle_diameter {mask_angst} --ctf")
     assert len(advice.read_particles("C/run_it001_data.star")) == 32
@@ -131,7 +129,7 @@ def test_from_picks():
 @pytest.mark.parametrize("angpix", [(ANGPIX, ANGPIX), (ANGPIX, 4.2)])
 def test_the_manual_s_local_search_from_picks(angpix):
     grid = Grid(angpix)
-    first = advice.read_advice((job := grid.centre(**PICKS)).log)[0]
+    first = advice.read_advice((job := centre_with_map(**PICKS)).log)[0]
     with mrcfile.open("Job/initial_model.mrc") as file:
         step = re_extracting(first, "Job/aligned.star", f"--ref_angpix {file.voxel_size.x}")
     _, to_own, rows = grid.locate(particles := advice.run(step)[0], job)
@@ -144,19 +142,19 @@ def test_from_particles_without_a_stack(more):
     grid = Grid()
     if "angpix" in more:  # the table has the camera's pixel, and no names for its groups
         edit_star("particles.star", "optics", lambda x: x.assign(rlnMicrographPixelSize=10).iloc[:, 1:])
-    follow(grid, grid.centre(**more), in_3d=not more)
+    follow(grid, centre_with_map(**more), in_3d=not more)
 
 
 @pytest.mark.parametrize(("binning", "source"), [(1, "auto"), (2, "auto"), (4, "auto"), (2, "stack")])
 def test_from_a_stack(binning, source):
     grid = Grid()
-    follow(grid, grid.centre(**grid.extract(binning), **WITH_MICROGRAPHS, source=source), in_3d=source == "auto")
+    follow(grid, centre_with_map(**grid.extract(binning), **WITH_MICROGRAPHS, source=source), in_3d=source == "auto")
 
 
 @pytest.mark.parametrize("route", ["picks", "stack"])
 def test_from_two_optics_groups(route):
     grid = Grid((ANGPIX, 4.2))
-    follow(grid, grid.centre(**PICKS if route == "picks" else grid.extract(2) | WITH_MICROGRAPHS))
+    follow(grid, centre_with_map(**PICKS if route == "picks" else grid.extract(2) | WITH_MICROGRAPHS))
 
 
 def test_from_an_export_with_other_names_one_half_set_and_priors():
@@ -166,7 +164,7 @@ def test_from_an_export_with_other_names_one_half_set_and_priors():
     edit_star(
         STACK, "particles", lambda x: x.assign(rlnMicrographName=names, rlnRandomSubset=1, rlnOriginXPriorAngst=9)
     )
-    rows = advice.read_particles(follow(grid, grid.centre(**options))[0])
+    rows = advice.read_particles(follow(grid, centre_with_map(**options))[0])
     assert not {"rlnRandomSubset", "rlnOriginXPriorAngst"} & set(rows)
 
 
@@ -181,7 +179,7 @@ def test_from_a_table_of_relion_3_0():
     )
     rows = rows.assign(rlnDetectorPixelSize=2 * ANGPIX, rlnMagnification=10_000)
     Path(STACK).write_text(table_text("", rows.to_dict("records")).replace("# version 30001", ""))
-    assert set(advice.read_particles(follow(grid, grid.centre(**options), in_3d=False)[0]).rlnBeamTiltX) == {0.3}
+    assert set(advice.read_particles(follow(grid, centre_with_map(**options), in_3d=False)[0]).rlnBeamTiltX) == {0.3}
 
 
 def test_from_a_mirrored_stack():
@@ -189,7 +187,7 @@ def test_from_a_mirrored_stack():
     options, grid.is_mirrored = grid.extract(2) | WITH_MICROGRAPHS, True
     for path in Path("Extract").rglob("*.mrcs"):
         edit_mrc(path, lambda boxes: np.roll(boxes[:, ::-1], 1, 1))
-    job = grid.centre(**options)
+    job = centre_with_map(**options)
     assert not re.search("(?<!not )re-extract", job.log, re.IGNORECASE)
     follow(grid, job)
 
@@ -201,7 +199,7 @@ def test_micrographs_outside_the_project_get_boxes_that_replace_no_earlier_ones(
     grid = Grid(names=["../Outside/m0.mrc", "../Outside/m1.mrc"])
     os.makedirs("Later/Outside")
     Path("Later/Outside/m0.mrcs").write_text("an earlier job's")
-    follow(grid, grid.centre(**PICKS if route == "picks" else grid.extract() | WITH_MICROGRAPHS), in_3d=False)
+    follow(grid, centre_with_map(**PICKS if route == "picks" else grid.extract() | WITH_MICROGRAPHS), in_3d=False)
 
 
 def test_micrographs_that_extract_would_mix_up_have_their_boxes_moved():
@@ -216,7 +214,7 @@ def test_micrographs_that_extract_would_mix_up_have_their_boxes_moved():
 
 def test_a_domain_is_given_in_voxels_of_the_map():
     grid = Grid()
-    job = grid.centre(**grid.extract(2), **WITH_MICROGRAPHS)
+    job = centre_with_map(**grid.extract(2), **WITH_MICROGRAPHS)
     step = next(step for step in advice.read_advice(job.log)[1] if "local search" in step.heading)
     middle = advice.read_particles(advice.run(step)[0])
     step.settings["Additional arguments"] += " --recenter_z 10"
@@ -230,7 +228,7 @@ def test_a_domain_is_given_in_voxels_of_the_map():
 def test_poor_micrographs_are_selected_away(route):
     grid = Grid()
     grid.project.add_molecules(1, (230, 230), ANGPIX, noise=0.4, contrast=0).write_picks()
-    job = grid.centre(**PICKS if route == "picks" else grid.extract(2) | WITH_MICROGRAPHS)
+    job = centre_with_map(**PICKS if route == "picks" else grid.extract(2) | WITH_MICROGRAPHS)
     first, (selection, *_) = advice.read_advice(job.log)
     assert "leave out the 1 micrograph " in selection.heading
     first.settings["micrograph STAR file"] = advice.run(selection)[0]
@@ -242,9 +240,9 @@ def test_a_pick_at_which_extract_would_stop_is_set_aside_first():
     grid = Grid()
     grid.project.particles.append(grid.project.particles[-1] | {"rlnCoordinateX": 900})
     grid.project.write_picks()
-    first, later = advice.read_advice(grid.centre(**PICKS).log)
+    first, later = advice.read_advice(centre_with_map(**PICKS).log)
     assert ("this job again" in first.heading, later) == (True, [])
-    follow(grid, grid.centre(**PICKS, **first.settings), in_3d=False)
+    follow(grid, centre_with_map(**PICKS, **first.settings), in_3d=False)
 
 
 def test_an_unreadable_micrograph_does_not_stop_the_extraction():
