@@ -18,7 +18,7 @@ from relion_racer.images.picked import PickedImage
 _LEAST_SHARE = 0.3  # of the usual score: the weakest view of a sound particle still has this much
 _DEVIATIONS = 1.3  # nine in ten of a normal distribution lie above this
 _WEAKEST_CTF_SHARE = 0.1  # of the usual LLR: a CTF that leaves less would only have its noise magnified
-_CTFS_AT_ONCE = 2**15
+_CTFS_AT_ONCE = 2**15  # bounds the memory where each particle has its own
 
 
 def scores_of(records: HostArray, fit: Fit, work: Sequence[tuple[PickedImage, HostArray]]) -> HostArray:
@@ -26,7 +26,8 @@ def scores_of(records: HostArray, fit: Fit, work: Sequence[tuple[PickedImage, Ho
 
     Noise gives an LLR of m the variance 2m. So a particle keeps its distance from m, in deviations (eq. 18).
     """
-    llrs, scores = records["score"].astype(float), records["score"].astype(float)
+    llrs = records["score"].astype(float)
+    scores = llrs.copy()
     for treatment in get_args(Treatment):
         parts = [(image.ctf, rows) for image, rows in work if image.ctf is not None and image.treatment == treatment]
         if fit.model is not None and parts:
@@ -49,9 +50,8 @@ def _expected_llrs(model: Model, angpix: float, ctf: HostArray, treatment: Treat
         ctf2_weights = along_x[:, 0, :-1] ** 2 / whitening.ctf_power
         gains.append(ctf2_weights / whitening.relative_power(ctf2_weights) @ ring_gains)
     shifts = mixture.prior.probabilities(geometry.shifts)
-    choice = np.log(len(mixture.references) * len(mixture.poses.rotations) / mixture.lookalikes) - shifts @ np.log(
-        shifts
-    )
+    poses = len(mixture.references) * len(mixture.poses.rotations) / mixture.lookalikes
+    choice = np.log(poses) - shifts @ np.log(shifts)
     # A match wins half the energy, and pays for the choice of a pose and a shift. A weak one chooses less.
     usual, own = (np.cbrt(x**3 + choice**3) - choice + 1e-6 for x in (ring_gains.sum(), np.concatenate(gains)))
     return float(usual), np.maximum(own, _WEAKEST_CTF_SHARE * usual)[is_first.cumsum() - 1]

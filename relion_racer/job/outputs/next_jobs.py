@@ -174,7 +174,8 @@ def _about_selected_boxes(outcome: Outcome, boxes: NewBoxes) -> str:
     remark = "Then have the next job re-extract the selected particles"
     if outcome.next_step == "re-extract":
         return f"{remark} instead."
-    return f"{remark}, with {f'{boxes.unit_option} and ' * boxes.has_several_pixel_sizes}re-centring."
+    option = f"{boxes.unit_option} and " if boxes.has_several_pixel_sizes else ""
+    return f"{remark}, with {option}re-centring."
 
 
 def _in_3d(outcome: Outcome, boxes: NewBoxes, first: _Boxes) -> Iterator[Advice]:
