@@ -18,8 +18,8 @@ import numpy as np
 from benchmarks import comparisons
 from benchmarks.projects import linked_copy, measured_diameter_angst, read_truth, score, score_job
 from relion_racer import run_job
-from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX
-from relion_racer.centring.matching.whitening import phase_flipped
+from relion_racer.centring.grid.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX
+from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
 from relion_racer.job.inputs.choice import choose_source

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage, optimize
 from scipy.spatial.transform import Rotation
 
-from relion_racer.centring.matching.whitening import phase_flipped
+from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.engine.centrer import Centrer
 from relion_racer.engine.settings import Settings
 from relion_racer.engine.training import train

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import Array, HostArray, device_key
-from relion_racer.centring.matching.crowding import make_room
-from relion_racer.centring.matching.estimate import Estimates, Estimator
-from relion_racer.centring.matching.orientations import euler_angles_deg
+from relion_racer.centring.estimate.crowding import make_room
+from relion_racer.centring.estimate.estimator import Estimates, Estimator
+from relion_racer.centring.estimate.orientations import euler_angles_deg
 from relion_racer.centring.paper.scm import scm_shifts, within
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, raise_flag, unmoved

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from relion_racer.centring.grid.geometry import DIAMETER_PX
 from relion_racer.centring.learning.sizing.signal_test import SignalTest
-from relion_racer.centring.matching.geometry import DIAMETER_PX
-from relion_racer.centring.matching.model import Model
+from relion_racer.centring.model import Model
 from relion_racer.checks import Checks
 from relion_racer.engine.misplacement import Change
 from relion_racer.engine.settings import Settings

@@ -8,8 +8,8 @@ from typing import get_args
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.model import Model
-from relion_racer.centring.matching.steerable import ring_interpolation
+from relion_racer.centring.grid.steerable import ring_interpolation
+from relion_racer.centring.model import Model
 from relion_racer.engine.fit import Fit
 from relion_racer.images.ctf import underfocused, without_astigmatism
 from relion_racer.images.loaded import Treatment, transfers

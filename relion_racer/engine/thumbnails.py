@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.whitening import phase_flipped
+from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.errors import UnreadableImageError
 from relion_racer.images.loaded import LoadedImage

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.geometry import BAND_LIMIT, DIAMETER_PX, Geometry
 from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.from_a_map import Rejection, train_with_map
@@ -16,7 +17,6 @@ from relion_racer.centring.learning.schedule import Trained, Trainer
 from relion_racer.centring.learning.sizing import ladder
 from relion_racer.centring.learning.sizing.ladder import Rung
 from relion_racer.centring.maps.reconstruction import SIDE_PX
-from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, Geometry
 from relion_racer.engine.centrer import SCM_DIAMETER_PX
 from relion_racer.engine.first_look import SURVEY_WINDOWS, Look, first_look
 from relion_racer.engine.fit import Finding, Fit, agree

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray
-from relion_racer.centring.learning.projection import projector
-from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.estimate import Estimator
-from relion_racer.centring.matching.geometry import BAND_LIMIT, Geometry, as_rows_and_columns
-from relion_racer.centring.matching.model import Mixture, Model, PickPrior
-from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.whitening import measure_whitening
+from relion_racer.centring.estimate.estimator import Estimator
+from relion_racer.centring.grid.geometry import BAND_LIMIT, Geometry, as_rows_and_columns
+from relion_racer.centring.grid.steerable import basis
+from relion_racer.centring.learning.steps.projection import projector
+from relion_racer.centring.learning.steps.volume import Volume
+from relion_racer.centring.model import Mixture, Model, PickPrior
+from relion_racer.centring.noise.whitening import measure_whitening
 from relion_racer.centring.paper.scm import scm_shifts
 from relion_racer.engine.centrer import SCM_RADIUS_PX
 from relion_racer.windows import Windows

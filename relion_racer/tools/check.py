@@ -91,7 +91,7 @@ def _gpus() -> Iterator[Finding]:
 
 def _search_rate(reference: Any, batch_windows: int) -> float:
     """Windows a second on the standard load, uploads and waits included. A first pass compiles and plans."""
-    from relion_racer.centring.matching.estimate import Estimator
+    from relion_racer.centring.estimate.estimator import Estimator
     from relion_racer.engine.trial import standard_load
     from relion_racer.execution.searches import in_batches
 

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from relion_racer.centring.learning.averages import Sums
+from relion_racer.centring.grid.geometry import BAND_LIMIT, Geometry
+from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.centres import levelled_averages, mass_centres, volume_centre
 from relion_racer.centring.learning.picker import share_on_peaks
-from relion_racer.centring.learning.priors import stands_out
-from relion_racer.centring.learning.projection import projector
+from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.learning.steps.priors import stands_out
+from relion_racer.centring.learning.steps.projection import projector
 from relion_racer.centring.maps.quality import fourier_shell_correlation
 from relion_racer.centring.maps.reconstruction import VOXELS, reconstruct
-from relion_racer.centring.matching.geometry import BAND_LIMIT, Geometry
-from relion_racer.centring.matching.steerable import basis
 from relion_racer.images.volumes import regridded
 from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
 from relion_racer.simulation.specimens import SHAPES

@@ -7,17 +7,17 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from relion_racer.centring.learning.averages import Sums
+from relion_racer.centring.estimate.estimator import Estimator
+from relion_racer.centring.estimate.orientations import euler_angles_deg
+from relion_racer.centring.estimate.specks import Specks
+from relion_racer.centring.grid.geometry import COARSE_BAND_LIMIT, Geometry
+from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.learning.calibration import real_share, way_back
 from relion_racer.centring.learning.checks import crowding
 from relion_racer.centring.learning.em import is_better
 from relion_racer.centring.learning.sizing import ladder
-from relion_racer.centring.matching.estimate import Estimator
-from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, Geometry
-from relion_racer.centring.matching.model import PickPrior
-from relion_racer.centring.matching.orientations import euler_angles_deg
-from relion_racer.centring.matching.specks import Specks
-from relion_racer.centring.matching.steerable import as_real, basis
+from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.model import PickPrior
 from relion_racer.checks import Checks
 from relion_racer.engine.trial import standard_load
 

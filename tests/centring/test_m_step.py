@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from relion_racer.centring.learning.alignment import Aligned, Marginals
-from relion_racer.centring.learning.averages import Sums, wiener_references
-from relion_racer.centring.learning.priors import fit_contrast_spread, fit_kinds, fit_offset_prior
-from relion_racer.centring.learning.projection import projector
-from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import PickPrior
-from relion_racer.centring.matching.steerable import as_complex, as_real, basis
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.grid.steerable import as_complex, as_real, basis
+from relion_racer.centring.learning.steps.alignment import Aligned, Marginals
+from relion_racer.centring.learning.steps.averages import Sums, wiener_references
+from relion_racer.centring.learning.steps.priors import fit_contrast_spread, fit_kinds, fit_offset_prior
+from relion_racer.centring.learning.steps.projection import projector
+from relion_racer.centring.learning.steps.volume import Volume
+from relion_racer.centring.model import PickPrior
 
 FUNCTIONS = len(basis().orders)
 

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from relion_racer.centring.learning.alignment import DRAWS, align
-from relion_racer.centring.matching.frost import FrostFilter
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.median import geometric_median
-from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.poses import ROTATIONS
-from relion_racer.centring.matching.posterior import CHANCES, NARROW, WIDE, Breadth
-from relion_racer.centring.matching.residuals import Residuals
-from relion_racer.centring.matching.search import Search
-from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.estimate.frost import FrostFilter
+from relion_racer.centring.estimate.median import geometric_median
+from relion_racer.centring.estimate.residuals import Residuals
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.grid.poses import ROTATIONS
+from relion_racer.centring.grid.steerable import basis
+from relion_racer.centring.learning.steps.alignment import DRAWS, align
+from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.noise.whitening import Whitened
+from relion_racer.centring.search.posterior import CHANCES, NARROW, WIDE, Breadth
+from relion_racer.centring.search.search import Search
 
 GEOMETRY, CPU = Geometry(3.0), np.zeros(1, np.float32)
 LOBES_PX = np.array([[0, 5, -3 + 4j, 2 - 5j], [1j, -5, 4 + 3j, -1j]])

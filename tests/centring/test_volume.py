@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from relion_racer.centring.learning.projection import projector
+from relion_racer.centring.estimate.crowding import make_room
+from relion_racer.centring.grid.geometry import BAND_LIMIT, PATCH_PX
+from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
-from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.crowding import make_room
-from relion_racer.centring.matching.geometry import BAND_LIMIT, PATCH_PX
-from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.steerable import as_real, basis
-from relion_racer.centring.matching.tables import _rearrangement, _whole_pairs
+from relion_racer.centring.learning.steps.projection import projector
+from relion_racer.centring.learning.steps.volume import Volume
+from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.search.tables import _rearrangement, _whole_pairs
 
 
 def random_references(count):

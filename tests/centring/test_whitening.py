@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from relion_racer.centring.matching.filtering import centred_spectra
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.whitening import Whitener, measure_whitening, shows_no_frost
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.noise.filtering import centred_spectra
+from relion_racer.centring.noise.whitening import Whitener, measure_whitening, shows_no_frost
 from relion_racer.windows import Windows
 
 GEOMETRY = Geometry()

@@ -18,15 +18,15 @@ from support.needs import require
 from support.projects import Project
 from threadpoolctl import threadpool_limits
 
-from relion_racer.centring.matching import filtering
-from relion_racer.centring.matching.array_search import ArraySearch
-from relion_racer.centring.matching.compiled_search import CompiledSearch
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.posterior import CHANCES, NARROW, Breadth
-from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.tables import tables_of
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.grid.steerable import basis
+from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.noise import filtering
+from relion_racer.centring.noise.whitening import Whitened
+from relion_racer.centring.search.array_search import ArraySearch
+from relion_racer.centring.search.compiled_search import CompiledSearch
+from relion_racer.centring.search.posterior import CHANCES, NARROW, Breadth
+from relion_racer.centring.search.tables import tables_of
 from relion_racer.compiled import build
 from relion_racer.compiled.library import FORCING_VARIABLE, Library, library
 from relion_racer.images import binning

@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.centring.learning.averages import common_profile
+from relion_racer.centring.grid.geometry import BAND_LIMIT
+from relion_racer.centring.grid.poses import ROTATIONS, VIEWS, view_axes
 from relion_racer.centring.learning.centres import as_one_point
 from relion_racer.centring.learning.em import EM, LEAST_GAIN, Iteration
-from relion_racer.centring.learning.projection import projector
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
 from relion_racer.centring.learning.sizing.extent import rough_centres
-from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.geometry import BAND_LIMIT
-from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.poses import ROTATIONS, VIEWS, view_axes
-from relion_racer.centring.matching.posterior import HIGH_SNR_LLR, NARROW, WIDE, Breadth
+from relion_racer.centring.learning.steps.averages import common_profile
+from relion_racer.centring.learning.steps.projection import projector
+from relion_racer.centring.learning.steps.volume import Volume
+from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.search.posterior import HIGH_SNR_LLR, NARROW, WIDE, Breadth
 
 USUAL_WINDOWS = 5 * FEW_WINDOWS
 """About 50 to a view, which is enough at a high SNR."""

@@ -7,21 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from relion_racer.centring.learning.averages import Sums
+from relion_racer.centring.grid.geometry import MASK_RADIUS_PX
+from relion_racer.centring.grid.poses import VIEWS, view_axes
+from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.learning.centres import density_averages, levelled_averages, volume_centre
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.picker import peak_llr
-from relion_racer.centring.learning.priors import SIGNIFICANT
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
-from relion_racer.centring.learning.volume import Volume
+from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.learning.steps.priors import SIGNIFICANT
+from relion_racer.centring.learning.steps.volume import Volume
 from relion_racer.centring.maps.outline import above_solvent, islands
 from relion_racer.centring.maps.quality import initial_model
 from relion_racer.centring.maps.reconstruction import SIDE_PX
-from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
-from relion_racer.centring.matching.model import Model
-from relion_racer.centring.matching.poses import VIEWS, view_axes
-from relion_racer.centring.matching.steerable import as_real, basis
-from relion_racer.centring.matching.whitening import SOFTENING
+from relion_racer.centring.model import Model
+from relion_racer.centring.noise.whitening import SOFTENING
 from relion_racer.initial_model import InitialModel
 
 _SHAPE_LLR = 3.5

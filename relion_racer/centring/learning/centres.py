@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from relion_racer.arrays import HostArray, irfft2, rfft2
-from relion_racer.centring.learning.averages import Sums
-from relion_racer.centring.learning.priors import SIGNIFICANT
+from relion_racer.centring.grid.geometry import DIAMETER_PX
+from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.sizing.extent import SMOOTHING_PX
+from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.learning.steps.priors import SIGNIFICANT
 from relion_racer.centring.maps.outline import POINTS, above_solvent, islands, mass
 from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, envelope, reconstruct
-from relion_racer.centring.matching.geometry import DIAMETER_PX
-from relion_racer.centring.matching.steerable import basis
 from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 
 _SHARED_ERROR = 0.2

@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.estimate.median import geometric_median
+from relion_racer.centring.grid.geometry import CONTACT, DIAMETER_PX, WHOLE_PARTICLE, Geometry, as_rows_and_columns
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.picker import peak_llr
 from relion_racer.centring.learning.sample import FEW_WINDOWS
-from relion_racer.centring.matching.geometry import CONTACT, DIAMETER_PX, WHOLE_PARTICLE, Geometry, as_rows_and_columns
-from relion_racer.centring.matching.median import geometric_median
-from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, PickPrior
-from relion_racer.centring.matching.posterior import NARROW
-from relion_racer.centring.matching.search import Search
-from relion_racer.centring.matching.whitening import Whitener
+from relion_racer.centring.model import PIXEL_VARIANCE_PX2, PickPrior
+from relion_racer.centring.noise.whitening import Whitener
+from relion_racer.centring.search.posterior import NARROW
+from relion_racer.centring.search.search import Search
 from relion_racer.checks import Checks
 
 _DISPLACEMENT_PX = 0.35 * DIAMETER_PX  # still on the particle, and nearer to it than to a neighbour

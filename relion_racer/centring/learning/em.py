@@ -14,19 +14,19 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning import priors
-from relion_racer.centring.learning.alignment import DRAWS, Marginals
-from relion_racer.centring.learning.averages import Sums, noise_inflation
+from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.centres import recentred
-from relion_racer.centring.learning.e_step import Statistics, e_step
-from relion_racer.centring.learning.known_volume import KnownVolume
-from relion_racer.centring.learning.m_step import m_step
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
-from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.posterior import CHANCES, NARROW, Breadth
-from relion_racer.centring.matching.search import Search
-from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.learning.steps import priors
+from relion_racer.centring.learning.steps.alignment import DRAWS, Marginals
+from relion_racer.centring.learning.steps.averages import Sums, noise_inflation
+from relion_racer.centring.learning.steps.e_step import Statistics, e_step
+from relion_racer.centring.learning.steps.known_volume import KnownVolume
+from relion_racer.centring.learning.steps.m_step import m_step
+from relion_racer.centring.learning.steps.volume import Volume
+from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.search.posterior import CHANCES, NARROW, Breadth
+from relion_racer.centring.search.search import Search
 
 _ICE_PRIORS = (0.02, 0.8)
 """At either end, windows of the rarer kind must still be able to show themselves."""

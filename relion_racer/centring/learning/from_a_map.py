@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.geometry import WHOLE_PARTICLE
+from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.ab_initio import FIRST_ICE_PRIOR, USUAL_WINDOWS, Initial, fit_profile, freed
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
-from relion_racer.centring.learning.known_volume import KnownVolume
 from relion_racer.centring.learning.picker import NOISE_PEAK_LLR
-from relion_racer.centring.learning.priors import stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
 from relion_racer.centring.learning.schedule import Trained, Trainer, finished
-from relion_racer.centring.matching.geometry import WHOLE_PARTICLE
-from relion_racer.centring.matching.model import Mixture, PickPrior
-from relion_racer.centring.matching.posterior import HIGH_SNR_LLR
-from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.learning.steps.known_volume import KnownVolume
+from relion_racer.centring.learning.steps.priors import stands_out
+from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.search.posterior import HIGH_SNR_LLR
 
 _ITERATIONS = 4  # the gains settle in two, and the prior of the offsets in as many more
 _MOST_GAIN = 0.3

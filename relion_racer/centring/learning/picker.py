@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.filtering import centred_spectra
-from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.noise.filtering import centred_spectra
 from relion_racer.windows import Windows
 
 _BLOB_WIDTHS_PX = DIAMETER_PX * 0.1 * 1.12 ** np.arange(13)

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, constant, namespace, to_host
+from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.picker import share_on_peaks
-from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.posterior import NARROW, Breadth
-from relion_racer.centring.matching.search import Search
-from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.whitening import Whitened, Whitener, Whitening, measure_whitening
+from relion_racer.centring.model import Mixture
+from relion_racer.centring.noise.whitening import Whitened, Whitener, Whitening, measure_whitening
+from relion_racer.centring.search.posterior import NARROW, Breadth
+from relion_racer.centring.search.search import Search
 from relion_racer.windows import Cut, Windows
 
 FOLDS = 4

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from relion_racer.centring.grid.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX, WHOLE_PARTICLE, Geometry
 from relion_racer.centring.learning.ab_initio import (
     RUNG_WINDOWS,
     USUAL_WINDOWS,
@@ -21,15 +22,14 @@ from relion_racer.centring.learning.calibration import calibrated, shape_llr
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.picker import peak_llr
-from relion_racer.centring.learning.priors import offset_range_px, stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS, DeviceContext, Sample
 from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
 from relion_racer.centring.learning.sizing.ladder import Rung
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
-from relion_racer.centring.matching.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX, WHOLE_PARTICLE, Geometry
-from relion_racer.centring.matching.model import Model, joined
-from relion_racer.centring.matching.posterior import SURE_LLR, WIDE
-from relion_racer.centring.matching.whitening import FEWEST_CLEAN, shows_no_frost
+from relion_racer.centring.learning.steps.priors import offset_range_px, stands_out
+from relion_racer.centring.model import Model, joined
+from relion_racer.centring.noise.whitening import FEWEST_CLEAN, shows_no_frost
+from relion_racer.centring.search.posterior import SURE_LLR, WIDE
 from relion_racer.checks import Checks
 from relion_racer.initial_model import InitialModel
 from relion_racer.windows import Cut

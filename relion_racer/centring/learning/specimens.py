@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.ab_initio import Initial, annealed_further, fit_volume, refine
-from relion_racer.centring.learning.averages import common_profile, own_power
 from relion_racer.centring.learning.em import EM, Iteration, is_better
-from relion_racer.centring.learning.priors import stands_out
 from relion_racer.centring.learning.sample import FEW_WINDOWS
-from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.model import MANY_PICKS
-from relion_racer.centring.matching.posterior import SURE_LLR
-from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.learning.steps.averages import common_profile, own_power
+from relion_racer.centring.learning.steps.priors import stands_out
+from relion_racer.centring.learning.steps.volume import Volume
+from relion_racer.centring.model import MANY_PICKS
+from relion_racer.centring.search.posterior import SURE_LLR
 
 _OUTLINE_FREQUENCY, _UNEXPLAINED = 0.15, 0.04
 """Views that hold this share of the power below that many cycles per pixel differ in shape, and not just in detail."""

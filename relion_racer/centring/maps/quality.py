@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.geometry import BAND_LIMIT, DIAMETER_PX, MASK_RADIUS_PX
+from relion_racer.centring.grid.steerable import as_real
 from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, reconstruct
-from relion_racer.centring.matching.geometry import BAND_LIMIT, DIAMETER_PX, MASK_RADIUS_PX
-from relion_racer.centring.matching.model import ALIKE, Mixture
-from relion_racer.centring.matching.posterior import SURE_LLR
-from relion_racer.centring.matching.steerable import as_real
+from relion_racer.centring.model import ALIKE, Mixture
+from relion_racer.centring.search.posterior import SURE_LLR
 from relion_racer.initial_model import InitialModel
 
 _SHELLS = np.linalg.norm(np.fft.ifftshift(VOXELS, axes=(0, 1, 2)), axis=-1).round().astype(int)

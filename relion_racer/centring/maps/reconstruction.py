@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
+from relion_racer.centring.grid.geometry import MASK_RADIUS_PX
 
 SIDE_PX = 32
 """Of the class averages and the map."""

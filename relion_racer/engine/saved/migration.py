@@ -17,8 +17,8 @@ import mrcfile
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
-from relion_racer.centring.matching.model import PRIOR_WIDTHS_PX, PickPrior
+from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.model import PRIOR_WIDTHS_PX, PickPrior
 from relion_racer.engine.records import unmoved
 from relion_racer.engine.saved.archives import Archives, Arrays, fit_key, settings_key
 from relion_racer.engine.saved.provenance import Provenance

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.geometry import Geometry
 from relion_racer.centring.learning.sizing.signal_test import SignalTest
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import Mixture, Model, PickPrior
-from relion_racer.centring.matching.whitening import Whitening
+from relion_racer.centring.model import Mixture, Model, PickPrior
+from relion_racer.centring.noise.whitening import Whitening
 from relion_racer.checks import Checks
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import RECORD_DTYPE

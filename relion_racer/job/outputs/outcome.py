@@ -10,7 +10,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.poses import VIEWS
+from relion_racer.centring.grid.poses import VIEWS
 from relion_racer.engine.fit import USUAL_DIAMETER_ANGST, Fit
 from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst

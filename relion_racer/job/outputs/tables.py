@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import DIAMETER_PX
+from relion_racer.centring.grid.geometry import DIAMETER_PX
 from relion_racer.engine.records import Flag
 from relion_racer.errors import one_line
 from relion_racer.files import writing

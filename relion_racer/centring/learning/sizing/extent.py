@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import MASK_RADIUS_PX, PATCH_PX
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.steerable import as_real, basis
+from relion_racer.centring.grid.geometry import MASK_RADIUS_PX, PATCH_PX
+from relion_racer.centring.grid.steerable import as_real, basis
+from relion_racer.centring.model import Mixture
 
 SMOOTHING_PX = 0.8
 """Takes the noise out of a reference or an average, and keeps its outline."""

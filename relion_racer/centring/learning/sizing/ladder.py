@@ -12,7 +12,7 @@ import numpy as np
 
 from relion_racer.centring.learning.ab_initio import Initial
 from relion_racer.centring.learning.em import is_better
-from relion_racer.centring.matching.posterior import SURE_LLR
+from relion_racer.centring.search.posterior import SURE_LLR
 from relion_racer.checks import CHANCE_RETURNS, Checks
 
 STEP = 1.35

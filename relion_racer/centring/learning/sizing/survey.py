@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.whitening import phase_flipped
+from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.centring.paper.rings import distances_px
 from relion_racer.windows import Windows
 

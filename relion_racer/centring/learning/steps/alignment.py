@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import expit
 
 from relion_racer.arrays import Array, HostArray, all_to_host, constant
-from relion_racer.centring.matching.geometry import Geometry, patches_at
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.posterior import Posterior
-from relion_racer.centring.matching.steerable import as_complex, as_real, basis, ring_interpolation
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.grid.geometry import Geometry, patches_at
+from relion_racer.centring.grid.steerable import as_complex, as_real, basis, ring_interpolation
+from relion_racer.centring.model import Mixture
+from relion_racer.centring.noise.whitening import Whitened
+from relion_racer.centring.search.posterior import Posterior
 
 DRAWS = 2
 """From each posterior. More would hardly lower the noise of the sums."""

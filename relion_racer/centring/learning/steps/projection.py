@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import MASK_RADIUS_PX
-from relion_racer.centring.matching.poses import view_axes
-from relion_racer.centring.matching.steerable import as_real, basis
+from relion_racer.centring.grid.geometry import MASK_RADIUS_PX
+from relion_racer.centring.grid.poses import view_axes
+from relion_racer.centring.grid.steerable import as_real, basis
 
 _RADIAL_SAMPLES = 40  # seven to the shortest wave
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import (
+from relion_racer.centring.grid.geometry import (
     BAND_LIMIT,
     MASK_RADIUS_PX,
     PATCH_PX,

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from relion_racer.arrays import HostArray, irfft2
-from relion_racer.centring.learning.averages import Sums
-from relion_racer.centring.matching.geometry import BAND_LIMIT, Geometry
-from relion_racer.centring.matching.poses import VIEWS, view_axes
-from relion_racer.centring.matching.posterior import SURE_LLR
-from relion_racer.centring.matching.steerable import as_real, basis
-from relion_racer.centring.matching.whitening import Whitening
+from relion_racer.centring.grid.geometry import BAND_LIMIT, Geometry
+from relion_racer.centring.grid.poses import VIEWS, view_axes
+from relion_racer.centring.grid.steerable import as_real, basis
+from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.noise.whitening import Whitening
+from relion_racer.centring.search.posterior import SURE_LLR
 
 _BAND_CENTRES = BAND_LIMIT * np.linspace(0, 1, 6) ** 1.5  # closer at low frequencies, where the signal is
 

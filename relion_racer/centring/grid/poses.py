@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.grid.steerable import basis
 
 VIEWS = 48
 """On a hemisphere, about 20° apart. More gain nothing at this resolution, and the search needs only half."""

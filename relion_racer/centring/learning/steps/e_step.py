@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.alignment import Marginals, align
-from relion_racer.centring.learning.averages import Sums
 from relion_racer.centring.learning.sample import Batch
-from relion_racer.centring.matching.posterior import Breadth
-from relion_racer.centring.matching.search import Search
+from relion_racer.centring.learning.steps.alignment import Marginals, align
+from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.search.posterior import Breadth
+from relion_racer.centring.search.search import Search
 
 
 class Statistics(NamedTuple):

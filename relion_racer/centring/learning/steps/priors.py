@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import expit
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.alignment import Marginals
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import PickPrior
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.learning.steps.alignment import Marginals
+from relion_racer.centring.model import PickPrior
 
 SIGNIFICANT = 2.0
 """In standard errors: what stands out less is put down to chance."""

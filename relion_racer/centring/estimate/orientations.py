@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, gather_each, namespace
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.poses import VIEWS, view_axes
-from relion_racer.centring.matching.posterior import Posterior
+from relion_racer.centring.grid.poses import VIEWS, view_axes
+from relion_racer.centring.model import Mixture
+from relion_racer.centring.search.posterior import Posterior
 
 _NEAR = 2 * np.cos(np.radians(30))  # the dot product of two frames: the next views are nearer, and rivals farther
 

@@ -9,12 +9,16 @@ import numpy as np
 from scipy.special import expit
 
 from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
-from relion_racer.centring.matching.frost import FrostFilter
-from relion_racer.centring.matching.geometry import DIAMETER_PX, as_rows_and_columns
-from relion_racer.centring.matching.median import geometric_median
-from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Model
-from relion_racer.centring.matching.orientations import Orientations
-from relion_racer.centring.matching.posterior import (
+from relion_racer.centring.estimate.frost import FrostFilter
+from relion_racer.centring.estimate.median import geometric_median
+from relion_racer.centring.estimate.orientations import Orientations
+from relion_racer.centring.estimate.residuals import Residuals
+from relion_racer.centring.estimate.specks import Specks
+from relion_racer.centring.grid.geometry import DIAMETER_PX, as_rows_and_columns
+from relion_racer.centring.model import PIXEL_VARIANCE_PX2, Model
+from relion_racer.centring.noise.whitening import EXCESS, Whitened, Whitener
+from relion_racer.centring.paper.scm import within
+from relion_racer.centring.search.posterior import (
     NARROW,
     NARROWEST,
     SURE_LLR,
@@ -22,11 +26,7 @@ from relion_racer.centring.matching.posterior import (
     WIDEST,
     Breadth,
 )
-from relion_racer.centring.matching.residuals import Residuals
-from relion_racer.centring.matching.search import Search
-from relion_racer.centring.matching.specks import Specks
-from relion_racer.centring.matching.whitening import EXCESS, Whitened, Whitener
-from relion_racer.centring.paper.scm import within
+from relion_racer.centring.search.search import Search
 from relion_racer.windows import Windows
 
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have

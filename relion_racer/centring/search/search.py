@@ -8,11 +8,11 @@ fits thousands of hypotheses a little, mostly by the second.
 from __future__ import annotations
 
 from relion_racer.arrays import Array, on_host
-from relion_racer.centring.matching.array_search import ArraySearch
-from relion_racer.centring.matching.compiled_search import CompiledSearch
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.tables import COMPONENTS, tables_of
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.model import Mixture
+from relion_racer.centring.search.array_search import ArraySearch
+from relion_racer.centring.search.compiled_search import CompiledSearch
+from relion_racer.centring.search.tables import COMPONENTS, tables_of
 from relion_racer.compiled.library import library
 
 _VAGUE_COMPONENTS = 16  # one vector; references that are still vague hold little beyond them

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, constant, irfft2, namespace
-from relion_racer.centring.matching.filtering import TINY, centred_spectra, filtered
-from relion_racer.centring.matching.geometry import Geometry
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.noise.filtering import TINY, centred_spectra, filtered
 from relion_racer.windows import Windows
 
 _SPECTRUM_FLOOR = 0.05

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
-from relion_racer.centring.matching.poses import Poses, poses
-from relion_racer.centring.matching.steerable import as_real, basis
-from relion_racer.centring.matching.whitening import Whitening
+from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.grid.poses import Poses, poses
+from relion_racer.centring.grid.steerable import as_real, basis
+from relion_racer.centring.noise.whitening import Whitening
 
 PRIOR_WIDTHS_PX = np.array([DIAMETER_PX / 4, *(0.35 * 1.6 ** np.arange(8))])
 """Pick errors are a mixture of these widths, because real pickers have long tails. All are Gaussians but the first,

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import EXPONENT_OFFSET, HostArray
-from relion_racer.centring.matching.geometry import COARSE_POINTS, Geometry, as_rows_and_columns
-from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Mixture
-from relion_racer.centring.matching.posterior import CHANCES, LOG_FLOOR, Breadth, Posterior
-from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.tables import Tables
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.grid.geometry import COARSE_POINTS, Geometry, as_rows_and_columns
+from relion_racer.centring.grid.steerable import basis
+from relion_racer.centring.model import PIXEL_VARIANCE_PX2, Mixture
+from relion_racer.centring.noise.whitening import Whitened
+from relion_racer.centring.search.posterior import CHANCES, LOG_FLOOR, Breadth, Posterior
+from relion_racer.centring.search.tables import Tables
 from relion_racer.compiled.library import Library, Record, checked, vector_width, widened
 
 _F, _I = np.float32, np.int32

@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, namespace
-from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, DIAMETER_PX, disc_points
-from relion_racer.centring.matching.model import Model
-from relion_racer.centring.matching.steerable import as_complex, as_real, basis, ring_interpolation
+from relion_racer.centring.grid.geometry import COARSE_BAND_LIMIT, DIAMETER_PX, disc_points
+from relion_racer.centring.grid.steerable import as_complex, as_real, basis, ring_interpolation
+from relion_racer.centring.model import Model
 
 _CHOICE_LLR = 5.0  # about the logarithm of the number of distinct balls
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import Array, beside, constant, namespace, squares
-from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, PATCH_PX, Geometry, patches_at
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.grid.geometry import COARSE_BAND_LIMIT, PATCH_PX, Geometry, patches_at
+from relion_racer.centring.grid.steerable import as_real, basis, ring_interpolation
+from relion_racer.centring.model import Mixture
+from relion_racer.centring.noise.whitening import Whitened
 
 
 class Residuals:

@@ -23,9 +23,9 @@ from relion_racer.arrays import (
     row_numbers,
     to_relative_odds,
 )
-from relion_racer.centring.matching.geometry import Geometry
-from relion_racer.centring.matching.tables import CoarseTables
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.noise.whitening import Whitened
+from relion_racer.centring.search.tables import CoarseTables
 
 
 class CoarseOdds(NamedTuple):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import COARSE_BAND_LIMIT, Geometry
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.poses import ROTATIONS
-from relion_racer.centring.matching.steerable import as_real, basis, ring_interpolation
+from relion_racer.centring.grid.geometry import COARSE_BAND_LIMIT, Geometry
+from relion_racer.centring.grid.poses import ROTATIONS
+from relion_racer.centring.grid.steerable import as_real, basis, ring_interpolation
+from relion_racer.centring.model import Mixture
 
 COMPONENTS = 45  # with the three further rows, a multiple of the processor's vector length
 

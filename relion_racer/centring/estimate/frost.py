@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, constant, namespace
-from relion_racer.centring.matching.geometry import DIAMETER_PX, Geometry
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.steerable import ring_interpolation
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.grid.steerable import ring_interpolation
+from relion_racer.centring.model import Mixture
+from relion_racer.centring.noise.whitening import Whitened
 
 _BAND_EDGES_PX = (2.0, 0.8)
 """Widths of the Gaussians that part three octaves. A thick lump spoils the first, and only its rim the others."""

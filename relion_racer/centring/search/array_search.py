@@ -17,13 +17,13 @@ from relion_racer.arrays import (
     row_numbers,
     rows_times,
 )
-from relion_racer.centring.matching.coarse import CoarseOdds, CoarseSearch
-from relion_racer.centring.matching.geometry import PATCH_PX, Geometry, flat_indices, patches_at
-from relion_racer.centring.matching.model import PIXEL_VARIANCE_PX2, Mixture
-from relion_racer.centring.matching.posterior import LOG_FLOOR, Breadth, Posterior
-from relion_racer.centring.matching.steerable import basis
-from relion_racer.centring.matching.tables import Tables
-from relion_racer.centring.matching.whitening import Whitened
+from relion_racer.centring.grid.geometry import PATCH_PX, Geometry, flat_indices, patches_at
+from relion_racer.centring.grid.steerable import basis
+from relion_racer.centring.model import PIXEL_VARIANCE_PX2, Mixture
+from relion_racer.centring.noise.whitening import Whitened
+from relion_racer.centring.search.coarse import CoarseOdds, CoarseSearch
+from relion_racer.centring.search.posterior import LOG_FLOOR, Breadth, Posterior
+from relion_racer.centring.search.tables import Tables
 
 
 class ArraySearch:

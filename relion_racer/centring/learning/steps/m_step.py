@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.averages import Sums, common_profile, own_power, wiener_references
-from relion_racer.centring.learning.known_volume import KnownVolume
-from relion_racer.centring.learning.volume import Volume
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.steerable import basis
+from relion_racer.centring.grid.steerable import basis
+from relion_racer.centring.learning.steps.averages import Sums, common_profile, own_power, wiener_references
+from relion_racer.centring.learning.steps.known_volume import KnownVolume
+from relion_racer.centring.learning.steps.volume import Volume
+from relion_racer.centring.model import Mixture
 
 _PSEUDO_COUNTS = {True: 10.0, False: 0.5}
 """Added to each view's count, in mean counts, while annealing and afterwards: an empty view could never come back."""

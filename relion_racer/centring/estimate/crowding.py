@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.matching.geometry import CONTACT
+from relion_racer.centring.grid.geometry import CONTACT
 
 _SOFTNESS = 0.12  # of the diameter: the spread of the distance at which two particles touch
 _FEWEST_OVERLAPS = 0.02  # of the pairs, so that no overlap is ruled out

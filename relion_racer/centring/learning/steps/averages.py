@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.alignment import Aligned
-from relion_racer.centring.matching.model import Mixture
-from relion_racer.centring.matching.steerable import as_complex, as_real, basis
+from relion_racer.centring.grid.steerable import as_complex, as_real, basis
+from relion_racer.centring.learning.steps.alignment import Aligned
+from relion_racer.centring.model import Mixture
 
 
 class Sums(NamedTuple):

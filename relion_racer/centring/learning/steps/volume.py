@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.projection import Projector
+from relion_racer.centring.learning.steps.projection import Projector
 
 _LUMPS_BAND_LIMIT = 0.15  # cycles per pixel: lumps of about a quarter of the diameter
 _LEAST_POWER = 0.05  # of the noise: with none at all, a function could never come back

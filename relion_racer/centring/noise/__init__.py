@@ -1,0 +1,1 @@
+"""The spectrum of the windows, and how they are whitened."""

@@ -1,0 +1,1 @@
+"""The posterior over references, poses and shifts, in C and in array code."""
