@@ -1,4 +1,4 @@
-"""How well it went, judged from the records alone."""
+"""How well it went, and what leaves doubt. The job only words it."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.learning.sample import FEW_WINDOWS
+from relion_racer.centring.model import MANY_PICKS
 from relion_racer.engine.fit import Fit
-from relion_racer.engine.records import UNSEARCHED, flagged, moves_angst
+from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 
 LITTLE_GAIN = 0.75
 """The share of the error that is left, above which a run has gained little."""
@@ -16,6 +18,9 @@ GOOD_PICKS = 0.04
 """Of the diameter. Picks that are this near lie well within the search range of a 2D classification."""
 _MISSED = 1 / 4
 """A junk pick is at most so likely a particle; and for each particle in doubt, up to so many pass for junk."""
+
+Doubt = Literal["round profile", "too few", "too faint", "mostly junk", "weak model", "at the limit"]
+"""The first three say why picks that needed it gained little."""
 
 
 class Verdict(NamedTuple):
@@ -27,11 +32,30 @@ class Verdict(NamedTuple):
     junk_share: float = 0.0
     was_needed: bool = True
     """Whether the picks were far enough off to matter."""
+    limit_share: float = 0.0
+    """Of the moves: they reached the end of the search."""
+    doubts: tuple[Doubt, ...] = ()
+    """A run with any is not green."""
 
 
 def judge(fit: Fit, records: HostArray) -> Verdict:
+    """From the records and the model's checks alone."""
+    searched, settings = records[~flagged(records, UNSEARCHED)], fit.settings
+    found = _gain(fit, searched)._replace(limit_share=flagged(searched, Flag.LIMIT).sum() / max(1, len(searched)))
+    is_scarce, was_moved = fit.picks < FEW_WINDOWS and not fit.uses_given_map, found.state != "left unmoved"
+    cause: Doubt = "round profile" if settings.method == "profile" else "too few" if is_scarce else "too faint"
+    limit_was_set = settings.max_shift_angst and fit.method != "scm"  # the job's own limit is where junk collects
+    doubts: dict[Doubt, object] = {
+        cause: found.state != "centred" and found.before_angst > 0 and found.was_needed,
+        "mostly junk": was_moved and found.junk_share > 1 / 2,
+        "weak model": was_moved and fit.is_weak,
+        "at the limit": found.limit_share > (MANY_PICKS if limit_was_set else 2 * MANY_PICKS),
+    }
+    return found._replace(doubts=tuple(doubt for doubt, holds in doubts.items() if holds))
+
+
+def _gain(fit: Fit, searched: HostArray) -> Verdict:
     """A pick was off by its move and by what is still unknown, which is independent of the move."""
-    searched = records[~flagged(records, UNSEARCHED)]
     if fit.method == "none" or not len(searched):
         return Verdict("left unmoved")
     if fit.model is None:

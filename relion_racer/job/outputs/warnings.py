@@ -6,14 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from relion_racer.centring.learning.sample import FEW_WINDOWS
 from relion_racer.centring.model import MANY_PICKS
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.images.ctf import underfocused
 from relion_racer.job.outputs.outcome import BOX_DIAMETERS, Outcome
 from relion_racer.wording import counted, some_of
 
-_MOST = 0.5
 _BODY_RADIUS = 0.4  # of the diameter: a particle seldom lies with its longest axis toward the box's edge
 _MIX_UPS = {
     "mirrored": "mirrored in Y, as after an export from cryoSPARC. Import the coordinates again with Y inverted",
@@ -66,35 +64,33 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
         )
     elif fit.method == "none" and not outcome.lies_outside and not settings.diameter_angst and outcome.plan.work:
         yield "There are too few particles to measure or centre, so nothing was moved. Continue the job with more."
-    fell_short = verdict.state != "centred" and verdict.before_angst > 0 and verdict.was_needed
-    if fell_short and settings.method == "profile":
+    if "round profile" in verdict.doubts:
         yield "Little gain: one round profile does not place these particles well. What would help is --method auto."
-    elif fell_short and fit.picks < FEW_WINDOWS and not fit.uses_given_map:
+    if "too few" in verdict.doubts:
         yield (
             f"Little gain: {fit.picks} particles are too few to learn their shape from. What would help is more of "
             f"them{', or a map as --in_3dref' * lacks_a_map}. Keep a wide offset search in 2D classification."
         )
-    elif fell_short:
+    if "too faint" in verdict.doubts:
         more = "" if fit.is_final else "more particles to learn from (continue the job when there are), "
         yield (
             f"Little gain: the particles are too faint to be centred well. What would help is {more}micrographs at a "
             "higher defocus, or cleaner picks. Keep a wide offset search in 2D classification."
         )
-    if verdict.junk_share > _MOST and verdict.state != "left unmoved":
+    if "mostly junk" in verdict.doubts:
         yield (
             f"{verdict.junk_share:.0%} of the picks show no particle that the job has learned, and the verdict holds "
             "only for the rest. Check in the report that the classes are your molecule, and that the junk is junk."
         )
-    if fit.checks is not None and fit.is_weak and outcome.was_moved:
+    if fit.checks is not None and "weak model" in verdict.doubts:
         yield (
             f"Only {fit.checks.returns:.0%} of the picks that were displaced as a test found their way back, so the "
             "model is weak and its size is unsure. Check in the report that the classes show one whole molecule, and "
             "keep a wide offset search in 2D classification." + " A map as --in_3dref would help." * lacks_a_map
         )
-    at_limit = flagged(outcome.searched, Flag.LIMIT).sum() / max(1, len(outcome.searched))
-    if at_limit > (MANY_PICKS if settings.max_shift_angst and fit.method != "scm" else 2 * MANY_PICKS):
+    if "at the limit" in verdict.doubts:
         limit = f"the search limit of {fit.offset_range_angst:.0f} Å"
-        yield f"{at_limit:.0%} of the moves reached {limit}. Raise --max_shift."
+        yield f"{verdict.limit_share:.0%} of the moves reached {limit}. Raise --max_shift."
     fixed_angst, measured_angst = settings.fixed_diameter_angst, fit.measured_angst
     if fixed_angst and fit.contradicts_the_diameter:
         yield (
