@@ -7,7 +7,6 @@ from typing import NamedTuple
 _MOST_OVERLAPS = 1 / 3  # a true size seldom has a quarter, and a cluster of neighbours mostly over half
 _MOST_PICKS_EACH = 2.5  # a picker picks a particle once or twice, and a ball of frost draws all the picks around it
 _FAIR_RETURNS, _SURE_RETURNS = 0.75, 0.9
-CHANCE_RETURNS = 0.1  # between two sizes that both serve
 
 
 class Checks(NamedTuple):
@@ -39,8 +38,3 @@ class Checks(NamedTuple):
     def is_sure(self) -> bool:
         """Such a model's size is right to within a fifth."""
         return self.is_possible and self.returns >= _SURE_RETURNS
-
-    def clearly_beat(self, other: Checks) -> bool:
-        """Where many picks go astray under both models, it takes a wider gap to tell them apart."""
-        gap = CHANCE_RETURNS + (1 - self.returns) / 4
-        return self.is_possible and (not other.is_possible or self.returns > other.returns + gap)

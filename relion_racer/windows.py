@@ -52,3 +52,5 @@ class Cut(NamedTuple):
     """(n, 3): the number of each pick's micrograph, and its row and column there. NaN if that is unknown."""
     again: Callable[[HostArray, HostArray, int], Windows]
     """Cuts the windows with these rising numbers again, moved by these (n, 2) shifts, and with this side."""
+    asked: int
+    """How many were asked for, and would have helped."""

@@ -21,6 +21,11 @@ PIXEL_VARIANCE_PX2 = 1 / 12
 """Of a position within a pixel, along one axis."""
 MANY_PICKS = 0.15
 """As a share: more than a usual picker's junk."""
+HIGH_SNR = 64.0
+"""A reference's energy in units of the noise. A match then wins 32 nats, and pays a third of them for its pose."""
+_FAINT = 2.4  # a match then wins hardly more than its pose and its shift cost
+RICHER_GAIN = 0.15
+"""Of the LLR: what a richer model must gain on a plainer one. It gains less by fitting frost or neighbours."""
 ALIKE = 0.8
 """The correlation from which two references count as one. Neighbouring views, 20° apart, mostly have less."""
 
@@ -38,18 +43,23 @@ class PickPrior:
         return PickPrior(0j, np.array([0.0, 0.01, 0.01, 0.02, 0.06, 0.25, 0.45, 0.15, 0.05]))
 
     @staticmethod
-    def flat() -> PickPrior:
+    def disc() -> PickPrior:
         """For a pick that tells nothing but that it lies on its particle."""
         return PickPrior(0j, np.eye(len(PRIOR_WIDTHS_PX))[0])
 
     @staticmethod
-    def uniform() -> PickPrior:
+    def widest() -> PickPrior:
         """The widest Gaussian, which hardly falls within the range of a search."""
         return PickPrior(0j, np.eye(len(PRIOR_WIDTHS_PX))[-1])
 
     def toward(self, other: PickPrior, share: float) -> PickPrior:
         """With this share of the other's widths."""
         return PickPrior(self.mean_px, self.weights + share * (other.weights - self.weights))
+
+    def narrowed(self) -> PickPrior:
+        """With each Gaussian's weight on the next narrower one."""
+        disc, narrowest, second, *others = self.weights
+        return PickPrior(self.mean_px, np.array([disc, narrowest + second, *others, 0]))
 
     @property
     def typical_variance_px2(self) -> float:
@@ -77,25 +87,30 @@ class Mixture:
 
     references: HostArray
     """(k, functions) coefficients of the whitened references."""
-    priors: HostArray
+    reference_priors: HostArray
     """(k, 2): the share of picks that show each reference, and its mirror image. The rest are empty."""
-    prior: PickPrior
+    shift_prior: PickPrior
     symmetric: bool
-    noise_inflation: float = 1.0
-    """The variance that a matched reference leaves, over that of the noise. What it fails to show is noise too."""
-
+    noise: HostArray
+    """(functions,): the variance that a match leaves, over the windows' mean spectrum. The particle's own power is
+    part of that spectrum, and what the reference fails to show is noise."""
     contrast_spread: float = 0.0
     """The standard deviation of the particles' contrast, whose mean is 1."""
 
     @staticmethod
-    def even(references: HostArray, prior: PickPrior, ice_prior: float) -> Mixture:
+    def even(references: HostArray, prior: PickPrior, ice_prior: float, noise: HostArray | float = 1.0) -> Mixture:
         """With equal priors. A single reference is a profile."""
         priors = np.full((len(references), 2), (1 - ice_prior) / (2 * len(references)))
-        return Mixture(references.astype(np.complex64), priors, prior, symmetric=len(references) == 1)
+        noise = np.full(references.shape[1], noise, np.float32)
+        return Mixture(references.astype(np.complex64), priors, prior, len(references) == 1, noise)
 
     def with_ice_prior(self, ice_prior: float) -> Mixture:
         """The same references in the same proportions."""
-        return replace(self, priors=self.priors / self.priors.sum() * (1 - ice_prior))
+        return replace(self, reference_priors=self.reference_priors / self.reference_priors.sum() * (1 - ice_prior))
+
+    def for_centring(self) -> Mixture:
+        """A wrong shift covers neighbours, whose power is noise. So a noise below 1 is taken halfway to that."""
+        return replace(self, noise=np.maximum(self.noise, np.sqrt(self.noise)))
 
     def llr(self, log_odds: HostArray) -> HostArray:
         """Windows' log odds for a particle, less what the share of empty ice contributes."""
@@ -109,13 +124,37 @@ class Mixture:
     @property
     def ice_prior(self) -> float:
         """The share of picks that show no reference."""
-        return float(1 - self.priors.sum())
+        return float(1 - self.reference_priors.sum())
 
     @property
     def class_priors(self) -> HostArray:
         """(k,): each reference's share of the particles."""
-        class_priors: HostArray = self.priors.sum(axis=1) / self.priors.sum()
+        class_priors: HostArray = self.reference_priors.sum(axis=1) / self.reference_priors.sum()
         return class_priors
+
+    @property
+    def powers(self) -> HostArray:
+        """(k, functions): of the references, over that of the noise."""
+        powers: HostArray = np.abs(self.references) ** 2 / self.noise
+        return powers
+
+    @property
+    def faintness(self) -> float:
+        """The one measure of the signal: the factor by which the mean reference's SNR falls short of a high one.
+
+        A profile has no pose to pay for, and is as sure with a third of the energy.
+        """
+        return HIGH_SNR / max(1.0, float(self.class_priors @ self.powers.sum(axis=1)) * (3 if self.symmetric else 1))
+
+    @property
+    def is_faint(self) -> bool:
+        """Whether no single match stands out, so that a window fits thousands a little."""
+        return self.faintness > _FAINT
+
+    @property
+    def differs_from_a_ball(self) -> bool:
+        """Whether a speck of frost can be told from it. A round or a faint particle is itself much like one."""
+        return not (self.symmetric or self.is_faint)
 
     @property
     def round_part(self) -> HostArray:
@@ -151,11 +190,14 @@ def joined(models: Sequence[Model], sizes: Sequence[int]) -> Model:
     mixture = replace(
         mixtures[0],
         references=np.concatenate([x.references for x in mixtures]),
-        priors=np.concatenate([share * x.priors for share, x in zip(shares, mixtures, strict=True)]),
-        prior=PickPrior(
-            complex(shares @ [x.prior.mean_px for x in mixtures]), shares @ [x.prior.weights for x in mixtures]
+        reference_priors=np.concatenate(
+            [share * x.reference_priors for share, x in zip(shares, mixtures, strict=True)]
         ),
-        noise_inflation=float(shares @ [x.noise_inflation for x in mixtures]),
+        shift_prior=PickPrior(
+            complex(shares @ [x.shift_prior.mean_px for x in mixtures]),
+            shares @ [x.shift_prior.weights for x in mixtures],
+        ),
+        noise=(shares @ [x.noise for x in mixtures]).astype(np.float32),
         contrast_spread=float(shares @ [x.contrast_spread for x in mixtures]),
     )
     return replace(

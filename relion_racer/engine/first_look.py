@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from relion_racer.centring.learning.sizing.survey import SIDE_PX, Rings, measure_rings, survey
+from relion_racer.centring.survey.discs import SIDE_PX, Rings, measure_rings, survey
 from relion_racer.engine.misplacement import Misplacement, in_a_corner, misplacement
 from relion_racer.engine.sampling import MOST_GROWTH, SAMPLED_IMAGES, choose_sample, cut_sample
 from relion_racer.execution.team import Team

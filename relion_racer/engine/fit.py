@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from relion_racer.centring.grid.geometry import DIAMETER_PX
-from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.centring.model import Model
+from relion_racer.centring.survey.signal_test import SignalTest
 from relion_racer.checks import Checks
 from relion_racer.engine.misplacement import Change
 from relion_racer.engine.settings import Settings
@@ -132,4 +132,4 @@ class Fit:
         if self.model is None:
             return _USUAL_PICK_ERROR * (self.diameter_angst or USUAL_DIAMETER_ANGST)
         shifts_px = self.model.geometry.shifts
-        return float(self.model.mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px)) * self.angpix
+        return float(self.model.mixture.shift_prior.probabilities(shifts_px) @ np.abs(shifts_px)) * self.angpix

@@ -10,7 +10,7 @@ from math import ceil
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.sizing.signal_test import SignalTest
+from relion_racer.centring.survey.signal_test import SignalTest
 from relion_racer.errors import UnreadableImageError
 from relion_racer.execution.team import Team
 from relion_racer.images.picked import PickedImage
@@ -74,7 +74,7 @@ class Supply:
 
     def __call__(self, count: int, angpix: float, side_px: int) -> Cut:
         """About `count` windows, or as many as there are."""
-        count = min(count, total := sum(map(len, self.images)))
+        asked, count = count, min(count, total := sum(map(len, self.images)))
         if count in self._parts:
             found = self.team.map(partial(_cut_again, angpix, side_px), self._parts[count])
         else:
@@ -87,7 +87,7 @@ class Supply:
         self.signal_tests[angpix] = SignalTest.of(found, self.disc_angst / angpix, self.contrast)
         parts = self._parts[count]
         places_px = np.concatenate([part.places_angst for part in parts]) / [1, angpix, angpix]
-        return Cut(Windows.joined(found), places_px, partial(self._moved, parts, angpix))
+        return Cut(Windows.joined(found), places_px, partial(self._moved, parts, angpix), asked)
 
     def _moved(
         self, parts: list[PickedImage], angpix: float, numbers: HostArray, shifts_px: HostArray, side_px: int

@@ -42,14 +42,13 @@ def scores_of(records: HostArray, fit: Fit, work: Sequence[tuple[PickedImage, Ho
 def _expected_llrs(model: Model, angpix: float, ctf: HostArray, treatment: Treatment) -> tuple[float, HostArray]:
     """Of a sound particle: under the mean CTF, and under each of these."""
     mixture, geometry, whitening = model.mixture, model.geometry, model.whitening
-    power = mixture.class_priors @ np.abs(mixture.references) ** 2
-    ring_gains = ring_interpolation(geometry) @ power / mixture.noise_inflation / 2
+    ring_gains = ring_interpolation(geometry) @ (mixture.class_priors @ mixture.powers) / 2
     is_first, gains = np.append(True, ctf[1:] != ctf[:-1]), []  # most particles share their micrograph's
     for some in np.array_split(ctf[is_first], -(-is_first.sum() // _CTFS_AT_ONCE)):
         along_x = transfers(without_astigmatism(underfocused(some)), treatment, (1, geometry.side_px), angpix)
         ctf2_weights = along_x[:, 0, :-1] ** 2 / whitening.ctf_power
         gains.append(ctf2_weights / whitening.relative_power(ctf2_weights) @ ring_gains)
-    shifts = mixture.prior.probabilities(geometry.shifts)
+    shifts = mixture.shift_prior.probabilities(geometry.shifts)
     poses = len(mixture.references) * len(mixture.poses.rotations) / mixture.lookalikes
     choice = np.log(poses) - shifts @ np.log(shifts)
     # A match wins half the energy, and pays for the choice of a pose and a shift. A weak one chooses less.

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.geometry import BAND_LIMIT, DIAMETER_PX, Geometry
 from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS
-from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.from_a_map import Rejection, train_with_map
-from relion_racer.centring.learning.sample import DeviceContext
-from relion_racer.centring.learning.schedule import Trained, Trainer
-from relion_racer.centring.learning.sizing import ladder
-from relion_racer.centring.learning.sizing.ladder import Rung
+from relion_racer.centring.learning.rungs import AS_GOOD, likeliest_size_angst, search_sizes, settled
+from relion_racer.centring.learning.schedule import Trained, Trainer, shows_particles
 from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.engine.centrer import SCM_DIAMETER_PX
 from relion_racer.engine.first_look import SURVEY_WINDOWS, Look, first_look
@@ -32,7 +30,6 @@ TELLING_PARTICLES = 100
 """With fewer, real particles may not stand out from chance."""
 ENOUGH_PARTICLES = 2000
 """A model of high-SNR particles that rests on so many is final."""
-_LEARNING_BATCH_WINDOWS = 80  # even the smallest fold gives two threads work
 _ROOM = 1.1  # around the first look's diameter
 
 
@@ -69,41 +66,33 @@ def _for_scm(fit: Fit, supply: Supply, look: Look) -> Fit:
 
 
 def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
-    trainer = _trainer(fit, supply)
-    rungs = ladder.climb(trainer.rung, _ROOM * look.diameter_angst, _size_limits_angst(supply.images))
-    return _at_the_best_size(fit, supply, trainer, rungs)
-
-
-def _at_the_best_size(fit: Fit, supply: Supply, trainer: Trainer, rungs: Sequence[Rung]) -> Fit:
-    """A given diameter is tried beside the best size that the data show. If they agree, it changes no shift."""
-    given_angst, keep, best = fit.diameter_angst, fit.settings.keep_diameter, ladder.best_of(rungs)
-    best_angst = ladder.fitted_size_angst(best, rungs) if best else np.inf
-    differs = bool(given_angst) and not agree(given_angst, best_angst)
-    given = trainer.rung(given_angst) if differs or (given_angst and keep) else None
-    is_wrong = differs and best is not None and given is not None and ladder.overrules(best, given)
-    if given is not None and keep and is_wrong and not given.checks.is_fair:
-        return replace(fit, finding="other size", measured_angst=best_angst)
-    takes_given = given is not None and (keep or (given.checks.is_possible and not is_wrong))
-    rung, size_angst = (given, given_angst) if takes_given else (best, best_angst)
-    if rung is None or not rung.checks.is_possible:
-        return replace(fit, finding="impossible")
-    trained = trainer.train(rung, size_angst)
-    if trained == "impossible" and not takes_given:  # a faint rung can hide that it has taken in neighbours
-        return _at_the_best_size(fit, supply, trainer, [x for x in rungs if x.size_angst < rung.size_angst])
-    if not isinstance(trained, Trained):
-        return fit if trained == "no signal" else replace(fit, finding=trained)
-    measured_angst = (
-        best_angst if takes_given and is_wrong else _measured_angst(trained, rung, min(size_angst, best_angst))
-    )
-    holds = given_angst and (takes_given or not differs or agree(given_angst, measured_angst))
-    found = _with(trained, fit, supply)
-    return replace(found, diameter_angst=given_angst if holds else measured_angst, measured_angst=measured_angst)
-
-
-def _measured_angst(trained: Trained, rung: Rung, size_angst: float) -> float:
-    """Faint references show only the particle's core, and a profile only the round one. The size then tells more."""
-    least_share = ladder.STEP**-0.5 if rung.is_faint else float(not trained.maps)
-    return max(trained.diameter_angst, least_share * size_angst)
+    """A given diameter is one more rung. If it agrees with the size that the data show, it changes no shift."""
+    trainer, given_angst, keep = _trainer(fit, supply), fit.diameter_angst, fit.settings.keep_diameter
+    first_angst = float(np.clip(_ROOM * look.diameter_angst, *(limits_angst := _size_limits_angst(supply.images))))
+    learn = partial(trainer.rung, trainer.rung_windows(first_angst))
+    rungs = search_sizes(learn, first_angst, limits_angst)
+    shown_angst = likeliest_size_angst(rungs)
+    # If the best rung was learned from every window, a bright specimen must not now pass for frost on a faint one.
+    best = max(rungs, key=lambda rung: rung.score)
+    refine = partial(trainer.refined, may_hold_frost=best.em.sample.left_out > 0)
+    is_tried = given_angst and (keep or not (shown_angst and agree(given_angst, shown_angst)))
+    given = learn(given_angst) if is_tried else None
+    is_wrong = given is not None and given.score <= AS_GOOD * best.score
+    refined = refine(given, given_angst) if given is not None and (keep or not is_wrong) else None
+    if shown_angst and not keep and not (refined and refined.score):
+        refined = settled(refine, rungs)
+    # A grid that is smaller than a blob picker's filter cannot show that the picks lie on its peaks.
+    on_peaks = max(rung.em.sample.on_peaks for rung in rungs if rung.score or rung is best)
+    if refined is None:
+        return replace(fit, finding="impossible") if any(shows_particles(rung.em, on_peaks) for rung in rungs) else fit
+    if is_contradicted := keep and is_wrong and shown_angst:
+        fit = replace(fit, finding="other size", measured_angst=shown_angst)
+    if not isinstance(trained := trainer.trained(refined, on_peaks), Trained):
+        return fit if is_contradicted or trained == "no signal" else replace(fit, finding=trained)
+    measured_angst = fit.measured_angst or trained.diameter_angst
+    holds = given_angst and (agree(given_angst, refined.size_angst) or agree(given_angst, measured_angst))
+    found = replace(_with(trained, fit, supply), measured_angst=measured_angst)
+    return replace(found, diameter_angst=given_angst if holds else measured_angst)
 
 
 def _with_a_map(fit: Fit, supply: Supply, given: GivenMap) -> Fit:
@@ -133,12 +122,8 @@ def _size_limits_angst(images: Sequence[PickedImage]) -> tuple[float, float]:
 
 
 def _trainer(fit: Fit, supply: Supply) -> Trainer:
-    def on_a_gpu(work: Callable[[DeviceContext], EM]) -> EM | None:
-        return supply.team.try_on_a_gpu(lambda like, batch_windows: work(DeviceContext(like, batch_windows)))
-
     assert fit.settings.method != "scm"
-    cpu = DeviceContext(np.zeros(1, np.float32), _LEARNING_BATCH_WINDOWS, supply.team.map_here)
-    return Trainer(fit.settings.method, supply, fit.contrast, cpu, on_a_gpu, fit.settings.max_shift_angst or 0.0)
+    return Trainer(fit.settings.method, supply, fit.contrast, supply.team.map_here, fit.settings.max_shift_angst or 0.0)
 
 
 def _with(trained: Trained, fit: Fit, supply: Supply) -> Fit:

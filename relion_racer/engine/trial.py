@@ -10,8 +10,8 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray
 from relion_racer.centring.estimate.estimator import Estimator
 from relion_racer.centring.grid.geometry import BAND_LIMIT, Geometry, as_rows_and_columns
+from relion_racer.centring.grid.projection import projector
 from relion_racer.centring.grid.steerable import basis
-from relion_racer.centring.learning.steps.projection import projector
 from relion_racer.centring.learning.steps.volume import Volume
 from relion_racer.centring.model import Mixture, Model, PickPrior
 from relion_racer.centring.noise.whitening import measure_whitening
@@ -39,7 +39,7 @@ def standard_load(count: int = _TRIAL_WINDOWS) -> Load:
     references = volume.references * (basis().frequencies < 0.2)
     references *= np.sqrt(_ENERGY / (np.abs(references) ** 2).sum(axis=1).mean())
     mixture = Mixture.even(references, PickPrior.broad(), 0.1)
-    shifts = rng.choice(geometry.shifts, count, p=mixture.prior.probabilities(geometry.shifts))
+    shifts = rng.choice(geometry.shifts, count, p=mixture.shift_prior.probabilities(geometry.shifts))
     shifts_px = as_rows_and_columns(shifts).astype(int)
     views = basis().render(references[rng.integers(_VIEWS, size=count)], side_px)
     noise = rng.standard_normal(views.shape, np.float32)

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
-from relion_racer.arrays import Array
-from relion_racer.execution.devices import Choice, GpuFailedError
+from relion_racer.execution.devices import Choice
 from relion_racer.execution.searches import Pending
 from relion_racer.execution.threads import Task, Threads
 
@@ -75,10 +73,3 @@ class Team:
         """Like the built-in `map`, on the threads of this process."""
         self._check()
         return self._threads.pool.map(function, items)
-
-    def try_on_a_gpu(self, work: Callable[[Array, int], Result]) -> Result | None:
-        """`work(like, batch_windows)` on a GPU that was asked for. None if there is none that works."""
-        for gpu in self._threads.gpus if self._choice.trial is None else ():
-            with suppress(GpuFailedError):
-                return gpu.attempt(work)
-        return None

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from relion_racer.centring.grid.geometry import BAND_LIMIT, Geometry
+from relion_racer.centring.grid.projection import projector
 from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.centres import levelled_averages, mass_centres, volume_centre
-from relion_racer.centring.learning.picker import share_on_peaks
 from relion_racer.centring.learning.steps.averages import Sums
 from relion_racer.centring.learning.steps.priors import stands_out
-from relion_racer.centring.learning.steps.projection import projector
 from relion_racer.centring.maps.quality import fourier_shell_correlation
 from relion_racer.centring.maps.reconstruction import VOXELS, reconstruct
+from relion_racer.centring.survey.picker import share_on_peaks
 from relion_racer.images.volumes import regridded
 from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
 from relion_racer.simulation.specimens import SHAPES
@@ -87,6 +87,8 @@ def test_a_blob_picker_is_told_from_one_that_is_merely_good(picker, low, high):
     picked = simulate_micrograph(np.random.default_rng(0), SHAPES["lopsided"](), (1100, 1100), 5, conditions).picked(5)
     windows = picked.load(7.5).windows(np.arange(len(picked)), Geometry().side_px)
     assert low <= share_on_peaks(windows, Geometry()) <= high
+    a_pixel_off = picked.load(7.5).windows(np.arange(len(picked)), Geometry().side_px, np.array([1.0, 0]))
+    assert low - 0.2 <= share_on_peaks(a_pixel_off, Geometry()) <= high
 
 
 def test_a_gain_must_stand_out_from_chance_and_not_come_from_a_few_windows():

@@ -10,15 +10,14 @@ from scipy.spatial.transform import Rotation
 from relion_racer.centring.estimate.estimator import Estimator
 from relion_racer.centring.estimate.orientations import euler_angles_deg
 from relion_racer.centring.estimate.specks import Specks
-from relion_racer.centring.grid.geometry import COARSE_BAND_LIMIT, Geometry
+from relion_racer.centring.grid.geometry import Geometry
 from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.learning.calibration import real_share, way_back
 from relion_racer.centring.learning.checks import crowding
 from relion_racer.centring.learning.em import is_better
-from relion_racer.centring.learning.sizing import ladder
+from relion_racer.centring.learning.steps.alignment import Aligned
 from relion_racer.centring.learning.steps.averages import Sums
 from relion_racer.centring.model import PickPrior
-from relion_racer.checks import Checks
 from relion_racer.engine.trial import standard_load
 
 CPU = np.zeros(1, np.float32)
@@ -27,20 +26,14 @@ POINTS = np.arange(-16, 16) + 1j * np.arange(-16, 16)[:, None]
 
 def em(llr, numbers=None):
     numbers = np.arange(len(llr)) if numbers is None else numbers
-    return SimpleNamespace(
-        llr=np.asarray(llr),
-        volume=object(),
-        mixture=SimpleNamespace(ice_prior=0.1),
-        numbers=numbers,
-        sample=SimpleNamespace(size=len(llr)),
-    )
+    return SimpleNamespace(llr=np.asarray(llr), rows=np.arange(len(llr)), sample=SimpleNamespace(numbers=numbers))
 
 
 @pytest.mark.parametrize(("gain", "expected"), [(0.6, True), (0.25, False), (-0.6, False)])
-def test_a_model_is_better_by_its_paired_gain_beyond_three_percent(gain, expected):
+def test_a_model_is_better_by_its_paired_gain_beyond_a_share(gain, expected):
     rng = np.random.default_rng(0)
     llr, order = rng.normal(10, 8, 500), rng.permutation(500)  # unpaired, a gain of 0.6 would be lost in the spread
-    assert is_better(em((llr + rng.normal(gain, 0.5, 500))[order], order), em(llr)) == expected
+    assert is_better(em((llr + rng.normal(gain, 0.5, 500))[order], order), em(llr), 0.03) == expected
 
 
 def test_a_few_windows_of_frost_do_not_make_a_model_better():
@@ -50,7 +43,7 @@ def test_a_few_windows_of_frost_do_not_make_a_model_better():
 
 def test_two_models_pay_for_the_choice_between_them():
     parts = lambda gain: [em(np.full(100, 10 + gain), np.arange(100) + first) for first in (0, 100)]  # noqa: E731
-    assert [is_better(parts(gain), em(np.full(200, 10.0))) for gain in (0.9, 1.1)] == [False, True]  # log 2 + 0.3
+    assert [is_better(parts(gain), em(np.full(200, 10.0)), 0.03) for gain in (0.9, 1.1)] == [False, True]  # log 2 + 0.3
 
 
 def facing(mass_px):
@@ -59,32 +52,39 @@ def facing(mass_px):
     return Sums(np.array([[100.0, 0]]), density, density, np.full(density.shape, 100, np.float32), np.array([400 + 0j]))
 
 
-@pytest.mark.parametrize(("mass_px", "unlearned", "expected"), [(0, 1, 1), (1, 1, 0.68), (1, 0.5, 0.84), (3, 1, 0)])
+@pytest.mark.parametrize(("mass_px", "unlearned", "expected"), [(0, 1, 1), (1, 1, 0.76), (1, 0.5, 0.88), (3, 1, 0)])
 def test_shifts_shrink_as_far_as_the_mass_lies_back_toward_the_picks(mass_px, unlearned, expected):
     assert way_back([facing(mass_px)]) == pytest.approx(mass_px / 4, rel=0.1, abs=0.01)
     assert real_share([facing(mass_px)] * 4, unlearned) == pytest.approx(expected, abs=0.03)
 
 
+def test_picks_far_between_particles_do_not_hide_the_way_back():
+    density = basis().analyse(np.exp(-(np.abs(POINTS - np.array([1, -3])[:, None, None]) ** 2) / 18))
+    ones, picks_px = np.ones(density.shape, np.float32), np.array([3, 7 + 0j])
+    aligned = Aligned(np.zeros(2, int), np.zeros(2, bool), np.ones(2), density, density, ones, picks_px)
+    assert way_back([Sums.of(aligned.facing_their_picks(), 1)]) == pytest.approx(1 / 3, rel=0.1)
+
+
 def test_folds_that_disagree_about_the_way_back_shrink_the_shifts_further():
-    assert real_share([facing(x) for x in (0, 2, 0, 2)], 0.5) == pytest.approx(0.84 - 0.8 * 2 * 0.144, abs=0.04)
+    assert real_share([facing(x) for x in (0, 2, 0, 2)], 0.5) == pytest.approx(0.88 - 0.8 * 2 * 0.144, abs=0.04)
 
 
 def test_a_ball_has_the_odds_of_its_own_energy_and_noise_has_none():
-    model, is_coarse = standard_load().model, basis().frequencies <= COARSE_BAND_LIMIT
+    model = standard_load().model
     ball = basis().analyse(0.15 * np.sqrt(np.maximum(36 - np.abs(POINTS - 2) ** 2, 0))[None])
     noise = basis().analyse(np.random.default_rng(0).standard_normal((50, 32, 32)))
     seen, weights = (
-        as_real(np.vstack([ball, -ball, noise])[:, is_coarse]),
+        as_real(np.vstack([ball, -ball, noise])),
         np.ones((52, model.geometry.side_px // 2), "f4"),
     )
-    odds = Specks(model, CPU).log_odds(seen, weights)
-    assert odds[0] == pytest.approx((seen[0] ** 2).sum() / 2 - 5, rel=0.05)
+    odds = Specks(model.whitening, model.mixture.noise, model.geometry, CPU).log_odds(seen, weights)
+    assert odds[0] == pytest.approx((seen[0] ** 2).sum() / 2 - 6, rel=0.05)
     assert max(odds[1], np.median(odds[2:])) < 0
 
 
 def test_of_two_particles_in_a_window_the_nearer_is_taken_though_the_other_is_stronger():
     (model, windows, _), geometry = standard_load(), Geometry(16.0)
-    mixture = replace(model.mixture, prior=PickPrior.flat(), contrast_spread=0.2)
+    mixture = replace(model.mixture, shift_prior=PickPrior.disc(), contrast_spread=0.2)
     model = replace(model, geometry=geometry, whitening=model.whitening.on(geometry), mixture=mixture)
     near, far = basis().render(mixture.references[[3, 30]], side_px := geometry.side_px)
     pixels = np.random.default_rng(0).standard_normal((8, side_px, side_px), np.float32)
@@ -105,84 +105,6 @@ def test_of_two_particles_in_a_window_the_nearer_is_taken_though_the_other_is_st
 )
 def test_overlaps_and_picks_each_are_counted_within_an_image(columns_px, images, expected):
     assert crowding(np.column_stack([images, np.zeros(4), columns_px])) == expected
-
-
-def rung(size, rival):
-    """As measured on packed shells of size 1: lobes, the particle, its neighbours, and frost with the best LLR."""
-    sizes, noise = [0.3, 0.45, 0.6, 0.8, 1.0, 1.35, 1.8, 2.5], np.random.default_rng(0).normal(0, 1, 400)
-    llr, returns, overlaps, picks_each, extent = (
-        np.interp(size, sizes, row)
-        for row in (
-            [20, 40, 8, 7, 16, 19, 30, 50],
-            [0.1, 0.1, 0.4, 0.95, 1.0, 0.65, 0.5, 0.95],
-            [0, 0, 0, 0, 0, 0.02, 0.8, 0.3],
-            [1, 1, 1, 1, 1, 1.2, 2, 5],
-            [1.15, 1.15, 1.15, 1.15, 1.0, 1.15, 1.15, 1.0],
-        )
-    )
-    return ladder.Rung(
-        size, SimpleNamespace(em=em(llr + noise), shortfall=1), Checks(returns, overlaps, picks_each), extent
-    )
-
-
-@pytest.mark.parametrize("first", [0.25, 0.4, 0.7, 1.0, 1.3, 2.0, 3.5])
-def test_the_ladder_finds_the_size_from_far_below_and_far_above(first):
-    rungs = ladder.climb(rung, first, (0.1, 10))
-    assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(1, abs=0.2)
-
-
-def lobed_rung(size, rival):
-    """As measured on a Y of size 1, whose picks lie on the ends of its arms."""
-    sizes, noise = [0.35, 0.47, 0.63, 0.85, 1.15, 1.55, 2.1], np.random.default_rng(0).normal(0, 1, 400)
-    llr, returns, extent = (
-        np.interp(size, sizes, row)
-        for row in (
-            [10, 10.6, 10.8, 41, 40, 45, 40],
-            [0.9, 0.97, 0.87, 1, 0.99, 0.88, 0.6],
-            [1.1, 0.83, 0.62, 1.15, 0.93, 0.72, 0.53],
-        )
-    )
-    return ladder.Rung(size, SimpleNamespace(em=em(llr + noise), shortfall=1), Checks(returns, 0, 1), extent)
-
-
-def test_the_ladder_looks_beyond_a_lobe_that_passes_every_check():
-    rungs = ladder.climb(lobed_rung, 0.47, (0.1, 10))
-    assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(1, abs=0.2)
-
-
-@pytest.mark.parametrize(
-    ("first", "measured", "diameter"),
-    [
-        pytest.param(
-            1, [(13, 0.99, 0, 1.06), (18, 0.7, 0, 1.15), (20, 0.54, 0.21, 1.15), (26, 0.3, 0.35, 1.12)], 1, id="sparse"
-        ),
-        pytest.param(
-            0,
-            [(2.7, 0.34, 0, 0.88), (0.7, 0.46, 0, 0.6), (3.6, 0.6, 0, 1.15), (10, 1, 0, 1), (27, 0.47, 0.49, 1.15)],
-            2.5,
-            id="wall",
-        ),
-        pytest.param(1, [(6.5, 0.78, 0, 0.81), (7.2, 0.82, 0, 0.74), (2.5, 0.64, 0.19, 0.54)], 1.2, id="thin ends"),
-        pytest.param(
-            0, [(1.5, 0.56, 0, 0.86), (0.7, 0.36, 0.26, 0.55), (0.2, 0.69, 0.22, 0.55)], 1, id="blots of noise"
-        ),
-    ],
-)
-def test_ladders_whose_first_rungs_mislead(first, measured, diameter):
-    """Each rung has its LLR, returns, overlaps and extent. The smallest has the size 1, and below it nothing shows."""
-
-    def learn(size, rival):
-        step = round(np.log(size) / np.log(ladder.STEP))
-        llr, returns, overlaps, extent = measured[step] if step >= 0 else (0.1, 0.2, 0, 1.15)
-        initial = SimpleNamespace(em=em(llr + np.random.default_rng(0).normal(0, 1, 400)), shortfall=2)
-        return ladder.Rung(size, initial, Checks(returns, overlaps, 1), extent)
-
-    rungs = ladder.climb(learn, ladder.STEP**first, (0.1, 1.01 * ladder.STEP ** (len(measured) - 1)))
-    assert ladder.fitted_size_angst(ladder.best_of(rungs), rungs) == pytest.approx(diameter, rel=0.1)
-
-
-def test_with_no_possible_size_there_is_no_best():
-    assert ladder.best_of(ladder.climb(rung, 2.5, (1.7, 10))) is None
 
 
 def test_euler_angles_are_relions():

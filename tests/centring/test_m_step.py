@@ -5,11 +5,11 @@ import pytest
 from scipy import optimize
 
 from relion_racer.centring.grid.geometry import Geometry
+from relion_racer.centring.grid.projection import projector
 from relion_racer.centring.grid.steerable import as_complex, as_real, basis
 from relion_racer.centring.learning.steps.alignment import Aligned, Marginals
 from relion_racer.centring.learning.steps.averages import Sums, wiener_references
 from relion_racer.centring.learning.steps.priors import fit_contrast_spread, fit_kinds, fit_offset_prior
-from relion_racer.centring.learning.steps.projection import projector
 from relion_racer.centring.learning.steps.volume import Volume
 from relion_racer.centring.model import PickPrior
 
@@ -71,7 +71,7 @@ def test_the_offset_prior_is_deconvolved_from_noisy_posteriors(width_px):
     prior = PickPrior.broad()
     for _ in range(6):
         posteriors = likelihoods * prior.probabilities(geometry.shifts)
-        marginals = Marginals(np.full(4000, 20.0), posteriors / posteriors.sum(axis=1, keepdims=True), None, None)
+        marginals = Marginals(np.full(4000, 20.0), posteriors / posteriors.sum(axis=1, keepdims=True), None, None, None)
         prior = fit_offset_prior(marginals, prior, geometry)
     assert abs(prior.mean_px - mean_px) < 0.1
     distance_px = prior.probabilities(geometry.shifts) @ np.abs(geometry.shifts - mean_px)
@@ -82,7 +82,7 @@ def test_matches_of_neighbours_do_not_flatten_the_offset_prior():
     rng, geometry = np.random.default_rng(0), Geometry(12.0)
     seen_px = np.append(rng.normal(0, 2, (1000, 2)) @ [1, 1j], rng.choice(geometry.shifts, 1000))
     offsets = np.eye(len(geometry.shifts))[np.abs(seen_px[:, None] - geometry.shifts).argmin(axis=1)]
-    prior = fit_offset_prior(Marginals(np.full(2000, 20.0), offsets, None, None), PickPrior.broad(), geometry)
+    prior = fit_offset_prior(Marginals(np.full(2000, 20.0), offsets, None, None, None), PickPrior.broad(), geometry)
     assert prior.weights[-1] < 0.05  # by likelihood alone, nearly a half
 
 
@@ -91,5 +91,5 @@ def test_the_spread_of_the_contrast_is_told_from_the_noise(spread):
     rng = np.random.default_rng(0)
     energies = rng.uniform(30, 90, 4000)
     correlations = rng.normal(1, spread, 4000) * energies + np.sqrt(energies) * rng.standard_normal(4000)
-    found = fit_contrast_spread(Marginals(np.full(4000, 20.0), None, correlations, energies))
+    found = fit_contrast_spread(Marginals(np.full(4000, 20.0), None, correlations, energies, None))
     assert found == pytest.approx(spread, abs=0.03)

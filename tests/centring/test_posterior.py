@@ -34,7 +34,7 @@ def drawn(reference, pose=0, shift_px=0j, height=1.0):
 
 def mixture_of(height):
     references = basis().analyse(np.array([drawn(k, height=height) for k in range(2)]))
-    return replace(Mixture.even(references, PRIOR, 0.2), priors=np.array([[0.4, 0.1], [0.05, 0.25]]))
+    return replace(Mixture.even(references, PRIOR, 0.2), reference_priors=np.array([[0.4, 0.1], [0.05, 0.25]]))
 
 
 def whitened(pixels, ctf2_weight=1.0):
@@ -53,7 +53,9 @@ def brute_force(pixels, mixture, height, ctf2_weight=1.0):
     posed = np.array([drawn(k, pose, height=height) for k in range(2) for pose in range(2 * ROTATIONS)])
     moved = np.array([np.roll(posed, (int(s.imag), int(s.real)), (1, 2)) for s in GEOMETRY.shifts])
     llr = np.einsum("nyx,shyx->nhs", pixels, moved) - ctf2_weight * (posed**2).sum(axis=(1, 2))[:, None] / 2
-    priors = np.outer(mixture.priors.repeat(ROTATIONS) / ROTATIONS, mixture.prior.probabilities(GEOMETRY.shifts))
+    priors = np.outer(
+        mixture.reference_priors.repeat(ROTATIONS) / ROTATIONS, mixture.shift_prior.probabilities(GEOMETRY.shifts)
+    )
     return llr + np.log(priors / mixture.ice_prior)
 
 

@@ -5,9 +5,9 @@ import pytest
 
 from relion_racer.centring.estimate.crowding import make_room
 from relion_racer.centring.grid.geometry import BAND_LIMIT, PATCH_PX
+from relion_racer.centring.grid.projection import projector
 from relion_racer.centring.grid.steerable import as_real, basis
-from relion_racer.centring.learning.sizing.extent import diameter_px, zoomed
-from relion_racer.centring.learning.steps.projection import projector
+from relion_racer.centring.learning.extent import diameter_px, zoomed
 from relion_racer.centring.learning.steps.volume import Volume
 from relion_racer.centring.model import Mixture, PickPrior
 from relion_racer.centring.search.tables import _rearrangement, _whole_pairs

@@ -11,7 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support.jobs import ROOT, centre
 from support.needs import require
@@ -25,7 +25,7 @@ from relion_racer.centring.noise import filtering
 from relion_racer.centring.noise.whitening import Whitened
 from relion_racer.centring.search.array_search import ArraySearch
 from relion_racer.centring.search.compiled_search import CompiledSearch
-from relion_racer.centring.search.posterior import CHANCES, NARROW, Breadth
+from relion_racer.centring.search.posterior import CHANCES, NARROW, WIDE, Breadth
 from relion_racer.centring.search.tables import tables_of
 from relion_racer.compiled import build
 from relion_racer.compiled.library import FORCING_VARIABLE, Library, library
@@ -48,7 +48,8 @@ def core():
 def searches(core, rng, references, range_px, ranking, subpixel):
     geometry, images = Geometry(range_px), rng.standard_normal((references, 32, 32))
     coefficients = basis().analyse(images) * basis().blur(1.2) * (basis().orders == 0 if references == 1 else 1)
-    mixture = replace(Mixture.even(coefficients, PickPrior.broad(), 0.2), contrast_spread=0.2, noise_inflation=1.3)
+    noise = rng.uniform(0.5, 1.5, coefficients.shape[1])
+    mixture = replace(Mixture.even(coefficients, PickPrior.broad(), 0.2, noise), contrast_spread=0.2)
     tables = tables_of(mixture, geometry, ranking, subpixel=subpixel)
     twins = CompiledSearch(tables, mixture, geometry, core), ArraySearch(tables, mixture, geometry, np.zeros(1))
     return *twins, basis().render(mixture.references, geometry.side_px)
@@ -64,9 +65,11 @@ def windows_of(rng, signals, count):
 
 
 @settings(max_examples=25)
+@example(0, 48, 7.2, WIDE, 45, True)
+@example(1, 48, 11.8, NARROW, 16, False)
 @given(
     st.integers(0, 99),
-    st.sampled_from([1, 2, 5]),
+    st.sampled_from([1, 2, 5, 48]),
     st.floats(1, 13),
     st.builds(Breadth, st.integers(3, 40), st.integers(1, 19), st.integers(1, 21), st.integers(1, 70)),
     st.sampled_from([7, 16, 45]),
@@ -80,7 +83,9 @@ def test_the_search_equals_the_array_code(core, seed, references, range_px, brea
         windows, chances = windows_of(rng, signals, 11), rng.random((11, 3, CHANCES), np.float32)
         found, expected = (search.posterior(windows, breadth, chances) for search in (compiled, array))
     same = (found.hypotheses == expected.hypotheses).all(axis=1) & (found.cells == expected.cells).all(axis=1)
-    assert same.mean() > 0.8  # rounding may decide between two candidates
+    assert same.mean() > 0.8  # rounding may decide between two candidates, which then weigh little
+    np.testing.assert_allclose(found.log_odds, expected.log_odds, 2e-3, 0.1)
+    assert np.abs(found.over_shifts() - expected.over_shifts()).sum(axis=1).max() < 0.1
     for name in ("weights", "rest", "log_odds", *("steps_px", "widths_px2") * subpixel):
         np.testing.assert_allclose(getattr(found, name)[same], getattr(expected, name)[same], 2e-3, 2e-3, err_msg=name)
     assert (found.draws == expected.draws)[same].mean() > 0.9

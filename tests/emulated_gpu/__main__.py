@@ -9,8 +9,6 @@ import warnings
 from emulated_gpu import device
 from emulated_gpu.libraries import Libraries
 
-_PHASES = {"learning": "train", "centring": "centre_all"}
-
 
 def _break(kind, cuda, libraries):
     """From now on, with the errors that CuPy itself raises."""
@@ -52,9 +50,9 @@ def main():
         devices.Gpu.__init__.__defaults__ = size, ""
         del sys.argv[1:3]
     if sys.argv[1] == "--fault":
-        kind, phase = sys.argv[2], getattr(run, name := _PHASES[sys.argv[3]])
-        setattr(run, name, lambda *arguments, **more: _break(kind, cuda, libraries) or phase(*arguments, **more))
-        del sys.argv[1:4]
+        kind, centre_all = sys.argv[2], run.centre_all
+        run.centre_all = lambda *arguments, **more: _break(kind, cuda, libraries) or centre_all(*arguments, **more)
+        del sys.argv[1:3]
 
     def leave(code, at_once=os._exit):
         names = ("launches", "uploads", "uploaded_bytes", "waits")

@@ -24,8 +24,8 @@ def shrink_the_sample(monkeypatch):
     for module, name in ((training, "ENOUGH_PARTICLES"), (training, "USUAL_WINDOWS"), (schedule, "USUAL_WINDOWS")):
         monkeypatch.setattr(module, name, 300)
     monkeypatch.setattr(first_look, "SURVEY_WINDOWS", 300)
-    monkeypatch.setattr(schedule, "RUNG_WINDOWS", 300)
-    monkeypatch.setattr(schedule, "MOST_WINDOWS", 300)
+    monkeypatch.setattr(schedule.Trainer, "rung_windows", lambda *_: 300)
+    monkeypatch.setattr(schedule, "wanted_windows", lambda _: 300)
     monkeypatch.setattr(sampling, "SAMPLED_IMAGES", 3)
     monkeypatch.setattr(sampling.choose_sample, "__defaults__", (3, 100))
 
@@ -197,7 +197,7 @@ def test_the_state_has_a_version_and_no_pickle(project):
     for path in Path("Job/racer_state").glob("*.npz"):
         assert zipfile.is_zipfile(path)
         with np.load(path, allow_pickle=False) as saved:
-            assert dict(saved)["version"] == 5
+            assert dict(saved)["version"] == 6
 
 
 def test_a_failed_run_keeps_its_finished_micrographs(monkeypatch):

@@ -8,9 +8,6 @@ import pytest
 from support.damage import DAMAGE
 from support.jobs import centre
 from support.projects import Project, blobs, edit_mrc
-from support.shortfalls import falls_short, reach
-
-BARELY_SEEN = falls_short("Where references can hardly align their particles, the picks' error is only guessed")
 
 
 def test_both_methods_improve_the_picks_and_classes_are_centred():
@@ -131,7 +128,7 @@ def test_the_reach_widens_for_poor_picks_unless_it_is_given():
     assert np.hypot(*centre(method="auto", max_shift=50).shifts.T).max() < 50.001
 
 
-@pytest.mark.parametrize(("noise", "state"), [(1, "Centred"), pytest.param(6, "Little gain", marks=BARELY_SEEN)])
+@pytest.mark.parametrize(("noise", "state"), [(1, "Centred"), (6, "Little gain")])
 def test_the_verdict_agrees_with_the_truth(noise, state):
     project = Project(seed=1).add_molecules(10, noise=noise).write()
     job = centre(method="auto", j=2)
@@ -139,9 +136,8 @@ def test_the_verdict_agrees_with_the_truth(noise, state):
     assert ("What would help" in job.warnings) == (state == "Little gain")
     picks = job.table("summary.star", "picks")
     assert picks["rlnOverallAccuracyTranslationsAngst"] == pytest.approx(float(stated[1]), abs=0.5)
-    assert float(stated[2]) == pytest.approx(project.errors(job.shifts).mean(), rel=0.45)
-    reach(0.25, abs(float(stated[1]) / project.errors(0).mean() - 1))
-    reach(0.4, abs(float(stated[2]) / project.errors(job.shifts).mean() - 1))
+    assert float(stated[1]) == pytest.approx(project.errors(0).mean(), rel=0.25)
+    assert float(stated[2]) == pytest.approx(project.errors(job.shifts).mean(), rel=0.4)
 
 
 def test_a_barrel_with_perfect_picks_keeps_both_of_its_views():

@@ -7,7 +7,7 @@ import pytest
 from support.jobs import centre
 from support.projects import Project
 
-from relion_racer.centring.learning.sizing.signal_test import SignalTest
+from relion_racer.centring.survey.signal_test import SignalTest
 from relion_racer.engine.sampling import choose_sample
 from relion_racer.images.ctf import CTF_DTYPE
 from relion_racer.images.memory import ImagesInMemory

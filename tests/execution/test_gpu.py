@@ -30,28 +30,19 @@ def gap_angst(job, **options):
     return np.hypot(*(job.shifts - centre(o="Cpu", **options).shifts).T).mean()
 
 
-@pytest.mark.parametrize(
-    ("kind", "phase"),
-    [
-        ("memory", "centring"),
-        ("launch", "learning"),
-        *((kind, "centring") for kind in ("cuFFT", "cuBLAS", "Thrust", "launch")),
-        ("memory", "learning"),
-    ],
-)
-def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind, phase):
+@pytest.mark.parametrize("kind", ["memory", "cuFFT", "cuBLAS", "Thrust", "launch"])
+def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind):
     Project().add_molecules(2, noise=0.5).write()
-    method = "classes" if phase == "learning" else "profile"
-    job = run_with(EMULATED, "--fault", kind, phase, gpu=0, method=method)
+    job = run_with(EMULATED, "--fault", kind, gpu=0, method="profile")
     assert job.log.count("WARNING: GPU") == 1
     assert re.search(r"GPU 0 failed \(.*Error.*no result was lost", job.warnings)
-    assert gap_angst(job, method=method) < 0.01
+    assert gap_angst(job, method="profile") < 0.01
 
 
 def test_with_little_memory_the_gpu_takes_smaller_batches(emulator):
     Project().add_molecules(12).write()
     whole = traffic(run_with(EMULATED, gpu=0, o="Whole"))
-    job = run_with(EMULATED, "--fault", "20MB", "centring", gpu=0)
+    job = run_with(EMULATED, "--fault", "20MB", gpu=0)
     assert not job.warnings
     assert traffic(job)["waits"] > whole["waits"]
     assert gap_angst(job) < 0.01

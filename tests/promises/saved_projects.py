@@ -1,7 +1,7 @@
-"""Projects that never change, because earlier releases saved their state for them in state_v1/ to state_v4/.
+"""Projects that never change, because earlier releases saved their state for them in state_v1/ to state_v5/.
 
 state_vN/NAME is the racer_state of `run_job(in_parts="particles.star", **JOBS[N, NAME])` under commit 1f9df18, 933cc3d,
-c08e4ac or a84fb1a. The report's pictures are large, so only some jobs keep them.
+c08e4ac, a84fb1a or 434ab67. The report's pictures are large, so only some jobs keep them.
 """
 
 import os
@@ -20,8 +20,10 @@ JOBS = {
     (3, "one_volume"): {},
     (4, "one_volume"): {},
     (4, "given_map"): {"in_3dref": "tripod.mrc"},
+    (5, "one_volume"): {},
+    (5, "given_map"): {"in_3dref": "tripod.mrc"},
 }
-SAVED_MICROGRAPHS = {1: 2, 2: 3, 3: 3, 4: 3}
+SAVED_MICROGRAPHS = {1: 2, 2: 3, 3: 3, 4: 3, 5: 3}
 _LOBES_PX = np.array([0, 0.5, 3.6, -2.4 + 2.6j, -1.7 - 2.6j])
 _TRIPOD_PX = np.array([[0, 0, 0], [0.5, 0, 0.5], [4.5, 0, 0], [-2.4, 3.6, 1], [-1.7, -2.6, -3], [0, -1, 4]])
 _ROD_PX = np.array([[x, 0, 0] for x in np.linspace(-4.5, 4.5, 9)])

@@ -52,7 +52,7 @@ def test_finished_images_keep_their_results_and_new_ones_get_the_stored_model(
     assert errors[done:].mean() < 1.2 * errors[:done].mean()
 
 
-@pytest.mark.parametrize(("version", "name"), [(1, "auto"), (3, "one_volume"), (4, "given_map")])
+@pytest.mark.parametrize(("version", "name"), [(1, "auto"), (3, "one_volume"), (4, "given_map"), (5, "given_map")])
 @pytest.mark.parametrize("last", ["glimpses", "model"])
 def test_a_migration_that_is_killed_loses_nothing(version, name, last, reads, monkeypatch):
     saved, save = restore(version, name), Archives.save
@@ -77,6 +77,17 @@ def test_release_0_4s_scores_and_angles_stay_and_its_unconfirmed_map_is_no_longe
     assert "initial_model" not in Path("Job/RELION_OUTPUT_NODES.star").read_text()
     project.take(range(1024, 3072)).write()
     assert len(continued(4, "given_map").scores) == 2048
+    assert not reads
+
+
+def test_release_0_4_1s_one_variance_serves_every_frequency_and_a_map_that_it_confirmed_stays_so(reads):
+    restore(5, "given_map")
+    old = dict(np.load(path := "Job/racer_state/model.npz")) | {"map_fault": "", "map 0 fault": ""}
+    np.savez(path, **old)
+    write_project(5, "given_map")
+    assert "by the given map" in continued(5, "given_map").log
+    assert "initial_model" in Path("Job/RELION_OUTPUT_NODES.star").read_text()
+    np.testing.assert_allclose(dict(np.load(path))["noise"], np.full(old["templates"].shape[1], old["misfit"]))
     assert not reads
 
 

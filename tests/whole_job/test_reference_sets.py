@@ -16,18 +16,41 @@ from support.shortfalls import falls_short, reach
 SMALL = "--size 1024 --angpix 3.54"
 
 
-@falls_short("The few particles that end far off are stated as certain")
-def test_real_beta_galactosidase(reference):
-    link_reference_set(reference, "betagal_stack")
-    job, default = centre(method="auto", diameter=None), reference_score(reference)
-    assert default["ratio"] <= 0.24
-    assert default["quarters"][3][1] >= 2 * default["quarters"][0][1]
-    assert not job.warnings
-    stated, measured = map(sum, zip(*default["quarters"], strict=True))
+@pytest.fixture(scope="module")
+def beta_galactosidase(reference, tmp_path_factory):
+    """The default job on the real stack, and its score."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("betagal"))
+        link_reference_set(reference, "betagal_stack")
+        return centre(method="auto", diameter=None).warnings, reference_score(reference)
+
+
+def test_real_beta_galactosidase(beta_galactosidase):
+    warnings, score = beta_galactosidase
+    assert score["ratio"] <= 0.24
+    assert not warnings
+
+
+def test_the_stated_errors_of_real_beta_galactosidase_rank_its_particles(beta_galactosidase):
+    quarters = beta_galactosidase[1]["quarters"]
+    assert quarters[3][1] >= 2 * quarters[0][1]
+    stated, measured = np.sum(quarters, axis=0)
     assert 1 / 2.2 < stated / measured < 1.3
+
+
+@falls_short("The few particles that end far off are stated as certain")
+def test_the_mean_stated_error_of_real_beta_galactosidase(beta_galactosidase):
+    stated, measured = np.sum(beta_galactosidase[1]["quarters"], axis=0)
     reach(1.3, measured / stated)
-    reach(0.03, default["harmed"])
-    reach(1.6, max(max(quarter) / min(quarter) for quarter in default["quarters"]))
+
+
+@falls_short("The few particles that end far off are stated as certain")
+def test_the_stated_error_of_each_quarter_of_real_beta_galactosidase(beta_galactosidase):
+    reach(1.6, max(max(quarter) / min(quarter) for quarter in beta_galactosidase[1]["quarters"]))
+
+
+def test_few_particles_of_real_beta_galactosidase_are_harmed(beta_galactosidase):
+    assert beta_galactosidase[1]["harmed"] <= 0.03
 
 
 @pytest.mark.parametrize("step", [1, 5])
@@ -77,6 +100,39 @@ def test_real_trpv1_is_not_taken_for_ice(reference):
     assert ratio <= 0.71
 
 
+def test_two_pickers_picks_of_real_denoised_particles_end_on_one_spot(reference):
+    shell(f"{sys.executable} {reference}/tools/two_pickers.py {Path(sys.executable).with_name('relion-racer')} .")
+
+
+def simulate(reference, specimen, options):
+    shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/{specimen}.mrc . {SMALL} {options}")
+
+
+def test_faint_particles_are_centred_nearly_as_well_as_their_map_allows(reference):
+    """The oracle leaves about 0.55. Some 2,700 picks are too few to learn all of the shape from."""
+    simulate(reference, "hsp90", "--seed 7 --micrographs 8 --noise 2")
+    assert not centre(method="auto", diameter=None, in_3dref=f"{reference}/maps/hsp90.mrc").warnings
+    centre(o="Learned", method="auto", diameter=None)
+    assert reference_score(reference)["ratio"] < 0.59
+    assert reference_score(reference, "Learned")["ratio"] < 0.68
+
+
+def test_a_wrong_map_is_not_confirmed_by_many_faint_particles(reference):
+    simulate(reference, "hsp90", "--seed 7 --micrographs 8 --noise 2")
+    assert "unconfirmed" in centre(method="auto", diameter=None, in_3dref=f"{reference}/maps/igg.mrc").warnings
+
+
+def test_good_picks_of_a_few_flexible_packed_particles_among_junk_stay_good(reference):
+    simulate(
+        reference,
+        "calcium_channel",
+        "--seed 2 --micrographs 1 --packed 0.9 --pick-error 0.025 --bend 0.035 --junk 1.1 --noise 1.2",
+    )
+    centre(method="auto", diameter=None)
+    score = reference_score(reference)
+    assert score["mean"] < score["mean_before"] + 1
+
+
 def test_real_ribosomes(reference):
     link_reference_set(reference, "ribosome_micrographs")
     assert not centre(method="auto", diameter=300).warnings
@@ -124,14 +180,11 @@ def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
     assert 1 / 1.3 < stated / measured < 1.3
 
 
-@falls_short("The ratio is 0.51: a round profile places a barrel poorly")
 def test_a_profile_of_a_long_particle_does_not_stop_short(reference):
     options = f"{SMALL} --seed 1 --micrographs 12"
     shell(f"{sys.executable} {reference}/tools/simulate.py {reference}/maps/proteasome.mrc . {options}")
     centre(method="profile", diameter=None)
-    ratio = reference_score(reference)["ratio"]
-    assert ratio < 0.52
-    reach(0.499, ratio)
+    assert reference_score(reference)["ratio"] < 0.499
 
 
 def test_each_of_two_specimens_is_centred_as_if_it_were_alone_and_searched_against_its_own_map(reference, relion):

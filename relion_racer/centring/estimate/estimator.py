@@ -29,6 +29,7 @@ from relion_racer.centring.search.posterior import (
 from relion_racer.centring.search.search import Search
 from relion_racer.windows import Windows
 
+_BRIGHT = 0.6  # a faintness below which even a doubtful match has few rivals
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
 _BENEFIT_OF_DOUBT_LLR = math.log(3)
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only at three to one on junk."""
@@ -79,16 +80,14 @@ class Estimator:
         self._whiten = Whitener(model.whitening, model.geometry)
         self._search = Search(mixture, model.geometry, like, subpixel=True)
         self._frost, self._orientations = FrostFilter(mixture, model.geometry, like), Orientations(mixture, like)
-        self._residuals, self._specks = Residuals(mixture, model.geometry, like), Specks(model, like)
+        self._residuals = Residuals(mixture, model.geometry, like)
+        self._specks = Specks(model.whitening, mixture.noise, model.geometry, like)
         self._shrinkages, self._errors_px2 = beside(like, np.stack([model.shrinkages, model.errors_px2]))
-        self._prior = beside(like, mixture.prior.probabilities(shifts_px))
-        self._mean_px = np.complex64(mixture.prior.mean_px)
+        self._shift_prior = beside(like, mixture.shift_prior.probabilities(shifts_px))
+        self._mean_px = np.complex64(mixture.shift_prior.mean_px)
         self._shrunk_px = beside(like, mixture.class_priors @ model.shrinkages * (shifts_px - self._mean_px))
-        # A match wins half the reference's energy, and pays for the choice of a view, a pose and a shift.
-        energy = mixture.class_priors @ (np.abs(mixture.references) ** 2).sum(axis=1) / mixture.noise_inflation
-        usual_llr = energy / 2 - np.log(len(mixture.references) * len(mixture.poses.rotations))
-        self._is_faint = usual_llr < SURE_LLR / 2
-        breadths = (NARROWEST, WIDE) if self._is_faint or usual_llr > 2 * SURE_LLR else (NARROW, WIDEST)
+        self._is_faint = mixture.is_faint
+        breadths = (NARROWEST, WIDE) if mixture.faintness < _BRIGHT else (NARROW, WIDEST)
         self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in breadths)
         self._usual_error_px2 = np.float32(mixture.class_priors @ model.errors_px2 + 2 * PIXEL_VARIANCE_PX2)
 
@@ -96,7 +95,8 @@ class Estimator:
         """Search host windows."""
         whitened = self._whiten(windows.beside(self._like))
         if self._is_faint:
-            found = self._search_widely(self._frost(whitened), self._wide, windows.size)
+            breadth = self._wide._replace(coarse_cells=WIDE.coarse_cells)  # its prior, not a blob, ranks the cells
+            found = self._search_widely(self._frost(whitened), breadth, windows.size)
         else:
             found = self._search_as_needed(whitened)
             self._weigh_neighbours(whitened, found)
@@ -128,7 +128,7 @@ class Estimator:
 
     def _weigh_neighbours(self, whitened: Whitened, found: _Found) -> None:
         """A window may hold two particles. The nearer is meant, however strong the other is."""
-        geometry, prior = self._model.geometry, self._model.mixture.prior
+        geometry, prior = self._model.geometry, self._model.mixture.shift_prior
         rows = np.flatnonzero((np.abs(found.shifts_px - self._mean_px) > _NEIGHBOUR_PX) & (found.classes > 0))
         if not rows.size:
             return
@@ -153,9 +153,9 @@ class Estimator:
         weights = posterior.weights
         places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]
         matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
-        seen, misfits = self._residuals.coarse(windows, matches)
+        seen, misfits = self._residuals.misfits(windows, matches)
         log_odds = posterior.log_odds
-        if not self._model.mixture.symmetric:  # a round particle is itself much like a ball
+        if self._model.mixture.differs_from_a_ball:
             log_odds = log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
         # Junk has no centre to miss, so its share among the picks must not add to a particle's shift or error.
         is_particle = log_odds > -_BENEFIT_OF_DOUBT_LLR
@@ -170,7 +170,7 @@ class Estimator:
         masses = weights.sum(axis=1)
         centres_px = (weights * shrinkages[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
         merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
-        unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._prior
+        unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._shift_prior
         masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
         centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._shrunk_px, unmatched.shape)], axis=1)
         blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)

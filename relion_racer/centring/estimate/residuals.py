@@ -16,29 +16,28 @@ class Residuals:
 
     def __init__(self, mixture: Mixture, geometry: Geometry, like: Array) -> None:
         self._geometry, self._contrast_variance = geometry, np.float32(mixture.contrast_spread**2)
-        is_fine = (basis().frequencies > COARSE_BAND_LIMIT).repeat(2)
-        order, self._coarse = np.argsort(is_fine, kind="stable"), slice(int((~is_fine).sum()))
-        self._posed = beside(like, as_real(mixture.poses.apply(mixture.references))[:, order])
-        self._images = beside(like, basis().patch_images[order])
-        self._to_parts = beside(like, ring_interpolation(geometry).repeat(2, axis=1)[:, order])
+        self._is_coarse = beside(like, (basis().frequencies <= COARSE_BAND_LIMIT).repeat(2).astype(float))
+        self._posed = beside(like, as_real(mixture.poses.apply(mixture.references)))
+        self._images = beside(like, basis().patch_images)
+        self._to_parts = beside(like, ring_interpolation(geometry).repeat(2, axis=1))
 
-    def coarse(self, windows: Whitened, matches: Array) -> tuple[Array, Array]:
-        """The coarse coefficients under each match; and the power that it leaves of them, over that of the noise."""
-        seen, matched, weights = self._parts(windows, matches, self._coarse)
-        return seen, ((seen - matched) ** 2).sum(axis=1) / weights.sum(axis=1)
+    def misfits(self, windows: Whitened, matches: Array) -> tuple[Array, Array]:
+        """The coefficients under each match; and the coarse power that it leaves of them, over that of the noise."""
+        seen, matched, weights = self._parts(windows, matches)
+        return seen, (seen - matched) ** 2 @ self._is_coarse / (weights @ self._is_coarse)
 
     def __call__(self, windows: Whitened, matches: Array) -> Whitened:
         """The windows less their matches."""
         xp, corners_px = namespace(matches), constant(matches, self._geometry.corners_px)[matches[:, 1]]
-        patches = self._parts(windows, matches, slice(None))[1] @ self._images
+        patches = self._parts(windows, matches)[1] @ self._images
         placed, places = xp.zeros_like(windows.pixels), (xp.arange(len(matches)), corners_px[:, 0], corners_px[:, 1])
         squares(placed, PATCH_PX)[places] = patches.reshape(-1, PATCH_PX, PATCH_PX)
         return windows._replace(pixels=windows.pixels - placed * (windows.pixels != 0))  # 0 is beyond the image's edge
 
-    def _parts(self, windows: Whitened, matches: Array, band: slice) -> tuple[Array, Array, Array]:
+    def _parts(self, windows: Whitened, matches: Array) -> tuple[Array, Array, Array]:
         """The coefficients of each window, those of its match at its likeliest contrast, and their CTF² weights."""
-        seen = patches_at(windows.pixels, matches[:, 1:], self._geometry)[:, 0] @ self._images[band].T
-        references, weights = self._posed[matches[:, 0], band], windows.ctf2_weights @ self._to_parts[:, band]
+        seen = patches_at(windows.pixels, matches[:, 1:], self._geometry)[:, 0] @ self._images.T
+        references, weights = self._posed[matches[:, 0]], windows.ctf2_weights @ self._to_parts
         matched = weights * references
         correlations, energies = (self._contrast_variance * (x * references).sum(axis=1) for x in (seen, matched))
         return seen, matched * ((1 + correlations) / (1 + energies))[:, None], weights

@@ -10,11 +10,11 @@ from functools import cache
 import numpy as np
 
 from relion_racer.arrays import Array, HostArray, beside, namespace
-from relion_racer.centring.grid.geometry import COARSE_BAND_LIMIT, DIAMETER_PX, disc_points
+from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry, disc_points
 from relion_racer.centring.grid.steerable import as_complex, as_real, basis, ring_interpolation
-from relion_racer.centring.model import Model
+from relion_racer.centring.noise.whitening import Whitening
 
-_CHOICE_LLR = 5.0  # about the logarithm of the number of distinct balls
+_CHOICE_LLR = 6.0  # about the logarithm of the number of distinct balls
 
 
 @cache
@@ -27,17 +27,16 @@ def _balls() -> HostArray:
 
 
 class Specks:
-    """A model's tables, on the device of `like`."""
+    """The balls under this spectrum and this (functions,) noise, on the device of `like`."""
 
-    def __init__(self, model: Model, like: Array) -> None:
-        noise, is_coarse = model.whitening, basis().frequencies <= COARSE_BAND_LIMIT
-        to_functions = ring_interpolation(model.geometry)[:, is_coarse]
-        balls = _balls()[:, is_coarse] * (np.sqrt(noise.ctf_power / noise.power) @ to_functions)
-        self._balls = beside(like, as_real(balls).T)
-        self._ring_energy = beside(like, 2 * model.mixture.noise_inflation * to_functions @ np.abs(balls.T) ** 2)
+    def __init__(self, spectrum: Whitening, noise: HostArray, geometry: Geometry, like: Array) -> None:
+        to_functions = ring_interpolation(geometry)
+        balls = _balls() * (np.sqrt(spectrum.ctf_power / spectrum.power) @ to_functions)
+        self._balls = beside(like, as_real(balls / noise).T)
+        self._ring_energy = beside(like, 2 * to_functions / noise @ np.abs(balls.T) ** 2)
 
     def log_odds(self, seen: Array, ctf2_weights: Array) -> Array:
-        """For the best ball at its likeliest density, against ice; from the coarse coefficients under each match."""
+        """For the best ball at its likeliest density, against ice; from the coefficients under each match."""
         correlations = seen @ self._balls
         correlations *= namespace(seen).abs(correlations)
         correlations /= ctf2_weights @ self._ring_energy

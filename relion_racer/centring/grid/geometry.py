@@ -16,6 +16,8 @@ BAND_LIMIT = 0.45
 """Cycles per pixel that references hold."""
 COARSE_BAND_LIMIT = 0.24
 """Cycles per pixel in the coarse search, which reads every second pixel."""
+OUTLINE_FREQUENCY = 0.16
+"""Cycles per pixel: lumps of a quarter of the diameter, which many molecules share."""
 PATCH_PX = 2 * int(MASK_RADIUS_PX) + 1
 """The side of the square that holds a reference."""
 CONTACT = 0.55

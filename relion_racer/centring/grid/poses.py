@@ -36,7 +36,7 @@ class Poses(NamedTuple):
         posed: HostArray = (flipped * self.phases).reshape(-1, coefficients.shape[1])
         return posed
 
-    def grouped(self, functions: HostArray) -> Poses:
+    def grouped(self, functions: HostArray | slice) -> Poses:
         """The mean of each group of rotations, for some of the functions."""
         size, phases = self.group_size, self.phases[:, functions]
         return Poses(

@@ -7,66 +7,84 @@ from dataclasses import replace
 
 import numpy as np
 
+from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.geometry import MASK_RADIUS_PX
 from relion_racer.centring.grid.poses import VIEWS, view_axes
 from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.learning.centres import density_averages, levelled_averages, volume_centre
 from relion_racer.centring.learning.em import EM
-from relion_racer.centring.learning.picker import peak_llr
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
 from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.learning.steps.known_volume import KnownVolume
 from relion_racer.centring.learning.steps.priors import SIGNIFICANT
 from relion_racer.centring.learning.steps.volume import Volume
 from relion_racer.centring.maps.outline import above_solvent, islands
 from relion_racer.centring.maps.quality import initial_model
 from relion_racer.centring.maps.reconstruction import SIDE_PX
-from relion_racer.centring.model import Model
+from relion_racer.centring.model import Mixture, Model
 from relion_racer.centring.noise.whitening import SOFTENING
+from relion_racer.centring.search.posterior import Posterior
 from relion_racer.initial_model import InitialModel
 
 _SHAPE_LLR = 3.5
 """A volume with this mean LLR has learned half of the shape. A round blob alone reaches about 3."""
-_CAUTION, _WAY_BACK_BIAS = 1.6, 0.05
-"""The way back comes out short, as the particle's far side falls outside the mask; and is this long with no shape."""
-_LEARNED_WAY_BACK = 2  # a volume learns about half of the way back as a shape of its own
+_MOST_BENDING_PX = 0.35  # by which a flexible part moves the centre of mass from where the core has it
+_CAUTION, _WAY_BACK_BIAS = 1.6, 0.1
+"""The way back comes out short, as the particle's far side falls outside the mask; and is this long with no fault."""
 
 
-def calibrated(em: EM, profile: EM | None) -> tuple[Model, InitialModel | None]:
+def calibrated(em: EM, *, may_lack_the_shape: bool = False) -> tuple[Model, InitialModel | None]:
     """The model, with its references centred on their mass; and a volume's map (model.md, sections 6 to 8).
 
-    `profile` is a round rival on the same windows, if one was learned. It is `em` itself if the user asked for one.
+    A profile that has not won against a volume `may_lack_the_shape`, however high its LLR is.
     """
-    errors_px2, learned_llr = np.zeros(len(em.mixture.references)), 0 if em is profile else shape_llr(em)
+    em, errors_px2 = _centred(em)
+    mixture, sums = _rounded(em), em.sums
+    shrinkages = _shrinkages(em, errors_px2, 0.0 if may_lack_the_shape else _shape_llr(em))
+    if not shrinkages.any():  # the mean of such shifts is no more to be trusted
+        mixture = replace(mixture, shift_prior=replace(mixture.shift_prior, mean_px=0j))
+    averages, is_empty = density_averages(sums, smoothing_px=0.4), sums.counts.sum(axis=1) < 0.25
+    averages[is_empty] = basis().render(em.mixture.references[is_empty], averages.shape[-1])
+    errors_px2 = _stated_errors_px2(em, errors_px2, shrinkages)
+    model = Model(em.sample.geometry, em.sample.whitening, mixture, shrinkages, errors_px2, averages)
+    return model, None if em.volume is None else _map_of(em, model)
+
+
+def _centred(em: EM) -> tuple[EM, HostArray]:
+    """With references from all its windows; and the mean squared error of each one's centre."""
+    errors_px2 = np.zeros(len(em.mixture.references))
     if isinstance(em.volume, Volume):
         offsets_px, errors_px2 = volume_centre(em.folds, view_axes(VIEWS))
         em = em.recentred(offsets_px)
-    errors_px2 = errors_px2 + _disagreement_px2(em)
-    em = em.maximised(steps=2)
-    # A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise.
-    mixture, sums, counts = em.mixture, em.sums, em.sums.counts.sum(axis=1)
-    lost = 1 - (1 - em.unfitted_share) ** 2  # as many again fit only in part
-    rounder = mixture.references - np.float32(lost) * (mixture.references - mixture.round_part)
-    if em.volume is not None:  # no neighbour moves a profile's centre, and a ring apart is its own wall
-        rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * islands(levelled_averages(sums), counts))
-    mixture = replace(mixture, references=rounder, noise_inflation=mixture.noise_inflation * (1 + lost**2))
+    return em.maximised(steps=2), errors_px2 + _disagreement_px2(em)
 
-    spread_px2, shifts_px = mixture.prior.typical_variance_px2, em.sample.geometry.shifts
-    unlearned = (1 - em.sample.on_peaks**2) / (1 + (learned_llr / _SHAPE_LLR) ** 4)
-    real = real_share(em.facing, unlearned * (1 if em.volume is None else _LEARNED_WAY_BACK))
-    if profile is not None and em.volume is not None:
-        # A volume hides its lobes from the way back, and a profile cannot. So the picks err no more than that finds.
-        most_px2 = profile.mixture.prior.typical_variance_px2 * real_share(profile.facing, 1)
-        real = min(real, 1 - unlearned * (1 - most_px2 / spread_px2))
-    shrinkages = real * np.maximum(0, 1 - errors_px2 / spread_px2)  # the spread includes this error
-    # References that can hardly align their particles take up part of the picks' error as blur, and so hide it.
-    picks_px2 = mixture.prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2
-    aligning_llr = em.llr.mean() / (1 - mixture.ice_prior) - peak_llr(em.sample.on_peaks)
-    hidden_px2 = picks_px2 / 2 * np.exp(-1.5 * max(0, aligning_llr))
-    errors_px2 = shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * spread_px2 + hidden_px2
-    averages, is_empty = density_averages(sums, smoothing_px=0.4), counts < 0.25
-    averages[is_empty] = basis().render(em.mixture.references[is_empty], averages.shape[-1])
-    model = Model(em.sample.geometry, em.sample.whitening, mixture, shrinkages, errors_px2, averages)
-    return model, None if em.volume is None else _map_of(em, model)
+
+def _rounded(em: EM) -> Mixture:
+    """A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise."""
+    mixture, sums = em.mixture.for_centring(), em.sums
+    lost = np.float32(min(3 * em.unfitted_share, 0.5))  # for each that fits none, two more fit only in part
+    rounder = mixture.references - lost * (mixture.references - mixture.round_part)
+    if em.volume is not None:  # no neighbour moves a profile's centre, and a ring apart is its own wall
+        is_apart = islands(levelled_averages(sums), sums.counts.sum(axis=1))
+        rounder -= basis().analyse(basis().render(rounder, SIDE_PX) * is_apart)
+    return replace(mixture, references=rounder, noise=mixture.noise * (1 + lost**2))
+
+
+def _shrinkages(em: EM, errors_px2: HostArray, shape_llr: float) -> HostArray:
+    """The share of each reference's shifts that is real (eq. 13). The prior's spread includes the errors."""
+    unlearned = (1 - em.sample.on_peaks**2) * _unlearned_share(shape_llr)
+    real = real_share(em.facing, unlearned * (1 if em.volume is None else 2))  # a volume learns half of the way back
+    return np.asarray(real * np.maximum(0, 1 - errors_px2 / em.mixture.shift_prior.typical_variance_px2))
+
+
+def _stated_errors_px2(em: EM, errors_px2: HostArray, shrinkages: HostArray) -> HostArray:
+    """With what no posterior shows: that particles differ in shape, and that a reference may stay on a picked lobe."""
+    prior, shifts_px, on_peaks = em.mixture.shift_prior, em.sample.geometry.shifts, em.sample.on_peaks
+    unlearned = _unlearned_share(em.llr.mean() / (1 - em.mixture.ice_prior) - on_peaks)  # the peak itself adds to it
+    hidden_px2 = on_peaks**2 * unlearned * (prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2) / 2
+    # Fits that scatter beyond the noise come from shapes that vary, up to a point beyond which it is the contrast.
+    errors_px2 = errors_px2 + min(3 * em.mixture.contrast_spread, _MOST_BENDING_PX) ** 2
+    return np.asarray(shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * prior.typical_variance_px2 + hidden_px2)
 
 
 def _map_of(em: EM, model: Model) -> InitialModel:
@@ -75,12 +93,15 @@ def _map_of(em: EM, model: Model) -> InitialModel:
     sums = em.sums._replace(density=em.sums.density * (ctf + SOFTENING) / (ctf + SOFTENING / 3))
     counts = sums.counts.sum(axis=1)
     averages = above_solvent(density_averages(sums, 0)) * ~islands(levelled_averages(sums), counts)
-    return initial_model(averages, counts, view_axes(VIEWS), model.mixture, em.llr)
+    return initial_model(averages, counts, view_axes(VIEWS), em.mixture, em.sample.size)
 
 
 def _disagreement_px2(em: EM) -> float:
     """The error that the references' noise causes, as measured between models from disjoint folds (eq. 14)."""
-    found_px = [em.sample.mean_shifts_px(em.maximised([fold]).mixture, fold=2) for fold in em.folds[:2]]
+    sample, mixtures = em.sample, [em.maximised([fold]).mixture for fold in em.folds[:2]]
+    rows = np.flatnonzero(sample.fold_numbers == 2)
+    rows = rows[np.argsort(em.llr[rows] < 0, kind="stable")][: FEW_WINDOWS // FOLDS]  # ice has no shift to agree on
+    found_px = [sample.searched(x, rows, Posterior.over_shifts) @ sample.geometry.shifts for x in mixtures]
     variance_px2 = 4 / np.pi * np.abs(found_px[0] - found_px[1]).mean() ** 2  # from the mean, which outliers sway less
     return float(variance_px2 / 2 / FOLDS)
 
@@ -97,9 +118,13 @@ def way_back(facing: Sequence[Sums]) -> float:
     return float(centre_px / (total.picks_px[0].real / (total.counts.sum() + 1e-9) + 1e-6))
 
 
-def shape_llr(em: EM) -> float:
+def _unlearned_share(llr: float) -> float:
+    return float(1 / (1 + (max(0.0, llr) / _SHAPE_LLR) ** 4))
+
+
+def _shape_llr(em: EM) -> float:
     """The mean LLR, as far as it speaks of the shape. A few windows teach only the densest part."""
-    return max(0.0, float(em.llr.mean())) * (min(1, em.sample.size / FEW_WINDOWS) if em.learns_its_shape else 1)
+    return float(em.llr.mean()) * (1 if isinstance(em.volume, KnownVolume) else min(1, em.sample.size / FEW_WINDOWS))
 
 
 def real_share(facing: Sequence[Sums], unlearned: float) -> float:

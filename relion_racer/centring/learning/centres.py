@@ -9,7 +9,7 @@ import numpy as np
 from relion_racer.arrays import HostArray, irfft2, rfft2
 from relion_racer.centring.grid.geometry import DIAMETER_PX
 from relion_racer.centring.grid.steerable import basis
-from relion_racer.centring.learning.sizing.extent import SMOOTHING_PX
+from relion_racer.centring.learning.extent import SMOOTHING_PX
 from relion_racer.centring.learning.steps.averages import Sums
 from relion_racer.centring.learning.steps.priors import SIGNIFICANT
 from relion_racer.centring.maps.outline import POINTS, above_solvent, islands, mass

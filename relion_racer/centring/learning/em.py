@@ -14,37 +14,41 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.steerable import basis
+from relion_racer.centring.estimate.specks import Specks
 from relion_racer.centring.learning.centres import recentred
 from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
 from relion_racer.centring.learning.steps import priors
-from relion_racer.centring.learning.steps.alignment import DRAWS, Marginals
-from relion_racer.centring.learning.steps.averages import Sums, noise_inflation
-from relion_racer.centring.learning.steps.e_step import Statistics, e_step
+from relion_racer.centring.learning.steps.alignment import DRAWS, Marginals, align
+from relion_racer.centring.learning.steps.averages import Sums, residual_variances
+from relion_racer.centring.learning.steps.e_step import Statistics
 from relion_racer.centring.learning.steps.known_volume import KnownVolume
 from relion_racer.centring.learning.steps.m_step import m_step
 from relion_racer.centring.learning.steps.volume import Volume
 from relion_racer.centring.model import Mixture, PickPrior
-from relion_racer.centring.search.posterior import CHANCES, NARROW, Breadth
+from relion_racer.centring.search.posterior import CHANCES, NARROW, WIDE, WIDEST, Breadth
 from relion_racer.centring.search.search import Search
 
 _ICE_PRIORS = (0.02, 0.8)
 """At either end, windows of the rarer kind must still be able to show themselves."""
-LEAST_GAIN = 0.03  # of the LLR: a richer model centres with more noise, and must make up for that
-_EVERY_SHIFT = Breadth(64, 4, 1, 1)  # a faint profile fits a little at most shifts, and has no detail
+_LEAST_NOISE = 0.3  # of the spectrum: surer of its noise, a strong signal would cling to every fault of its references
 
 
 class Iteration(NamedTuple):
     """How one iteration is run."""
 
     windows: int
-    breadth: Breadth = NARROW
     annealing: bool = False
     """The references are still vague, and priors fitted to them would trap them. So the priors keep their widths."""
+    temperature: float = 1.0
+    """The search takes the noise's variance for so many times the fitted one."""
     memory: int = FOLDS - 1
     """How many of the latest folds the references are made from."""
     is_last: bool = False
-    """Also sum the unwhitened windows, and measure the noise inflation."""
+    """Search as the centring will, and also sum the unwhitened windows."""
+
+    def searched(self, mixture: Mixture) -> Mixture:
+        """With the noise that this iteration's search assumes."""
+        return mixture.for_centring() if self.is_last else replace(mixture, noise=mixture.noise * self.temperature)
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,10 @@ class EM:
     rng: np.random.Generator
     volume: Volume | KnownVolume | None = None
     folds: tuple[Sums, ...] = ()
+    rows: HostArray = field(default_factory=lambda: np.zeros(1, int))
+    """Of the sample, that the latest iteration met."""
     llr: HostArray = field(default_factory=lambda: np.zeros(1))
-    """The held-out log-likelihood ratio of each window of the latest iteration, against ice (model.md, eq. 5)."""
-    numbers: HostArray = field(default_factory=lambda: np.zeros(1, int))
-    """Of those windows, in the sample's cut. An iteration may leave some of the sample out."""
+    """The held-out log-likelihood ratio of each of those, against ice (model.md, eq. 5)."""
     marginals: Marginals | None = None
     """Of the same windows."""
     unfitted_share: float = 0.0
@@ -73,26 +77,29 @@ class EM:
         return Sums.total(self.folds)
 
     @property
-    def learns_its_shape(self) -> bool:
-        """Unless the user gave a map."""
-        return not isinstance(self.volume, KnownVolume)
+    def breadth(self) -> Breadth:
+        """Of a search that leaves out none of the likely shifts. A prior that is fitted to fewer would narrow."""
+        if self.mixture.is_faint:
+            return WIDE._replace(coarse_cells=WIDEST.coarse_cells)
+        return NARROW if self.mixture.faintness <= 1 and self.volume is not None else WIDE
 
     def iterated(self, plan: Iteration) -> EM:
-        """For each fold an M-step from the others and an E-step; then the priors are fitted again."""
+        """For each fold an M-step from the others and an E-step; then the priors and the noise are fitted again."""
         em, found = self, list[Statistics]()
+        rows = self.sample.rows(plan.windows, self.rng if plan.annealing else None)  # fresh ones, where there are
         for fold in range(FOLDS):
             if self.folds:
                 em = em.maximised([em.folds[fold - 1 - back] for back in range(plan.memory)], annealing=plan.annealing)
-            found.append(em._expected(fold, plan))
+            found.append(em._expected(rows[self.sample.fold_numbers[rows] == fold], plan))
             em = replace(em, folds=(*em.folds[:fold], found[-1].sums, *em.folds[fold + 1 :]))
         marginals, sums, residuals, _ = Statistics.total(found)
-        em = replace(em, marginals=marginals, llr=np.log(em.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds))
-        em = replace(em, numbers=self.sample.numbers[self.sample.among(plan.windows, self.sample.size)])
+        llr = np.log(em.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds)
+        em = replace(em, rows=rows, llr=llr, marginals=marginals, facing=tuple(x.facing for x in found))
+        noise = em.mixture.noise * residual_variances(residuals, sums)
+        # Until the end, what the references fail to show is still to be learned, and not taken for noise.
+        noise = np.clip(noise, *((_LEAST_NOISE**2, None) if plan.is_last else (_LEAST_NOISE, 1)))
         em = em._with_fitted_priors(marginals, plan)
-        if not plan.is_last:
-            return em
-        variances = residuals / (sums.ctf2_weights.sum(axis=0) * basis().parts + 1e-9)
-        return replace(em.at_temperature(noise_inflation(em.mixture, variances)), facing=tuple(x.facing for x in found))
+        return replace(em, mixture=replace(em.mixture, noise=noise))
 
     def maximised(self, folds: Sequence[Sums] = (), *, annealing: bool = False, steps: int = 1) -> EM:
         """With references from these folds, or from all. A volume needs a few `steps` to follow a large change."""
@@ -101,45 +108,55 @@ class EM:
             mixture, volume = m_step(sums, mixture, volume, annealing=annealing)
         return replace(self, mixture=mixture, volume=volume)
 
-    def at_temperature(self, temperature: float) -> EM:
-        """With the noise's variance taken for so many times the measured one."""
-        return replace(self, mixture=replace(self.mixture, noise_inflation=temperature))
-
     def recentred(self, offsets_px: HostArray) -> EM:
         """With each view's sums moved so that the point at its (views,) offset becomes their centre."""
-        moved = self.sample.context.map(partial(recentred, offsets_px=offsets_px), self.folds)
-        return replace(self, folds=tuple(moved))
+        return replace(self, folds=tuple(self.sample.each(partial(recentred, offsets_px=offsets_px), self.folds)))
 
-    def _expected(self, fold: int, plan: Iteration) -> Statistics:
-        search = Search(self.mixture, self.sample.geometry, self.sample.context.like, is_vague=plan.annealing)
-        batches = self.sample.batches(fold, plan.windows, plan.breadth, density=plan.is_last)
-        chances = self.rng.random((batches[-1].rows.stop, DRAWS, CHANCES), np.float32)
-        return Statistics.total(list(self.sample.context.map(partial(e_step, search, plan.breadth, chances), batches)))
+    def _expected(self, rows: HostArray, plan: Iteration) -> Statistics:
+        sample, mixture, breadth = self.sample, self.mixture, NARROW if plan.annealing else self.breadth
+        searched, like, specks = plan.searched(mixture), sample.whitened.pixels, None
+        search = Search(searched, sample.geometry, like, is_vague=plan.annealing)
+        if mixture.differs_from_a_ball:
+            specks = Specks(sample.whitening, searched.noise, sample.geometry, like)
+        chances = self.rng.random((len(rows), DRAWS, CHANCES), np.float32)
+
+        def e_step(places: HostArray) -> Statistics:
+            windows = sample.whitened.take(rows[places])
+            density = sample.density(rows[places]) if plan.is_last else None
+            posterior = search.posterior(windows, breadth, chances[places])
+            aligned, marginals = align(windows, density, posterior, sample.geometry, mixture, specks)
+            return Statistics.of(aligned, marginals, mixture.references)
+
+        return Statistics.total(sample.in_batches(e_step, np.arange(len(rows))))
 
     def _with_fitted_priors(self, marginals: Marginals, plan: Iteration) -> EM:
         old, sample, geometry = self.mixture, self.sample, self.sample.geometry
-        prior = priors.fit_offset_prior(marginals, old.prior, geometry)
+        prior = priors.fit_offset_prior(marginals, old.shift_prior, geometry)
         if plan.annealing:
-            return replace(self, mixture=replace(old, prior=replace(prior, weights=old.prior.weights)))
+            return replace(self, mixture=replace(old, shift_prior=replace(prior, weights=old.shift_prior.weights)))
         # Some mass that fits no reference is a particle all the same. Called ice, it would never be learned (eq. 9).
-        count = min(plan.windows, 2 * FEW_WINDOWS)  # enough for three shares
-        faint = sample.llr(Mixture.even(old.round_part[None] / 2, old.prior, old.ice_prior), count, _EVERY_SHIFT)
-        fitted, unfitted, ice = priors.fit_kinds(old.llr(marginals.log_odds[sample.among(count, plan.windows)]), faint)
+        some = slice(None, None, -(-len(self.rows) // (2 * FEW_WINDOWS)))  # enough for three shares
+        half = Mixture.even(old.round_part[None] / 2, old.shift_prior, old.ice_prior, plan.searched(old).noise)
+        llrs = np.array([old.llr(marginals.log_odds[some]), sample.scores(half, self.rows[some], WIDE)])
+        is_speck = marginals.speck_llr[some] > llrs.max(axis=0, initial=0)
+        fitted, unfitted, ice = priors.fit_kinds(*np.where(is_speck, -np.inf, llrs))
         mixture = replace(
             old.with_ice_prior(float(np.clip(ice, *_ICE_PRIORS))),
-            prior=prior.toward(PickPrior.flat(), sample.on_peaks**2),  # eq. 11
+            shift_prior=prior.toward(PickPrior.disc(), sample.on_peaks**2),  # eq. 11
             contrast_spread=priors.fit_contrast_spread(marginals),
         )
-        return replace(self, mixture=mixture, unfitted_share=float(unfitted / (fitted + unfitted)))
+        # Under the centring's larger noise, sound faint particles too seem weaker than their references.
+        share = self.unfitted_share if plan.is_last else float(unfitted / (fitted + unfitted))
+        return replace(self, mixture=mixture, unfitted_share=share)
 
 
-def is_better(model: EM | list[EM], rival: EM | list[EM], least_gain: float = LEAST_GAIN) -> bool:
-    """Whether a model gains enough in the paired held-out LLRs (eq. 10). In a list, each has a part of the sample."""
+def is_better(model: EM | list[EM], rival: EM | list[EM], least_gain: float = 0.0) -> bool:
+    """Whether it gains this share of the paired held-out LLRs (eq. 10). In a list, each has a part of the sample."""
     (numbers, llrs), (rival_numbers, rival_llrs) = (_llrs(x if isinstance(x, list) else [x]) for x in (model, rival))
     _, own, others = np.intersect1d(numbers, rival_numbers, return_indices=True)
     return priors.stands_out(llrs[own] - rival_llrs[others] - least_gain * max(0, rival_llrs.mean()))
 
 
 def _llrs(parts: list[EM]) -> tuple[HostArray, HostArray]:
-    numbers = np.concatenate([em.numbers for em in parts])
-    return numbers, np.concatenate([em.llr + np.log(len(em.numbers) / len(numbers)) for em in parts])
+    numbers = np.concatenate([em.sample.numbers[em.rows] for em in parts])
+    return numbers, np.concatenate([em.llr + np.log(len(em.rows) / len(numbers)) for em in parts])

@@ -13,26 +13,25 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.geometry import WHOLE_PARTICLE
+from relion_racer.centring.grid.geometry import OUTLINE_FREQUENCY, WHOLE_PARTICLE
 from relion_racer.centring.grid.steerable import basis
-from relion_racer.centring.learning.ab_initio import FIRST_ICE_PRIOR, USUAL_WINDOWS, Initial, fit_profile, freed
+from relion_racer.centring.learning.ab_initio import FIRST_ICE_PRIOR, USUAL_WINDOWS, fit_profile, freed, wanted_windows
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
-from relion_racer.centring.learning.picker import NOISE_PEAK_LLR
-from relion_racer.centring.learning.sample import FEW_WINDOWS, Sample
+from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
 from relion_racer.centring.learning.schedule import Trained, Trainer, finished
 from relion_racer.centring.learning.steps.known_volume import KnownVolume
 from relion_racer.centring.learning.steps.priors import stands_out
 from relion_racer.centring.model import Mixture, PickPrior
-from relion_racer.centring.search.posterior import HIGH_SNR_LLR
+from relion_racer.centring.survey.picker import NOISE_PEAK_LLR
 
-_ITERATIONS = 4  # the gains settle in two, and the prior of the offsets in as many more
 _MOST_GAIN = 0.3
 """Of the LLR, by a volume that is free to leave the map. It gains up to a quarter on the right one, from the neighbours
 and from flexible parts."""
-_OUTLINE_FREQUENCY = 0.16  # cycles per pixel: lumps of a quarter of the diameter, which many molecules share
-_DETAIL_LLR = 1.5
-"""What a map must gain on its decoys, for each particle. Wrong maps gain less, or a rival beats them by far."""
+_DETAIL_SHARE, _DETAIL_LLR = 1 / 8, 1.5
+"""What a map must gain on its decoys: this share of a particle's LLR, or this much. The right map gains over a sixth.
+Wrong ones gain less, or a rival beats them by far."""
+_SCARCE_LLR = 50.0  # that it must gain on top, over all the windows: a few can teach no rival
 _SCALE_STEP, _DECOY_STEPS, _MOST_STEPS = 1.04, 4, 7
 """A calibration errs by less than a step. After four, a map's rim lies half a period of its detail off."""
 
@@ -49,48 +48,48 @@ class Rejection(NamedTuple):
 
 
 _NO_SIGNAL = Rejection("it does not stand out from the ice at the picks")
-_UNCONFIRMED = Rejection(
-    "it is unconfirmed: the images show too little of its detail, as with another molecule, a low-passed map or faint "
-    "particles"
-)
 
 
 def train_with_map(trainer: Trainer, density: Density, size_angst: float) -> Trained | Rejection:
     """The model; or why the map, whose molecule has this size, is not to be believed."""
-    sample = trainer.sample(2 * FEW_WINDOWS, size_angst, WHOLE_PARTICLE)
-    trial = _Trial(sample, density)
+    first = _fitted(trainer.sample(2 * FEW_WINDOWS, size_angst, WHOLE_PARTICLE), density(1), PickPrior.broad())
+    count, geometry = max(USUAL_WINDOWS, wanted_windows(first.mixture) // FOLDS), trainer.geometry(first, 1, size_angst)
+    sample = trainer.sample(count, size_angst, geometry, may_hold_frost=first.sample.left_out > 0)
+    trial = _Trial(sample, density, first.mixture.shift_prior)
     if (scale := trial.best_scale()) != 1:
-        other = _Trial(sample, lambda factor: density(scale * factor))
+        other = _Trial(sample, lambda factor: density(scale * factor), first.mixture.shift_prior)
         if other.shows_its_detail and not other.fault():
             return Rejection(f"it fits the images only at {scale:.2f} times its size", scale)
     if not trial.shows_its_detail:
-        return _UNCONFIRMED
+        return Rejection(
+            "it is unconfirmed: the images show too little of its detail, as with another molecule, a low-passed map "
+            "or too few faint particles"
+        )
     if fault := trial.fault():
         return fault
-    first = trial.em
-    if not (checks := check(first)).is_possible:
+    last = trial.em.iterated(Iteration(sample.size, is_last=True))
+    if not (checks := check(last)).is_possible:
         return Rejection("its matches overlap, so it is too large")
-    geometry = trainer.geometry(first, 1, size_angst)
-    sample = trainer.sample(USUAL_WINDOWS, size_angst, geometry, may_hold_frost=first.sample.left_out > 0)
-    shortfall = HIGH_SNR_LLR / max(1, 2 * float(first.llr.mean()))
-    last = trainer.last_iteration(Initial(_fitted(sample, density(1), first.mixture.prior), shortfall))
-    return trained if isinstance(trained := finished([last], checks, size_angst, FEW_WINDOWS), Trained) else _NO_SIGNAL
+    trained = finished([last], checks, size_angst, FEW_WINDOWS, on_peaks=0.0)  # its detail is more than any peak's
+    return trained if isinstance(trained, Trained) else _NO_SIGNAL
 
 
 def _fitted(sample: Sample, density: HostArray, prior: PickPrior) -> EM:
     volume = KnownVolume.of(density, sample.whitening, sample.geometry)
     em = EM(sample, Mixture.even(volume.references, prior, FIRST_ICE_PRIOR), np.random.default_rng(0), volume)
-    for number in range(_ITERATIONS):
-        em = em.iterated(Iteration(FEW_WINDOWS if number < _ITERATIONS - 1 else sample.size, annealing=number < 2))
+    em = em.iterated(Iteration(FEW_WINDOWS, annealing=True))
+    for _ in range(3):  # the gains and the priors settle together
+        em = em.iterated(Iteration(wanted_windows(em.mixture) // (2 * FOLDS)))
     return em.maximised()
 
 
 class _Trial:
     """The map, fitted to a sample, and what that says for and against it."""
 
-    def __init__(self, sample: Sample, density: Density) -> None:
-        self.em, self._density = _fitted(sample, density(1), PickPrior.broad()), density
+    def __init__(self, sample: Sample, density: Density, prior: PickPrior) -> None:
+        self.em, self._density = _fitted(sample, density(1), prior), density
         assert isinstance(self.em.volume, KnownVolume)
+        self._rows = sample.rows(wanted_windows(self.em.mixture) // FOLDS)
         self._volume, self._llrs = self.em.volume, {0: self._llr(self.em.mixture.references)}
 
     def fault(self) -> Rejection | None:
@@ -107,10 +106,11 @@ class _Trial:
     def shows_its_detail(self) -> bool:
         """Whether it beats two decoys that have its outline: itself without detail, and itself at a wrong size."""
         mixture = self.em.mixture
-        own = self._llrs[0] - _DETAIL_LLR * (1 - mixture.ice_prior)
-        return stands_out(
-            own - self._llr(mixture.references * (basis().frequencies < _OUTLINE_FREQUENCY))
-        ) and stands_out(own - (self._resized_llr(-_DECOY_STEPS) + self._resized_llr(_DECOY_STEPS)) / 2)
+        needed = _DETAIL_SHARE * abs(self._llrs[0].mean()) + _SCARCE_LLR / len(self._rows)
+        own = self._llrs[0] - min(needed, _DETAIL_LLR * (1 - mixture.ice_prior))
+        outline = self._llr(mixture.references * (basis().frequencies < OUTLINE_FREQUENCY))
+        resized = (self._resized_llr(-_DECOY_STEPS) + self._resized_llr(_DECOY_STEPS)) / 2
+        return stands_out(own - outline) and stands_out(own - resized)
 
     def best_scale(self) -> float:
         """Of its stated size: 1, unless it fits clearly better two steps away or more."""
@@ -131,6 +131,6 @@ class _Trial:
     def _llr(self, references: HostArray) -> HostArray:
         """Of some of the windows, with these references in place of the map's (eq. 5)."""
         mixture = replace(self.em.mixture, references=references.astype(np.complex64))
-        scores = self.em.sample.llr(mixture, FEW_WINDOWS)
+        scores = self.em.sample.scores(mixture, self._rows)
         llr: HostArray = np.logaddexp(np.log(mixture.ice_prior), np.log1p(-mixture.ice_prior) + scores)
         return llr

@@ -5,43 +5,44 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.geometry import OUTLINE_FREQUENCY
 from relion_racer.centring.grid.steerable import basis
-from relion_racer.centring.learning.ab_initio import Initial, annealed_further, fit_volume, refine
-from relion_racer.centring.learning.em import EM, Iteration, is_better
+from relion_racer.centring.learning.ab_initio import annealed_further, fit_volume, refine
+from relion_racer.centring.learning.em import EM, is_better
 from relion_racer.centring.learning.sample import FEW_WINDOWS
 from relion_racer.centring.learning.steps.averages import common_profile, own_power
 from relion_racer.centring.learning.steps.priors import stands_out
 from relion_racer.centring.learning.steps.volume import Volume
-from relion_racer.centring.model import MANY_PICKS
-from relion_racer.centring.search.posterior import SURE_LLR
+from relion_racer.centring.model import MANY_PICKS, RICHER_GAIN
 
-_OUTLINE_FREQUENCY, _UNEXPLAINED = 0.15, 0.04
-"""Views that hold this share of the power below that many cycles per pixel differ in shape, and not just in detail."""
+_UNEXPLAINED = 0.04  # of the outline's power: views that hold more of their own differ in shape, and not just in detail
 _BLOB_MASS = 1 / 3  # of a particle's: the most that the blobs have which a picker finds in ice
 _ALIKE_LLRS = 0.8  # two volumes of one specimen correlate by over 0.9, and of two by under 0.7
 _PASSES = 3  # the partition has then settled
 
 
-def two_specimens(initial: EM, views: EM) -> list[EM]:
+def two_specimens(views: EM) -> list[EM]:
     """A volume for each of two, if they predict left-out windows better than `views` does; or none.
 
     The windows are parted by how well they fit the common volume, and then by which of the two they fit better.
     Each pass starts afresh, since a volume keeps what it took from the other specimen.
     """
-    if not _may_be_mixed(views):
-        return []
-    single = initial.iterated(Iteration(initial.sample.size))
-    sample, best, is_first = initial.sample, list[EM](), single.llr > np.median(single.llr)
+    if views.mixture.is_faint or not ((overlooks := overlooks_particles(views)) or _differ_in_outline(views)):
+        return []  # two volumes take as long again
+    sample, best, is_first = views.sample, list[EM](), views.llr > np.median(views.llr)
     for number in range(_PASSES):
         if min(is_first.sum(), (~is_first).sum()) < FEW_WINDOWS // 2:
             break
-        rough = [fit_volume(sample.part(chosen)) for chosen in (is_first, ~is_first)]
-        pair = [x.em for x in rough]
+        pair = [fit_volume(sample.part(chosen)) for chosen in (is_first, ~is_first)]
         if number:
-            if not is_better(pair := list(map(_refined, rough)), best or views):
+            if not is_better(
+                pair := [refine(annealed_further(em)) for em in pair],
+                best or views,
+                0.0 if best or overlooks else RICHER_GAIN,
+            ):
                 break
             best = pair
-        first, second = (sample.llr(em.mixture, sample.size) for em in pair)
+        first, second = (sample.scores(em.mixture, views.rows) for em in pair)
         # The first partition is only a guess, which also parts one specimen from its junk or its fainter particles.
         if not number and not _differ(pair, first, second):
             break
@@ -54,25 +55,20 @@ def _differ(pair: list[EM], first: HostArray, second: HostArray) -> bool:
     return stands_out(pair[1].llr) and bool(np.corrcoef(first, second)[0, 1] < _ALIKE_LLRS)
 
 
-def _may_be_mixed(views: EM) -> bool:
-    """Two volumes take as long again. So they are tried only for strong particles that one leaves unexplained."""
+def _differ_in_outline(views: EM) -> bool:
+    """Whether the views hold more of their own than those of one molecule would."""
     assert isinstance(views.volume, Volume)
     sums, shared = views.sums, views.volume.references
     shared = shared + common_profile(sums, shared)
     powers = own_power(sums, shared), views.mixture.class_priors @ np.abs(views.mixture.references) ** 2
-    own, whole = (power[basis().frequencies < _OUTLINE_FREQUENCY].sum() for power in powers)
-    return bool(views.llr.mean() > SURE_LLR / 2 and (own > _UNEXPLAINED * whole or overlooks_particles(views)))
+    own, whole = (power[basis().frequencies < OUTLINE_FREQUENCY].sum() for power in powers)
+    return bool(own > _UNEXPLAINED * whole)
 
 
 def overlooks_particles(em: EM) -> bool:
     """Whether many windows of a whole iteration were called ice, though they show mass at their picks."""
     is_ice = em.llr < 0
-    if not MANY_PICKS < is_ice.mean() < 1 or em.llr.mean() < SURE_LLR / 2:
+    if not MANY_PICKS < is_ice.mean() < 1 or em.mixture.is_faint:
         return False
     masses = em.sample.masses()  # picks on ice lie between particles, and have less than none
     return stands_out(masses[is_ice] - em.sample.on_peaks * _BLOB_MASS * masses[~is_ice].mean())
-
-
-def _refined(rough: Initial) -> EM:
-    initial = annealed_further(rough)
-    return refine(initial).iterated(Iteration(initial.em.sample.size, initial.breadth, is_last=True))

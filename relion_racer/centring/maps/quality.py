@@ -9,7 +9,6 @@ from relion_racer.centring.grid.geometry import BAND_LIMIT, DIAMETER_PX, MASK_RA
 from relion_racer.centring.grid.steerable import as_real
 from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, reconstruct
 from relion_racer.centring.model import ALIKE, Mixture
-from relion_racer.centring.search.posterior import SURE_LLR
 from relion_racer.initial_model import InitialModel
 
 _SHELLS = np.linalg.norm(np.fft.ifftshift(VOXELS, axes=(0, 1, 2)), axis=-1).round().astype(int)
@@ -23,9 +22,9 @@ def preferred_share(count: int) -> float:
 
 
 def initial_model(
-    averages: HostArray, counts: HostArray, axes: HostArray, mixture: Mixture, llr: HostArray
+    averages: HostArray, counts: HostArray, axes: HostArray, mixture: Mixture, windows: int
 ) -> InitialModel:
-    """From centred (views, side, side) averages of so many particles each, and the model and the LLRs behind them."""
+    """From centred (views, side, side) averages of so many particles each, and a mixture of so many windows."""
     # The halves share no particle and no direction, so they agree only as far as the views fit one object.
     halves = [reconstruct(averages, counts * (np.arange(len(counts)) % 2 == half) + 1e-9, axes) for half in (0, 1)]
     fsc, whole = fourier_shell_correlation(*map(_masked, halves)), reconstruct(averages, counts, axes)
@@ -35,14 +34,14 @@ def initial_model(
     shells = int(np.argmax(np.append(fsc[1 : int(BAND_LIMIT * SIDE_PX)], 0) < 0.5))
     resolution_px, commonest_share = SIDE_PX / max(shells, 1), _commonest_share(mixture)
     faults = {
-        "the particles lie in too few views": commonest_share > max(_FEW_VIEWS_SHARE, preferred_share(len(llr))),
-        "the particles are too faint for their views to be told apart": llr.mean() < SURE_LLR / 2,
+        "the particles lie in too few views": commonest_share > max(_FEW_VIEWS_SHARE, preferred_share(windows)),
+        "the particles are too faint for their views to be told apart": mixture.is_faint,
         "its views do not fit one object": resolution_px > DIAMETER_PX / 5,
     }
     x, y, z = np.cross(axes.real, axes.imag).T
     angles_deg = np.degrees([np.arctan2(y, x), np.arccos(z)]).T
     fault = next((text for text, is_so in faults.items() if is_so), "")
-    if fault and fault != next(iter(faults)) and len(llr) < _FEW_PARTICLES:
+    if fault and fault != next(iter(faults)) and windows < _FEW_PARTICLES:
         fault = "there are too few particles"
     return InitialModel(density / (density.max() + 1e-30), resolution_px, fault, angles_deg, commonest_share)
 

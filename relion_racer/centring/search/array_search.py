@@ -33,7 +33,10 @@ class ArraySearch:
         self._geometry, self._poses = geometry, mixture.poses
         self._contrast_variance = np.float32(mixture.contrast_spread**2)
         self._coarse = CoarseSearch(tables.coarse, geometry, like)
-        self._log_priors, self._log_prior = beside(like, tables.log_priors), beside(like, tables.log_prior)
+        self._log_pose_priors, self._log_shift_prior = (
+            beside(like, tables.log_pose_priors),
+            beside(like, tables.log_shift_prior),
+        )
         self._ring_energy, self._ring_curvature = beside(
             like, np.stack([tables.ring_energy.T, tables.ring_curvature.T])
         )
@@ -78,7 +81,7 @@ class ArraySearch:
         excess, widening = scores - energies, 1 + self._contrast_variance * energies
         contrasts = 1 + excess * (self._contrast_variance / widening)
         scores += (excess * (contrasts - 1) - energies - xp.log(widening)) / 2
-        scores += self._log_prior[cells][:, None, :] + self._log_priors[hypotheses][:, :, None]
+        scores += self._log_shift_prior[cells][:, None, :] + self._log_pose_priors[hypotheses][:, :, None]
         between: tuple[Array, ...] = ()
         if self._gradients is not None:
             between = self._refine(windows, hypotheses, patches, scores, contrasts, breadth)

@@ -58,9 +58,11 @@ class CoarseSearch:
 
     def __call__(self, windows: Whitened, visible: Array, cell_count: int) -> CoarseOdds:
         """Weigh the `cell_count` likeliest cells of each window, given (n, coarse cells) visible shares."""
-        axes, linear, quadratic, groups, ring_energy, log_prior, _ = self._tables
+        axes, linear, quadratic, groups, ring_energy, log_shift_prior, _ = self._tables
         xp, (count, side_px, _) = namespace(windows.pixels), windows.pixels.shape
-        low_pass, pixels = (constant(log_prior, x) for x in (self._geometry.low_pass, self._geometry.coarse_pixels))
+        low_pass, pixels = (
+            constant(log_shift_prior, x) for x in (self._geometry.low_pass, self._geometry.coarse_pixels)
+        )
         # With the windows along the last axis, patches are cut by copying whole rows: five times as fast.
         across = (low_pass @ windows.pixels.reshape(-1, side_px).T).reshape(side_px, count, side_px)
         smooth = (low_pass @ across.transpose(2, 0, 1).reshape(side_px, -1)).reshape(-1, count)
@@ -68,12 +70,12 @@ class CoarseSearch:
         for piece in pieces(pixels, pixels.shape[1] * count):
             xp.matmul(axes, smooth.take(pixels[piece], axis=0), out=parts[piece])
         ranking = parts[:, : len(linear)]
-        rough = (linear @ ranking + quadratic @ (ranking * ranking)).T + log_prior
+        rough = (linear @ ranking + quadratic @ (ranking * ranking)).T + log_shift_prior
         cells = highest(rough, cell_count)
 
         rows = xp.ones((*cells.shape, len(groups)), np.float32)
         rows[:, :, :-3] = parts[cells, :, row_numbers(cells)]
-        rows[:, :, -3] = log_prior[cells]
+        rows[:, :, -3] = log_shift_prior[cells]
         rows[:, :, -2] = gather_each(visible, cells) * (windows.ctf2_weights @ ring_energy)[:, None]
         odds, peaks = xp.empty((*cells.shape, groups.shape[1]), np.float32), []
         for piece in pieces(odds, odds[0].size):

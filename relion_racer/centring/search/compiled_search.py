@@ -13,8 +13,6 @@ from relion_racer.centring.search.posterior import CHANCES, LOG_FLOOR, Breadth, 
 from relion_racer.centring.search.tables import Tables
 from relion_racer.compiled.library import Library, Record, checked, vector_width, widened
 
-_F, _I = np.float32, np.int32
-
 
 class CompiledSearch:
     """The twin of `ArraySearch`, for host windows."""
@@ -28,16 +26,16 @@ class CompiledSearch:
         self._refines = tables.gradients is not None
         if tables.rearrangement.max() >= length or ranking > components:
             raise TypeError("the tables do not fit each other")
-        axes = checked(coarse.axes, _F, components, len(COARSE_POINTS)).T
-        groups = widened(checked(coarse.groups, _F, components + 3, self._groups))
-        groups[-1, self._groups :] = -np.finfo(_F).max / 2  # the columns that fill the last vector have no odds
+        axes = checked(coarse.axes, np.float32, components, len(COARSE_POINTS)).T
+        groups = widened(checked(coarse.groups, np.float32, components + 3, self._groups))
+        groups[-1, self._groups :] = -np.finfo(np.float32).max / 2  # the columns that fill the last vector have no odds
         self._tables = Record(
             side_px=side_px,
             side_width=vector_width(side_px),
             ring_count=rings,
             shift_count=shifts,
             point_count=points,
-            low_pass=widened(checked(geometry.low_pass, _F, side_px, side_px)),
+            low_pass=widened(checked(geometry.low_pass, np.float32, side_px, side_px)),
             shifts_px=_whole(geometry.shifts),
             points_px=_whole(basis().points),
             distances_px=checked(geometry.half_grid_distances_px, np.uint8, shifts, rings**2),
@@ -49,29 +47,31 @@ class CompiledSearch:
             ranking_width=vector_width(ranking),
             group_count=self._groups,
             group_width=vector_width(self._groups),
-            coarse_cells=geometry.coarse_cells.astype(_I),
+            coarse_cells=geometry.coarse_cells.astype(np.int32),
             coarse_points_px=_whole(COARSE_POINTS),
-            neighbours=checked(geometry.coarse_neighbours[0], _I, cells, 5),
-            spread=checked(coarse.spread, _F, cells, 5),
-            coarse_log_prior=checked(coarse.log_prior, _F, cells),
+            neighbours=checked(geometry.coarse_neighbours[0], np.int32, cells, 5),
+            spread=checked(coarse.spread, np.float32, cells, 5),
+            coarse_log_shift_prior=checked(coarse.log_shift_prior, np.float32, cells),
             ranking_axes=widened(axes[:, :ranking]),
-            linear=widened(checked(coarse.linear, _F, ranking)),
-            quadratic=widened(checked(coarse.quadratic, _F, ranking)),
+            linear=widened(checked(coarse.linear, np.float32, ranking)),
+            quadratic=widened(checked(coarse.quadratic, np.float32, ranking)),
             axes=widened(axes, components + 3),
             groups=groups,
-            coarse_ring_energy=checked(coarse.ring_energy, _F, rings),
+            coarse_ring_energy=checked(coarse.ring_energy, np.float32, rings),
             reference_count=references,
             pose_count=pose_count,
             group_size=poses.group_size,
             quarter_length=length,
-            quarters=checked(tables.quarters, _F, references, length),
-            gradients=None if tables.gradients is None else checked(tables.gradients, _F, 2, references, length),
-            rearrangement=checked(tables.rearrangement, _I, pose_count, points),
-            gradient_turns=checked(tables.gradient_turns, _F, pose_count, 2, 2),
-            ring_energy=checked(tables.ring_energy, _F, references, rings),
-            ring_curvature=checked(tables.ring_curvature, _F, references, rings),
-            log_priors=checked(tables.log_priors, _F, references * pose_count),
-            log_prior=checked(tables.log_prior, _F, shifts),
+            quarters=checked(tables.quarters, np.float32, references, length),
+            gradients=None
+            if tables.gradients is None
+            else checked(tables.gradients, np.float32, 2, references, length),
+            rearrangement=checked(tables.rearrangement, np.int32, pose_count, points),
+            gradient_turns=checked(tables.gradient_turns, np.float32, pose_count, 2, 2),
+            ring_energy=checked(tables.ring_energy, np.float32, references, rings),
+            ring_curvature=checked(tables.ring_curvature, np.float32, references, rings),
+            log_pose_priors=checked(tables.log_pose_priors, np.float32, references * pose_count),
+            log_shift_prior=checked(tables.log_shift_prior, np.float32, shifts),
             contrast_variance=float(mixture.contrast_spread**2),
             pixel_variance_px2=PIXEL_VARIANCE_PX2,
             log_floor=LOG_FLOOR,
@@ -86,14 +86,14 @@ class CompiledSearch:
         groups, cells = min(breadth.groups, self._groups), min(breadth.cells, len(geometry.shifts))
         hypotheses, draws = groups * self._group_size, 0 if chances is None else chances.shape[1]
         found = Posterior(
-            np.empty((count, hypotheses), _I),
-            np.empty((count, cells), _I),
-            np.empty((count, hypotheses, cells), _F),
-            np.empty((count, len(geometry.shifts)), _F),
-            np.empty(count, _F),
-            np.empty((count, draws, 2), _I),
+            np.empty((count, hypotheses), np.int32),
+            np.empty((count, cells), np.int32),
+            np.empty((count, hypotheses, cells), np.float32),
+            np.empty((count, len(geometry.shifts)), np.float32),
+            np.empty(count, np.float32),
+            np.empty((count, draws, 2), np.int32),
             np.zeros((count * self._refines, hypotheses, cells), np.complex64),
-            np.empty((count * self._refines, hypotheses), _F),
+            np.empty((count * self._refines, hypotheses), np.float32),
         )
         limits = Record(
             coarse_cells=min(breadth.coarse_cells, len(geometry.coarse_cells)),
@@ -104,10 +104,10 @@ class CompiledSearch:
         )
         batch = Record(
             count=count,
-            pixels=checked(np.ascontiguousarray(windows.pixels), _F, count, 2 * rings, 2 * rings),
-            ctf2_weights=checked(np.ascontiguousarray(windows.ctf2_weights), _F, count, rings),
-            hidden=checked(np.ascontiguousarray(windows.hidden), _F, count, rings**2),
-            chances=np.empty(0) if chances is None else checked(chances, _F, count, draws, CHANCES),
+            pixels=checked(np.ascontiguousarray(windows.pixels), np.float32, count, 2 * rings, 2 * rings),
+            ctf2_weights=checked(np.ascontiguousarray(windows.ctf2_weights), np.float32, count, rings),
+            hidden=checked(np.ascontiguousarray(windows.hidden), np.float32, count, rings**2),
+            chances=np.empty(0) if chances is None else checked(chances, np.float32, count, draws, CHANCES),
         )
         if self._core.functions.search(self._tables, limits, batch, Record(**found._asdict())):
             raise MemoryError
@@ -115,4 +115,4 @@ class CompiledSearch:
 
 
 def _whole(points_px: HostArray) -> HostArray:
-    return as_rows_and_columns(points_px).astype(_I)
+    return as_rows_and_columns(points_px).astype(np.int32)

@@ -8,8 +8,6 @@ from relion_racer.arrays import Array, namespace
 
 SURE_LLR = 10.0
 """A match this strong would not be overturned by one that the narrow search missed."""
-HIGH_SNR_LLR = 25.0
-"""Particles with this mean LLR need the fewest iterations and windows, and no more than a narrow search."""
 LOG_FLOOR = -40.0
 """Of a weight under the highest. Denormal numbers are slow."""
 CHANCES = 4
@@ -33,7 +31,7 @@ class Breadth(NamedTuple):
 
 NARROWEST = Breadth(5, 6, 8, 5)
 """For centring particles whose best match stands far above the rest."""
-NARROW, WIDE = Breadth(10, 8, 8, 8), Breadth(32, 12, 16, 8)
+NARROW, WIDE = Breadth(10, 8, 8, 8), Breadth(48, 12, 16, 8)
 """At a high and a low SNR."""
 WIDEST = Breadth(96, 32, 40, 16)
 """For doubtful particles of middling SNR. Frost, or the blob that a picker chose, may fill fewer cells."""

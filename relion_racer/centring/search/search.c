@@ -20,7 +20,7 @@ typedef struct {
     const int32_t *coarse_points_px;
     const int32_t *neighbours;     /* (coarse, NEIGHBOURS): places among the shifts */
     const float *spread;           /* (coarse, NEIGHBOURS) */
-    const float *coarse_log_prior; /* (coarse,) */
+    const float *coarse_log_shift_prior; /* (coarse,) */
     const float *ranking_axes;     /* (coarse points, ranking_width) */
     const float *linear, *quadratic;
     const float *axes;             /* (coarse points, component_width) */
@@ -34,8 +34,8 @@ typedef struct {
     const float *gradient_turns;   /* (poses, 2, 2) */
     const float *ring_energy;      /* (references, rings) */
     const float *ring_curvature;
-    const float *log_priors;       /* (references * poses,) */
-    const float *log_prior;        /* (shifts,) */
+    const float *log_pose_priors;       /* (references * poses,) */
+    const float *log_shift_prior;        /* (shifts,) */
     double contrast_variance, pixel_variance_px2, log_floor, exponent_offset;
 } Tables;
 
@@ -105,7 +105,7 @@ static void rank_shifts(Work *w) {
             Floats part = AT(w->parts + cell * t->ranking_width + i);
             lanes += part * (AT(t->linear + i) + AT(t->quadratic + i) * part);
         }
-        w->rough[cell] = sum_of_lanes(lanes) + t->coarse_log_prior[cell];
+        w->rough[cell] = sum_of_lanes(lanes) + t->coarse_log_shift_prior[cell];
     }
     highest(w->rough, t->coarse_count, w->breadth.coarse_cells, w->coarse_cells);
 }
@@ -133,7 +133,7 @@ static void weigh_groups(Work *w) {
     float energy = dot(w->window.ctf2_weights, t->coarse_ring_energy, t->ring_count);
     for (int64_t i = 0; i < count; i++) {
         float *terms = w->parts + i * t->component_width + t->component_count;
-        terms[0] = t->coarse_log_prior[w->coarse_cells[i]];
+        terms[0] = t->coarse_log_shift_prior[w->coarse_cells[i]];
         terms[1] = energy * visible_share(w, t->coarse_cells[w->coarse_cells[i]]);
         terms[2] = 1;
     }
@@ -219,7 +219,7 @@ static void score(Work *w) {
             float excess = correlation - energy, widening = 1 + variance * energy;
             float llr = correlation - energy / 2 + variance * excess * excess / (2 * widening) - logf(widening) / 2;
             w->contrasts[h * cells + s] = 1 + variance * excess / widening;
-            w->found.weights[h * cells + s] = llr + t->log_priors[w->found.hypotheses[h]] + t->log_prior[w->found.cells[s]];
+            w->found.weights[h * cells + s] = llr + t->log_pose_priors[w->found.hypotheses[h]] + t->log_shift_prior[w->found.cells[s]];
         }
     }
 }

@@ -24,7 +24,6 @@ class Search:
     def __init__(
         self, mixture: Mixture, geometry: Geometry, like: Array, *, subpixel: bool = False, is_vague: bool = False
     ) -> None:
-        self.mixture, self.geometry = mixture, geometry
         tables = tables_of(mixture, geometry, _VAGUE_COMPONENTS if is_vague else COMPONENTS, subpixel=subpixel)
         if on_host(like) and (core := library()):
             self.posterior = CompiledSearch(tables, mixture, geometry, core).posterior

@@ -28,7 +28,7 @@ class CoarseTables(NamedTuple):
     """(components + 3, groups), in powers of two. The last rows take the shift's prior, the energy's factor and 1."""
     ring_energy: HostArray
     """(rings,): their shares of that energy."""
-    log_prior: HostArray
+    log_shift_prior: HostArray
     """(coarse cells,)"""
     spread: HostArray
     """Like `Geometry.coarse_neighbours`: how each coarse cell's odds are shared among those."""
@@ -51,23 +51,26 @@ class Tables(NamedTuple):
     ring_curvature: HostArray
     energy_profile: HostArray
     """The mean posed reference's power by whole distances from its centre, which ends in 0."""
-    log_priors: HostArray
+    log_pose_priors: HostArray
     """(references * poses,), against ice."""
-    log_prior: HostArray
+    log_shift_prior: HostArray
     """(shifts,)"""
 
 
 def tables_of(mixture: Mixture, geometry: Geometry, ranking_components: int, *, subpixel: bool) -> Tables:
     """So many components rank the shifts. With `subpixel` there are gradients."""
-    priors = mixture.priors.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.priors
+    priors = mixture.reference_priors.sum(axis=1, keepdims=True) if mixture.symmetric else mixture.reference_priors
     repeats = len(mixture.poses.rotations) // priors.shape[1]
-    priors, prior = priors.repeat(repeats) / repeats, mixture.prior.probabilities(geometry.shifts)
-    phases = mixture.poses.phases[: ROTATIONS // 4] / np.float32(mixture.noise_inflation)
-    turned, count = as_real(mixture.references[:, None] * phases).reshape(-1, len(basis().images)), len(mixture.priors)
+    priors, prior = priors.repeat(repeats) / repeats, mixture.shift_prior.probabilities(geometry.shifts)
+    phases = mixture.poses.phases[: ROTATIONS // 4] / mixture.noise
+    turned, count = (
+        as_real(mixture.references[:, None] * phases).reshape(-1, len(basis().images)),
+        len(mixture.reference_priors),
+    )
     quarters = turned @ basis().images
-    power, to_rings = np.abs(mixture.references) ** 2 / mixture.noise_inflation, ring_interpolation(geometry).T
+    power, to_rings = mixture.powers, ring_interpolation(geometry).T
     rings = np.round(np.abs(basis().points)).astype(int)
-    mean_power = mixture.class_priors @ quarters[:: len(phases)] ** 2 * mixture.noise_inflation**2
+    mean_power = mixture.class_priors @ quarters[:: len(phases)] ** 2
     return Tables(
         _coarse_tables(mixture, priors, prior, geometry, ranking_components),
         quarters.reshape(count, -1),
@@ -86,8 +89,9 @@ def tables_of(mixture: Mixture, geometry: Geometry, ranking_components: int, *, 
 def _coarse_tables(
     mixture: Mixture, priors: HostArray, prior: HostArray, geometry: Geometry, ranking_components: int
 ) -> CoarseTables:
-    low, noise = basis().frequencies <= COARSE_BAND_LIMIT, np.float32(mixture.noise_inflation**0.5)
-    groups = as_real(mixture.poses.grouped(low).apply(mixture.references[:, low] / noise))
+    low = basis().frequencies <= COARSE_BAND_LIMIT
+    deviations = np.sqrt(mixture.noise[low])
+    groups = as_real(mixture.poses.grouped(low).apply(mixture.references[:, low] / deviations))
     group_priors = priors.reshape(len(groups), -1).sum(axis=1)
     weights = (group_priors / group_priors.sum()).astype(np.float32)
     weighted = groups * np.sqrt(weights)[:, None]
@@ -104,7 +108,7 @@ def _coarse_tables(
     shares = shares * prior[neighbours]
     return CoarseTables(
         *_single(
-            axes.T @ _low_images() / noise,
+            axes.T / deviations.repeat(2) @ _low_images(),
             mean / spread,
             0.5 - 0.5 / spread,
             np.vstack([scores, *terms], dtype=np.float32) / np.float32(np.log(2)),

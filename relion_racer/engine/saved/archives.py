@@ -16,7 +16,7 @@ import numpy as np
 from relion_racer.engine.settings import Settings
 from relion_racer.files import atomically
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _UNCHANGED_SINCE = {"match": 4, "overlap": 4, "scale": 4}
 """Archives that need no migration from these versions."""
 

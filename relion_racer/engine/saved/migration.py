@@ -35,8 +35,8 @@ _OF_A_MIXTURE = ("templates", "shares", "symmetric", "prior_mean_px", "prior_wei
 
 def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage], map_file: MapFile | None) -> None:
     """If the model is an old one, and was made under these settings."""
-    then, keys = settings, {1: _key_of_version_1(settings, None)} | dict.fromkeys((2, 3, 4), settings_key(settings))
-    if map_file is not None:
+    then, keys = settings, {1: _key_of_version_1(settings, None)} | dict.fromkeys((2, 3, 4, 5), settings_key(settings))
+    if map_file is not None and archives.version("model") != 5:
         if archives.version("model") != 4:
             return
         keys = {4: settings_key(then := replace(settings, map_digest=_map_digest_of_version_4(*map_file)))}
@@ -48,8 +48,9 @@ def migrate(archives: Archives, settings: Settings, images: Sequence[PickedImage
         belongs = old["finding"].item(), int(old["seen_picks"]), int(old["contrast"]), tuple(old["digests"].tolist())
         model = _from_version_1(old, settings, today)
     model = _from_version_2(model) if version < 3 else model
-    model = _from_version_4(_from_version_3(model) if version < 4 else model, images)
-    if map_file is not None and not model["map_fault"] and "map 0 fault" in model:
+    model = _from_version_3(model) if version < 4 else model
+    model = _from_version_5(_from_version_4(model, images) if version < 5 else model)
+    if map_file is not None and version == 4 and not model["map_fault"] and "map 0 fault" in model:
         model["map 0 fault"] = "release 0.4.0 took it without confirming it, which a new job would do"
     key = fit_key(settings, model)
     keys = {version: _key_of_version_1(settings, belongs) if version == 1 else fit_key(then, model)}
@@ -127,8 +128,14 @@ def _from_version_3(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_4(old: dict[str, Any], images: Sequence[PickedImage]) -> dict[str, Any]:
-    kept = {name: value for name, value in old.items() if name not in ("version", "key")}
-    return kept | Provenance.of(images, set(old["digests"].tolist()) if old["is_final"] else ())._asdict()
+    return old | Provenance.of(images, set(old["digests"].tolist()) if old["is_final"] else ())._asdict()
+
+
+def _from_version_5(old: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: value for name, value in old.items() if name not in ("version", "key", "misfit")}
+    if "templates" in old:  # one variance served all frequencies
+        kept["noise"] = np.full(old["templates"].shape[1], old["misfit"], np.float32)
+    return kept
 
 
 def _widened(results: Arrays) -> HostArray:

@@ -10,9 +10,9 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.geometry import Geometry
-from relion_racer.centring.learning.sizing.signal_test import SignalTest
 from relion_racer.centring.model import Mixture, Model, PickPrior
 from relion_racer.centring.noise.whitening import Whitening
+from relion_racer.centring.survey.signal_test import SignalTest
 from relion_racer.checks import Checks
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import RECORD_DTYPE
@@ -65,9 +65,13 @@ class SavedState:
             noise, mixture = model.whitening, model.mixture
             arrays |= {"power": noise.power, "ctf_power": noise.ctf_power, "structural_share": noise.structural_share}
             arrays |= {"errors_px2": model.errors_px2, "averages": model.averages, "trusts": model.shrinkages}
-            arrays |= {"templates": mixture.references, "shares": mixture.priors, "symmetric": mixture.symmetric}
-            arrays |= {"prior_mean_px": mixture.prior.mean_px, "prior_weights": mixture.prior.weights}
-            arrays |= {"misfit": mixture.noise_inflation, "contrast_spread": mixture.contrast_spread}
+            arrays |= {
+                "templates": mixture.references,
+                "shares": mixture.reference_priors,
+                "symmetric": mixture.symmetric,
+            }
+            arrays |= {"prior_mean_px": mixture.shift_prior.mean_px, "prior_weights": mixture.shift_prior.weights}
+            arrays |= {"noise": mixture.noise, "contrast_spread": mixture.contrast_spread}
             arrays |= {"reach_px": model.geometry.offset_range_px}
         for number, model_map in enumerate(fit.maps):
             arrays |= {f"map {number} {name}": value for name, value in model_map._asdict().items()}
@@ -137,7 +141,7 @@ class SavedState:
 
 def _read_model(saved: Arrays) -> Model:
     prior = PickPrior(complex(saved["prior_mean_px"]), saved["prior_weights"])
-    spreads = float(saved["misfit"]), float(saved["contrast_spread"])
+    spreads = saved["noise"], float(saved["contrast_spread"])
     return Model(
         Geometry(float(saved["reach_px"])),
         Whitening(saved["power"], saved["ctf_power"], int(saved["contrast"]), float(saved["structural_share"])),

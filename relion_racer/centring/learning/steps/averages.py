@@ -11,7 +11,8 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.steerable import as_complex, as_real, basis
 from relion_racer.centring.learning.steps.alignment import Aligned
-from relion_racer.centring.model import Mixture
+
+_NOISE_POOLING = 0.03  # cycles per pixel: the mask resolves no finer
 
 
 class Sums(NamedTuple):
@@ -75,11 +76,13 @@ def wiener_references(sums: Sums, shared: HostArray) -> HostArray:
     return np.asarray(shared + own, np.complex64)
 
 
-def noise_inflation(mixture: Mixture, variances: HostArray) -> float:
-    """Of the (functions,) variances that the matches leave, the mean over those through which a shift shows."""
-    orders, frequencies = basis().orders, basis().frequencies
-    slopes = (mixture.class_priors @ np.abs(mixture.references) ** 2 * frequencies**2) @ neighbourhood().T
-    if mixture.symmetric:
-        # A profile's shift shows in order 1, where the match has taken up the residual. The next orders still hold it.
-        slopes = np.interp(frequencies, frequencies[orders == 0], slopes[orders == 0]) * np.isin(orders, (2, 3))
-    return max(1.0, float(slopes @ variances / (slopes.sum() + 1e-20)))
+@cache
+def _by_frequency() -> HostArray:
+    gaps = basis().frequencies[:, None] - basis().frequencies
+    return np.asarray(np.exp(-((gaps / _NOISE_POOLING) ** 2) / 2), np.float32)
+
+
+def residual_variances(residuals: HostArray, sums: Sums) -> HostArray:
+    """(functions,): the power that the matches leave at each frequency, over the noise that the sums assumed."""
+    expected = sums.ctf2_weights.sum(axis=0) * basis().parts
+    return np.asarray((residuals @ _by_frequency() + 1) / (expected @ _by_frequency() + 1), np.float32)

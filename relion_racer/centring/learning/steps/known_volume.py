@@ -14,8 +14,8 @@ from relion_racer.centring.grid.geometry import BAND_LIMIT, Geometry
 from relion_racer.centring.grid.poses import VIEWS, view_axes
 from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.learning.steps.averages import Sums
+from relion_racer.centring.model import HIGH_SNR
 from relion_racer.centring.noise.whitening import Whitening
-from relion_racer.centring.search.posterior import SURE_LLR
 
 _BAND_CENTRES = BAND_LIMIT * np.linspace(0, 1, 6) ** 1.5  # closer at low frequencies, where the signal is
 
@@ -41,7 +41,7 @@ class KnownVolume:
         filters = np.array([np.interp(geometry.frequencies, _BAND_CENTRES, row) for row in np.eye(len(_BAND_CENTRES))])
         bands = basis().analyse(fft.fftshift(irfft2(filters[:, None] * slices, (side_px, side_px)), axes=(-2, -1)))
         energy = (np.abs(bands.sum(axis=0)) ** 2).sum(axis=1).mean()
-        return KnownVolume(bands * np.float32(np.sqrt(2 * SURE_LLR / energy)), np.ones(len(bands), np.float32))
+        return KnownVolume(bands * np.float32(np.sqrt(HIGH_SNR / 3 / energy)), np.ones(len(bands), np.float32))
 
     @property
     def references(self) -> HostArray:

@@ -26,7 +26,9 @@ def m_step(
     else:
         references, volume = _views(sums, volume, annealing=annealing)
     counts = sums.counts + _PSEUDO_COUNTS[annealing] * sums.counts.mean() + 1e-3
-    return replace(mixture, references=references, priors=counts / counts.sum() * mixture.priors.sum()), volume
+    return replace(
+        mixture, references=references, reference_priors=counts / counts.sum() * mixture.reference_priors.sum()
+    ), volume
 
 
 def _views(sums: Sums, volume: Volume, *, annealing: bool) -> tuple[HostArray, Volume]:

@@ -60,10 +60,10 @@ def fit_offset_prior(marginals: Marginals, old: PickPrior, geometry: Geometry) -
 
 
 def offset_range_px(prior: PickPrior, geometry: Geometry) -> float:
-    """The radius that holds 99% of the offsets, were they Gaussian.
+    """The radius that holds 99.7% of the offsets, were they Gaussian.
 
     It follows from their quartile or their median, whichever gives less: junk picks on neighbours swell both.
     """
     lengths_px, rings = np.unique(np.abs(geometry.shifts), return_inverse=True)
     shares, reached = np.array([0.25, 0.5]), np.bincount(rings, prior.probabilities(geometry.shifts)).cumsum()
-    return float(min(np.interp(shares, reached, lengths_px) * np.sqrt(np.log(0.01) / np.log(1 - shares))))
+    return float(min(np.interp(shares, reached, lengths_px) * np.sqrt(np.log(0.003) / np.log(1 - shares))))

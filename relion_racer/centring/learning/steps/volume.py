@@ -8,9 +8,9 @@ from functools import cache, cached_property
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.steps.projection import Projector
+from relion_racer.centring.grid.geometry import OUTLINE_FREQUENCY
+from relion_racer.centring.grid.projection import Projector
 
-_LUMPS_BAND_LIMIT = 0.15  # cycles per pixel: lumps of about a quarter of the diameter
 _LEAST_POWER = 0.05  # of the noise: with none at all, a function could never come back
 
 
@@ -36,7 +36,7 @@ class Volume:
         """A volume of noise whose references have this mean energy. With a largest degree, it is a few broad lumps."""
         noise = rng.standard_normal(views.valid.shape, np.float32) * views.valid
         if largest_degree is not None:
-            noise[largest_degree + 1 :] = noise[views.frequencies > _LUMPS_BAND_LIMIT] = 0
+            noise[largest_degree + 1 :] = noise[views.frequencies > OUTLINE_FREQUENCY] = 0
         found = (np.abs(views.project(noise)) ** 2).sum(axis=1).mean()
         return Volume(views, noise * np.float32(np.sqrt(energy / found)))
 

@@ -41,6 +41,7 @@ def share_on_peaks(windows: Windows, geometry: Geometry) -> float:
     """
     spectra = centred_spectra(windows)[0].reshape(windows.size, -1)
     responses = (_probes(geometry.side_px) @ spectra.imag.T).astype(float)
+    responses -= np.median(responses, axis=-1, keepdims=True)  # a picker may put all its picks a pixel off
     slopes, *others = np.median((responses**2).sum(axis=1), axis=-1)
     chance = 1 + 2 / np.sqrt(windows.size)  # one standard error of a ratio of such medians
     return max(0.0, 1 - float(chance * (slopes / (np.minimum(*others) + 1e-300)).min()))

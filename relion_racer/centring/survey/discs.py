@@ -16,7 +16,6 @@ from relion_racer.windows import Windows
 SIDE_PX = 80
 """The side of the windows that are surveyed."""
 _RADII_PX = 2.5 * 1.2 ** np.arange(14)  # up to the largest whose ring fits the window
-_AROUND = np.sqrt(2)  # a ring of the disc's own area
 _CHANCE_LIMIT = 1e-3  # of seeing particles in noise
 _EDGE_LEVEL = 0.1  # of the way from the fringe to the peak
 _EDGE_SHARE = 0.85
@@ -48,7 +47,7 @@ class Survey(NamedTuple):
 def disc_probes(side_px: int, radii_px: HostArray) -> HostArray:
     """(pixels, discs) weights that give the mean of a disc, less that of the ring around it."""
     distances = distances_px(side_px // 2)[:-1, :-1].reshape(-1, 1)
-    discs, around = distances < radii_px, (distances >= radii_px) & (distances < _AROUND * radii_px)
+    discs, around = distances < radii_px, (distances >= radii_px) & (distances < 2**0.5 * radii_px)  # of equal area
     return np.asarray(discs / discs.sum(axis=0) - around / np.maximum(around.sum(axis=0), 1), np.float32)
 
 

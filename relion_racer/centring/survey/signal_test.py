@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.sizing.survey import disc_probes
+from relion_racer.centring.survey.discs import disc_probes
 from relion_racer.windows import Windows
 
 _WEAKEST = 0.5

@@ -56,5 +56,5 @@ def zoomed(mixture: Mixture, factor: float) -> Mixture:
     sampling = np.sinc(factor * span[:, None] - span)
     scaled = sampling @ basis().render(mixture.references, PATCH_PX) @ sampling.T
     references = basis().analyse(factor * scaled)  # a larger pixel holds more of the signal
-    prior = replace(mixture.prior, mean_px=mixture.prior.mean_px / factor)
-    return replace(mixture, references=references, prior=prior)
+    prior = replace(mixture.shift_prior, mean_px=mixture.shift_prior.mean_px / factor)
+    return replace(mixture, references=references, shift_prior=prior)

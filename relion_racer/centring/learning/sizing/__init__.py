@@ -1,1 +1,0 @@
-"""Whether the picks show particles, and how large those are."""
