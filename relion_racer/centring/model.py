@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
+from relion_racer.centring.grid.geometry import DIAMETER_PX, OUTLINE_FREQUENCY, Geometry
 from relion_racer.centring.grid.poses import Poses, poses
 from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.noise.whitening import Whitening
@@ -155,6 +155,11 @@ class Mixture:
     def differs_from_a_ball(self) -> bool:
         """Whether a speck of frost can be told from it. A round or a faint particle is itself much like one."""
         return not (self.symmetric or self.is_faint)
+
+    @property
+    def outline_noise(self) -> float:
+        """The mean of the noise in centring, at the frequencies of a particle's outline and of a picker's blobs."""
+        return float(self.for_centring().noise[basis().frequencies < OUTLINE_FREQUENCY].mean())
 
     @property
     def round_part(self) -> HostArray:

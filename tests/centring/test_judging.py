@@ -52,7 +52,7 @@ def facing(mass_px):
     return Sums(np.array([[100.0, 0]]), density, density, np.full(density.shape, 100, np.float32), np.array([400 + 0j]))
 
 
-@pytest.mark.parametrize(("mass_px", "unlearned", "expected"), [(0, 1, 1), (1, 1, 0.76), (1, 0.5, 0.88), (3, 1, 0)])
+@pytest.mark.parametrize(("mass_px", "unlearned", "expected"), [(0, 1, 1), (1, 1, 0.73), (1, 0.5, 0.86), (3, 1, 0)])
 def test_shifts_shrink_as_far_as_the_mass_lies_back_toward_the_picks(mass_px, unlearned, expected):
     assert way_back([facing(mass_px)]) == pytest.approx(mass_px / 4, rel=0.1, abs=0.01)
     assert real_share([facing(mass_px)] * 4, unlearned) == pytest.approx(expected, abs=0.03)
@@ -66,7 +66,7 @@ def test_picks_far_between_particles_do_not_hide_the_way_back():
 
 
 def test_folds_that_disagree_about_the_way_back_shrink_the_shifts_further():
-    assert real_share([facing(x) for x in (0, 2, 0, 2)], 0.5) == pytest.approx(0.88 - 0.8 * 2 * 0.144, abs=0.04)
+    assert real_share([facing(x) for x in (0, 2, 0, 2)], 0.5) == pytest.approx(0.86 - 0.8 * 2 * 0.144, abs=0.04)
 
 
 def test_a_ball_has_the_odds_of_its_own_energy_and_noise_has_none():

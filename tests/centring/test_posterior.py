@@ -112,8 +112,8 @@ def test_a_match_is_taken_away_at_its_own_contrast():
     windows, residuals = whitened(noise + drawn(1, 60, 2 - 1j, 6.5)), Residuals(mixture, GEOMETRY, CPU)
     right, wrong = (np.array([[2 * ROTATIONS + 60, np.argmin(abs(GEOMETRY.shifts - s))]]) for s in (2 - 1j, -1))
     assert np.abs(residuals(windows, right).pixels - noise).max() < 0.3
-    assert residuals.coarse(windows, right)[1] == pytest.approx(1, abs=0.3)
-    assert residuals.coarse(windows, wrong)[1] > 5
+    assert residuals.misfits(windows, right)[1] == pytest.approx(1, abs=0.3)
+    assert residuals.misfits(windows, wrong)[1] > 5
 
 
 def test_frost_is_weighted_down_where_it_lies_and_nowhere_else():

@@ -24,12 +24,14 @@ from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.centring.model import Mixture, Model
 from relion_racer.centring.noise.whitening import SOFTENING
 from relion_racer.centring.search.posterior import Posterior
+from relion_racer.centring.survey.picker import peak_llr
 from relion_racer.initial_model import InitialModel
 
 _SHAPE_LLR = 3.5
 """A volume with this mean LLR has learned half of the shape. A round blob alone reaches about 3."""
-_MOST_BENDING_PX = 0.35  # by which a flexible part moves the centre of mass from where the core has it
-_CAUTION, _WAY_BACK_BIAS = 1.6, 0.1
+_BENDING_SPREADS, _MOST_BENDING_PX = (0.04, 0.1), 0.35
+"""The spreads of the contrast of rigid and of flexible particles, and how far bending moves the centre of mass."""
+_CAUTION, _WAY_BACK_BIAS = 1.6, 0.08
 """The way back comes out short, as the particle's far side falls outside the mask; and is this long with no fault."""
 
 
@@ -62,7 +64,7 @@ def _centred(em: EM) -> tuple[EM, HostArray]:
 def _rounded(em: EM) -> Mixture:
     """A particle may be one of those that fit no reference. So the expected image is rounder, and the rest noise."""
     mixture, sums = em.mixture.for_centring(), em.sums
-    lost = np.float32(min(3 * em.unfitted_share, 0.5))  # for each that fits none, two more fit only in part
+    lost = np.float32(min(4 * em.unfitted_share, 0.55))  # for each that fits none, three more fit only in part
     rounder = mixture.references - lost * (mixture.references - mixture.round_part)
     if em.volume is not None:  # no neighbour moves a profile's centre, and a ring apart is its own wall
         is_apart = islands(levelled_averages(sums), sums.counts.sum(axis=1))
@@ -80,10 +82,12 @@ def _shrinkages(em: EM, errors_px2: HostArray, shape_llr: float) -> HostArray:
 def _stated_errors_px2(em: EM, errors_px2: HostArray, shrinkages: HostArray) -> HostArray:
     """With what no posterior shows: that particles differ in shape, and that a reference may stay on a picked lobe."""
     prior, shifts_px, on_peaks = em.mixture.shift_prior, em.sample.geometry.shifts, em.sample.on_peaks
-    unlearned = _unlearned_share(em.llr.mean() / (1 - em.mixture.ice_prior) - on_peaks)  # the peak itself adds to it
-    hidden_px2 = on_peaks**2 * unlearned * (prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2) / 2
+    llr = em.llr.mean() / (1 - em.mixture.ice_prior)
+    unlearned = _unlearned_share(llr - peak_llr(on_peaks) / em.mixture.outline_noise)
+    hidden_px2 = on_peaks**2 * unlearned * (prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2) * 2 / 3
     # Fits that scatter beyond the noise come from shapes that vary, up to a point beyond which it is the contrast.
-    errors_px2 = errors_px2 + min(3 * em.mixture.contrast_spread, _MOST_BENDING_PX) ** 2
+    spread = em.mixture.contrast_spread * (1 - em.mixture.ice_prior)  # junk that passes for a particle adds to it
+    errors_px2 = errors_px2 + np.interp(spread, _BENDING_SPREADS, (0, _MOST_BENDING_PX)) ** 2
     return np.asarray(shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * prior.typical_variance_px2 + hidden_px2)
 
 

@@ -17,7 +17,7 @@ _STEP = 1.25  # a model serves sizes within about an eighth of its own
 _ABOVE_THE_BEST = 3  # rungs: between a lobe and its molecule lie up to two that show neither
 _MOST_STEPS = 8  # from the first rung: from one subunit to its whole assembly
 AS_GOOD = 0.8  # of the best score: two sizes that both serve differ by no more
-_FULL_MASK = 1.1  # an extent that shows no edge: the particle is larger, or neighbours touch it
+FULL_MASK = 1.1  # an extent that shows no edge: the particle is larger, or neighbours touch it
 
 
 class Rung(NamedTuple):
@@ -44,7 +44,7 @@ def search_sizes(learn: Callable[[float], Rung], first_angst: float, limits_angs
         rungs |= {step: learn(sizes_angst[step]) for step in sorted(steps)}
         best, top = max(sorted(rungs), key=lambda step: rungs[step].score), max(rungs)
         steps = set(range(best - 1, best + _ABOVE_THE_BEST + 1))
-        if rungs[top].score and rungs[top].extent > _FULL_MASK:
+        if rungs[top].score and rungs[top].extent > FULL_MASK:
             steps.add(top + 1)
     return [rungs[step] for step in sorted(rungs)]
 
@@ -58,11 +58,11 @@ def likeliest_size_angst(rungs: Sequence[Rung]) -> float:
     weights, sizes_angst, extents = np.transpose([(x.score**2, x.size_angst, x.extent) for x in rungs])
     if not weights.any():
         return 0.0
-    mean_angst, edged = np.average(sizes_angst, weights=weights), weights * (extents < _FULL_MASK)
+    mean_angst, edged = np.average(sizes_angst, weights=weights), weights * (extents < FULL_MASK)
     shown_angst = np.average(sizes_angst * extents, weights=edged) if edged.any() else mean_angst
     best = rungs[weights.argmax()].em
     least_share = np.clip(best.mixture.faintness, 1 / _STEP, 1 + best.sample.on_peaks / 6)
-    return float(max(min(shown_angst, _FULL_MASK * mean_angst), least_share * mean_angst))
+    return float(max(min(shown_angst, FULL_MASK * mean_angst), least_share * mean_angst))
 
 
 def settled(refine: Callable[[Rung, float], Rung], rungs: Sequence[Rung]) -> Rung:
@@ -76,7 +76,7 @@ def settled(refine: Callable[[Rung, float], Rung], rungs: Sequence[Rung]) -> Run
     if not found.checks.is_possible or found.checks.returns < AS_GOOD**2 * best.checks.returns:
         return max(found, refine(best, best.size_angst), key=lambda rung: rung.score)
     rival = max((x for x in rungs if x.score >= AS_GOOD * best.score), key=lambda rung: rung.size_angst)
-    if found.extent > _FULL_MASK and rival.size_angst > _FULL_MASK * found.size_angst:
+    if found.extent > FULL_MASK and rival.size_angst > FULL_MASK * found.size_angst:
         larger = refine(rival, rival.size_angst)
         return larger if AS_GOOD * larger.score > found.score else found
     return found

@@ -10,12 +10,10 @@ import numpy as np
 
 from relion_racer.centring.grid.geometry import (
     DIAMETER_PX,
-    OUTLINE_FREQUENCY,
     USUAL_OFFSET_RANGE_PX,
     WHOLE_PARTICLE,
     Geometry,
 )
-from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.ab_initio import (
     USUAL_WINDOWS,
     annealed_further,
@@ -28,7 +26,7 @@ from relion_racer.centring.learning.calibration import calibrated
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.extent import diameter_px, zoomed
-from relion_racer.centring.learning.rungs import Rung
+from relion_racer.centring.learning.rungs import FULL_MASK, Rung
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Map, Sample
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
 from relion_racer.centring.learning.steps.priors import offset_range_px, stands_out
@@ -162,10 +160,14 @@ def finished(
         return "impossible"
     models, maps = zip(*(calibrated(em, may_lack_the_shape=may_lack_the_shape) for em in chosen), strict=True)
     model, angpix = joined(models, [em.sample.size for em in chosen]), size_angst / DIAMETER_PX
-    # Faint references show only the particle's core, and a profile only the round one. The size then tells more.
-    least_extent = 1.0 if chosen[0].volume is None else _LEAST_EXTENT * model.mixture.is_faint
-    diameter_angst = max(diameter_px(model.mixture) * angpix, least_extent * size_angst)
-    return Trained(model, angpix, diameter_angst, wanted_windows, tuple(filter(None, maps)), checks)
+    # Faint references show only the particle's core, a profile only the round one, and bright ones that fill their
+    # mask its neighbours too. The size then tells more.
+    extent = diameter_px(model.mixture) / DIAMETER_PX
+    if chosen[0].volume is None or model.mixture.is_faint:
+        extent = max(extent, 1.0 if chosen[0].volume is None else _LEAST_EXTENT)
+    elif extent > FULL_MASK and model.mixture.faintness <= 1:
+        extent = 1.0
+    return Trained(model, angpix, extent * size_angst, wanted_windows, tuple(filter(None, maps)), checks)
 
 
 def _last_profile(profile: EM) -> EM:
@@ -175,5 +177,4 @@ def _last_profile(profile: EM) -> EM:
 
 def shows_particles(em: EM, on_peaks: float) -> bool:
     """Ice must explain the windows worse. For a blob picker's picks, so must the blobs that it finds in ice."""
-    noise = em.mixture.for_centring().noise[basis().frequencies < OUTLINE_FREQUENCY].mean()
-    return stands_out(em.llr - max(_LEAST_LLR, peak_llr(on_peaks) / noise))
+    return stands_out(em.llr - max(_LEAST_LLR, peak_llr(on_peaks) / em.mixture.outline_noise))
