@@ -87,7 +87,8 @@ def _stated_errors_px2(em: EM, errors_px2: HostArray, shrinkages: HostArray) -> 
     hidden_px2 = on_peaks**2 * unlearned * (prior.probabilities(shifts_px) @ np.abs(shifts_px) ** 2) * 2 / 3
     # Fits that scatter beyond the noise come from shapes that vary, up to a point beyond which it is the contrast.
     spread = em.mixture.contrast_spread * (1 - em.mixture.ice_prior)  # junk that passes for a particle adds to it
-    errors_px2 = errors_px2 + np.interp(spread, _BENDING_SPREADS, (0, _MOST_BENDING_PX)) ** 2
+    most_px = _MOST_BENDING_PX * min(1, em.mixture.faintness)  # and so, if it is bright, do the gaps between views
+    errors_px2 = errors_px2 + np.interp(spread, _BENDING_SPREADS, (0, most_px)) ** 2
     return np.asarray(shrinkages**2 * errors_px2 + (1 - shrinkages) ** 2 * prior.typical_variance_px2 + hidden_px2)
 
 

@@ -83,10 +83,8 @@ class Trainer:
     def refined(self, rung: Rung, size_angst: float, *, may_hold_frost: bool) -> Rung:
         """With all the windows and all the detail, on the grid for this size."""
         old, factor = rung.em, size_angst / rung.size_angst
-        geometry, count = (
-            self.geometry(old, factor, size_angst),
-            wanted_windows(old.mixture) if old.volume else USUAL_WINDOWS,
-        )
+        geometry = self.geometry(old, factor, size_angst)
+        count = USUAL_WINDOWS if old.volume is None else wanted_windows(old.mixture)
         sample = self.sample(count, size_angst, geometry, may_hold_frost=may_hold_frost)
         if old.volume is None:
             return _judged(_last_profile(fit_profile(sample)), size_angst)
@@ -98,9 +96,8 @@ class Trainer:
         """With that model, or with a profile or two volumes where those predict better."""
         chosen, wanted = self._chosen(refined.em), refined.em.sample.cut.asked
         checks = refined.checks if chosen[0] is refined.em else check(chosen[0])
-        return finished(
-            chosen, checks, refined.size_angst, wanted, on_peaks, may_lack_the_shape=self.method == "profile"
-        )
+        is_forced = self.method == "profile"
+        return finished(chosen, checks, refined.size_angst, wanted, on_peaks, may_lack_the_shape=is_forced)
 
     def sample(self, count: int, size_angst: float, geometry: Geometry, *, may_hold_frost: bool = True) -> Sample:
         """Without frost, and without repeats: a window's copy in another fold would not be held out."""
@@ -133,9 +130,8 @@ class Trainer:
             return [views]
         profile = _last_profile(profile)
         is_asked_for = self.method == "classes" and shows_particles(profile, profile.sample.on_peaks)
-        return [
-            views if is_asked_for or is_better(views, profile, RICHER_GAIN) or overlooks_particles(profile) else profile
-        ]
+        has_a_shape = is_better(views, profile, RICHER_GAIN) or overlooks_particles(profile)
+        return [views if is_asked_for or has_a_shape else profile]
 
 
 def _judged(em: EM, size_angst: float) -> Rung:
