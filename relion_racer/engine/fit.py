@@ -89,12 +89,21 @@ class Fit:
     @property
     def largest_size_angst(self) -> float:
         """That the particle may have: a box or a mask must hold it. 0 if there is no size."""
-        allowance = (
-            1.0
-            if self.checks is None or self.uses_given_map
-            else float(np.interp(self.checks.returns, *_SIZE_ALLOWANCES))
-        )
-        return max(allowance * self.size_angst, self.diameter_angst)
+        if self.checks is None or self.uses_given_map:
+            return max(self.size_angst, self.diameter_angst)
+        returns = _SIZE_ALLOWANCES[0][0] if self.may_show_a_lobe else self.checks.returns
+        return max(float(np.interp(returns, *_SIZE_ALLOWANCES)) * self.size_angst, self.diameter_angst)
+
+    @property
+    def may_show_a_lobe(self) -> bool:
+        """Whether the references' own centre is so uncertain that a molecule around it would have another size.
+
+        Displaced picks cannot tell: they return to a lobe as surely as to a whole molecule.
+        """
+        if self.model is None or self.checks is None or self.uses_given_map:
+            return False
+        error_angst = float(self.model.mixture.class_priors @ self.model.errors_px2) ** 0.5 * self.angpix
+        return not agree(self.size_angst, self.size_angst + 2 * error_angst)
 
     @property
     def contradicts_the_diameter(self) -> bool:

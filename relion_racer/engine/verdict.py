@@ -19,7 +19,7 @@ GOOD_PICKS = 0.04
 _MISSED = 1 / 4
 """A junk pick is at most so likely a particle; and for each particle in doubt, up to so many pass for junk."""
 
-Doubt = Literal["round profile", "too few", "too faint", "mostly junk", "weak model", "at the limit"]
+Doubt = Literal["round profile", "too few", "too faint", "mostly junk", "weak model", "one lobe", "at the limit"]
 """The first three say why picks that needed it gained little."""
 
 
@@ -49,6 +49,7 @@ def judge(fit: Fit, records: HostArray) -> Verdict:
         cause: found.state != "centred" and found.before_angst > 0 and found.was_needed,
         "mostly junk": was_moved and found.junk_share > 1 / 2,
         "weak model": was_moved and fit.is_weak,
+        "one lobe": was_moved and fit.may_show_a_lobe and not fit.is_weak,
         "at the limit": found.limit_share > (MANY_PICKS if limit_was_set else 2 * MANY_PICKS),
     }
     return found._replace(doubts=tuple(doubt for doubt, holds in doubts.items() if holds))

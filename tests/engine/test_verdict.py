@@ -18,6 +18,15 @@ from relion_racer.engine.verdict import judge
 FIT = Fit(Settings(), "particles", 3000, -1, -1, (), diameter_angst=180, model=standard_load().model)
 
 
+def off_centre(error_px):
+    return {"checks": Checks(0.95, 0, 1), "model": replace(FIT.model, errors_px2=np.full(48, error_px**2))}
+
+
+@pytest.mark.parametrize(("error_px", "largest_angst"), [(2.5, 180), (4, 270)])
+def test_the_box_holds_a_larger_molecule_if_the_references_may_be_on_one_lobe(error_px, largest_angst):
+    assert replace(FIT, **off_centre(error_px)).largest_size_angst == largest_angst
+
+
 def test_a_model_that_moves_nothing_is_reported_as_unmoved_and_sets_nothing_aside(monkeypatch):
     calibrated = schedule.calibrated
     changes = {"shrinkages": np.zeros(1), "errors_px2": np.full(1, 9.0)}
@@ -49,6 +58,8 @@ def test_particles_that_pass_for_junk_count_in_the_error_but_more_junk_adds_none
         ({"settings": Settings(method="profile")}, {"uncertainty_angst": 30}, ("round profile",)),
         ({}, {"class": np.arange(100) < 40}, ("mostly junk",)),
         ({"checks": Checks(0.4, 0, 1)}, {}, ("weak model",)),
+        (off_centre(2.5), {}, ()),
+        (off_centre(4), {}, ("one lobe",)),
         ({}, {"flags": Flag.LIMIT * (np.arange(100) < 20)}, ()),
         ({"settings": Settings(max_shift_angst=22)}, {"flags": Flag.LIMIT * (np.arange(100) < 20)}, ("at the limit",)),
     ],

@@ -66,7 +66,7 @@ def findings(outcome: Outcome) -> dict[str, str]:
     if fit.size_angst and outcome.was_moved:
         box = f"a box of {outcome.box_px} pixels and " * bool(outcome.box_px and outcome.next_step != "move boxes")
         size = f"The particles are {fit.size_angst:.0f} Å long"
-        if fit.checks and not fit.checks.is_fair and not fit.uses_given_map:
+        if fit.may_show_a_lobe or (fit.checks and not fit.checks.is_fair and not fit.uses_given_map):
             size = f"The size is unsure: about {fit.size_angst:.0f} Å, and up to {fit.largest_size_angst:.0f}"
         found["Size"] = f"{size}. Use {box}a mask of {outcome.mask_angst:.0f} Å."
     if outcome.rejections:

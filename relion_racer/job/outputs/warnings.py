@@ -88,6 +88,11 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
             "model is weak and its size is unsure. Check in the report that the classes show one whole molecule, and "
             "keep a wide offset search in 2D classification." + " A map as --in_3dref would help." * lacks_a_map
         )
+    if "one lobe" in verdict.doubts:
+        yield (
+            "The classes may show only the densest part of a larger molecule, so the size and the centre are unsure. "
+            "Compare the size with what you know." + " A map as --in_3dref would settle both." * lacks_a_map
+        )
     if "at the limit" in verdict.doubts:
         limit = f"the search limit of {fit.offset_range_angst:.0f} Å"
         yield f"{verdict.limit_share:.0%} of the moves reached {limit}. Raise --max_shift."
