@@ -13,6 +13,8 @@ from relion_racer.centring.model import Mixture
 
 SMOOTHING_PX = 0.8
 """Takes the noise out of a reference or an average, and keeps its outline."""
+FULL_MASK = 1.1
+"""An extent, as a share of the grid, that shows no edge: the particle is larger, or neighbours touch it."""
 _FARTHEST = 0.98
 """Of the pixels of a ring, over all views: only the few that hold the ends of the longest axis count."""
 _EDGE_LEVEL = 0.25  # of the peak: lower levels run into the noise
@@ -41,6 +43,17 @@ def diameter_px(mixture: Mixture) -> float:
     falling = np.minimum.accumulate(levels[last:])
     edge_px = last + np.interp(-_EDGE_LEVEL * levels.max(), -falling, np.arange(len(falling)))
     return 2 * max(float(edge_px), 2.0) / _EDGE_SHARE
+
+
+def believed_extent(extent: float, mixture: Mixture) -> float:
+    """Or the grid's own size, which the rungs found to within a tenth, where that tells more.
+
+    A profile shows only the particle's round core, faint references its dense one, and bright ones that fill their
+    mask its neighbours too.
+    """
+    if mixture.symmetric or mixture.is_faint:
+        return max(extent, 1 if mixture.symmetric else 1 / FULL_MASK)
+    return 1.0 if extent > FULL_MASK and mixture.faintness <= 1 else extent
 
 
 def rough_centres(mixture: Mixture) -> tuple[HostArray, HostArray]:

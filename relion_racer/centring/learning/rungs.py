@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.centring.learning.em import EM
+from relion_racer.centring.learning.extent import FULL_MASK
 from relion_racer.checks import Checks
 
 _STEP = 1.25  # a model serves sizes within about an eighth of its own
 _ABOVE_THE_BEST = 3  # rungs: between a lobe and its molecule lie up to two that show neither
 _MOST_STEPS = 8  # from the first rung: from one subunit to its whole assembly
 AS_GOOD = 0.8  # of the best score: two sizes that both serve differ by no more
-FULL_MASK = 1.1  # an extent that shows no edge: the particle is larger, or neighbours touch it
 
 
 class Rung(NamedTuple):

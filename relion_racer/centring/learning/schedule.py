@@ -25,8 +25,8 @@ from relion_racer.centring.learning.ab_initio import (
 from relion_racer.centring.learning.calibration import calibrated
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
-from relion_racer.centring.learning.extent import diameter_px, zoomed
-from relion_racer.centring.learning.rungs import FULL_MASK, Rung
+from relion_racer.centring.learning.extent import believed_extent, diameter_px, zoomed
+from relion_racer.centring.learning.rungs import Rung
 from relion_racer.centring.learning.sample import FEW_WINDOWS, Map, Sample
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
 from relion_racer.centring.learning.steps.priors import offset_range_px, stands_out
@@ -41,7 +41,6 @@ LearnedMethod = Literal["auto", "classes", "profile"]
 Failure = Literal["no signal", "impossible"]
 
 _LEAST_LLR = 0.25  # so weak a signal could take a twentieth off the error at best, and any flaw adds more
-_LEAST_EXTENT = 0.9  # of the grid, which the search for the size finds to within about a tenth
 _WIDEST_RANGE_PX = 0.7 * DIAMETER_PX  # a farther pick is nearer to a neighbour
 
 
@@ -135,8 +134,12 @@ class Trainer:
 
 
 def _judged(em: EM, size_angst: float) -> Rung:
-    """What the references overlook may fill the grid."""
-    return Rung(size_angst, em, check(em), max(diameter_px(em.mixture) / DIAMETER_PX, float(overlooks_particles(em))))
+    return Rung(size_angst, em, check(em), _extent([em], em.mixture))
+
+
+def _extent(parts: list[EM], mixture: Mixture) -> float:
+    """The diameter that the references show, over the grid's. What they overlook may fill the grid."""
+    return max(diameter_px(mixture) / DIAMETER_PX, float(any(map(overlooks_particles, parts))))
 
 
 def finished(
@@ -156,13 +159,7 @@ def finished(
         return "impossible"
     models, maps = zip(*(calibrated(em, may_lack_the_shape=may_lack_the_shape) for em in chosen), strict=True)
     model, angpix = joined(models, [em.sample.size for em in chosen]), size_angst / DIAMETER_PX
-    # Faint references show only the particle's core, a profile only the round one, and bright ones that fill their
-    # mask its neighbours too. The size then tells more.
-    extent = diameter_px(model.mixture) / DIAMETER_PX
-    if chosen[0].volume is None or model.mixture.is_faint:
-        extent = max(extent, 1.0 if chosen[0].volume is None else _LEAST_EXTENT)
-    elif extent > FULL_MASK and model.mixture.faintness <= 1:
-        extent = 1.0
+    extent = believed_extent(_extent(chosen, model.mixture), model.mixture)
     return Trained(model, angpix, extent * size_angst, wanted_windows, tuple(filter(None, maps)), checks)
 
 
