@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks import comparisons
 from benchmarks.projects import linked_copy, measured_diameter_angst, read_truth, score, score_job
 from relion_racer import run_job
-from relion_racer.centring.grid.geometry import DIAMETER_PX, USUAL_OFFSET_RANGE_PX
+from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
@@ -26,7 +26,7 @@ from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.options import Inputs
 from relion_racer.relion.particles import ParticlesFile
 
-_RADIUS_PX, _OFFSET_RANGE_PX = DIAMETER_PX // 2, USUAL_OFFSET_RANGE_PX
+_RADIUS_PX, _OFFSET_RANGE_PX = DIAMETER_PX // 2, Geometry().offset_range_px
 COMPARISONS = {
     "Centre of mass": comparisons.centre_of_mass,
     "Global median": lambda x: comparisons.lowest_within(comparisons.global_median_landscape(x), _OFFSET_RANGE_PX),

@@ -18,6 +18,8 @@ Array: TypeAlias = Any
 
 HostArray: TypeAlias = NDArray[Any]
 
+TINY = 1e-20
+"""Keeps a sum that may be 0 from being divided by."""
 _constants: dict[tuple[int, str], Array] = {}
 _CACHED_FLOATS = 2**18  # a megabyte
 _FIXED_POINT = 512  # from here to twice as much, a float has 9 bits before its point, and its exponent is even

@@ -54,3 +54,9 @@ class Cut(NamedTuple):
     """Cuts the windows with these rising numbers again, moved by these (n, 2) shifts, and with this side."""
     asked: int
     """How many were asked for, and would have helped."""
+
+    def distinct(self) -> HostArray:
+        """The numbers of the windows, without those that repeat another's pixels or place."""
+        numbers = np.sort(np.unique(np.nansum(self.windows.pixels, axis=(1, 2), dtype=float), return_index=True)[1])
+        places_px = np.where(np.isnan(self.places_px), np.arange(self.windows.size)[:, None], self.places_px)
+        return numbers[np.sort(np.unique(places_px[numbers], axis=0, return_index=True)[1])]

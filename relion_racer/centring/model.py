@@ -21,13 +21,17 @@ PIXEL_VARIANCE_PX2 = 1 / 12
 """Of a position within a pixel, along one axis."""
 MANY_PICKS = 0.15
 """As a share: more than a usual picker's junk."""
+FEW_WINDOWS = 512
+"""Ten to a view: enough for a spectrum, and for one step of the search from a random volume."""
+SIGNIFICANT = 2.0
+"""In standard errors: what stands out less is put down to chance."""
 HIGH_SNR = 64.0
 """A reference's energy in units of the noise. A match then wins 32 nats, and pays a third of them for its pose."""
 _FAINT = 2.4  # a match then wins hardly more than its pose and its shift cost
 RICHER_GAIN = 0.15
 """Of the LLR: what a richer model must gain on a plainer one. It gains less by fitting frost or neighbours."""
 ALIKE = 0.8
-"""The correlation from which two references count as one. Neighbouring views, 20° apart, mostly have less."""
+"""The correlation from which two references, or two volumes' scores, count as one. Views 20° apart have less."""
 
 
 @dataclass(frozen=True)

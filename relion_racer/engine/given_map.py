@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.geometry import DIAMETER_PX
-from relion_racer.centring.maps.reconstruction import ENVELOPE_LEVEL, SIDE_PX
+from relion_racer.centring.grid.geometry import DIAMETER_PX, ENVELOPE_LEVEL
+from relion_racer.centring.maps.reconstruction import SIDE_PX
 from relion_racer.images.volumes import DensityMap
 
 _SURVEY_SIDE_PX = 2 * SIDE_PX

@@ -7,8 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.learning.sample import FEW_WINDOWS
-from relion_racer.centring.model import MANY_PICKS
+from relion_racer.centring.model import FEW_WINDOWS, MANY_PICKS
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 

@@ -5,7 +5,8 @@ import pytest
 
 from relion_racer.centring.grid.geometry import Geometry
 from relion_racer.centring.noise.filtering import centred_spectra
-from relion_racer.centring.noise.whitening import Whitener, measure_whitening, shows_no_frost
+from relion_racer.centring.noise.whitening import Whitener, measure_whitening
+from relion_racer.centring.survey.thickness import shows_no_frost
 from relion_racer.windows import Windows
 
 GEOMETRY = Geometry()

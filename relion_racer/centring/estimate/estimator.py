@@ -33,8 +33,6 @@ _BRIGHT = 0.6  # a faintness below which even a doubtful match has few rivals
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
 _BENEFIT_OF_DOUBT_LLR = math.log(3)
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only at three to one on junk."""
-_NEIGHBOUR_PX = DIAMETER_PX / 4
-"""Half of the least gap between two particles. After a shorter shift, no other can be nearer to the pick."""
 
 
 class Estimates(NamedTuple):
@@ -129,7 +127,8 @@ class Estimator:
     def _weigh_neighbours(self, whitened: Whitened, found: _Found) -> None:
         """A window may hold two particles. The nearer is meant, however strong the other is."""
         geometry, prior = self._model.geometry, self._model.mixture.shift_prior
-        rows = np.flatnonzero((np.abs(found.shifts_px - self._mean_px) > _NEIGHBOUR_PX) & (found.classes > 0))
+        apart_px = DIAMETER_PX / 2  # after a shift of under half that, no other particle can be nearer to the pick
+        rows = np.flatnonzero((np.abs(found.shifts_px - self._mean_px) > apart_px / 2) & (found.classes > 0))
         if not rows.size:
             return
         rest = self._residuals(whitened.take(beside(self._like, rows)), beside(self._like, found.matches[rows]))
@@ -140,9 +139,9 @@ class Estimator:
         )
         # Whichever is not meant is a neighbour, of which there is about one to a square diameter (eq. 15).
         odds *= expit(self._model.mixture.llr(second.log_odds) - np.log(odds * DIAMETER_PX**2))
-        odds *= gaps_px > 2 * _NEIGHBOUR_PX
+        odds *= gaps_px > apart_px
         # The first search took the two for rivals, and its doubt between them is counted below.
-        paired = rows[is_another := (gaps_px > 2 * _NEIGHBOUR_PX) & (second.log_odds > 0)]
+        paired = rows[is_another := (gaps_px > apart_px) & (second.log_odds > 0)]
         found.uncertainties_px[paired] = np.minimum(found.uncertainties_px[paired], second.uncertainties_px[is_another])
         found.put(rows, second, odds > first_odds)
         found.uncertainties_px[rows] += gaps_px * np.minimum(odds, first_odds) / (odds + first_odds)

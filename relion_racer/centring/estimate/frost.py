@@ -9,13 +9,12 @@ import numpy as np
 from relion_racer.arrays import Array, HostArray, beside, constant, namespace
 from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.grid.steerable import ring_interpolation
-from relion_racer.centring.model import Mixture
+from relion_racer.centring.model import SIGNIFICANT, Mixture
 from relion_racer.centring.noise.whitening import Whitened
 
 _BAND_EDGES_PX = (2.0, 0.8)
 """Widths of the Gaussians that part three octaves. A thick lump spoils the first, and only its rim the others."""
 _POOLING_PX = DIAMETER_PX / 7  # enough pixels for a variance, and still less than a particle
-_CHANCE = 2.0  # standard deviations of a pooled power, which clean ice seldom exceeds
 
 
 @cache
@@ -47,9 +46,9 @@ class FrostFilter:
         noise = transfers**2 * 2 * np.pi * frequencies / geometry.side_px
         # A pooled power is χ², and a band of few frequencies has few degrees of freedom.
         freedoms = 4 * np.pi * _POOLING_PX**2 * noise.sum(axis=1) ** 2 / (noise * transfers**2).sum(axis=1)
-        noise *= 1 + _CHANCE * np.sqrt(2 / freedoms)[:, None]
+        noise *= 1 + SIGNIFICANT * np.sqrt(2 / freedoms)[:, None]
         particle = transfers**2 * (to_functions @ powers) / (np.pi * DIAMETER_PX**2 / 4)
-        self._noise_ceilings, self._ceilings = beside(like, np.stack([noise, noise + _CHANCE * particle]))
+        self._noise_ceilings, self._ceilings = beside(like, np.stack([noise, noise + SIGNIFICANT * particle]))
         energies = transfers @ to_functions @ powers
         self._energy_shares = beside(like, energies / (energies.sum() + 1e-20))
 

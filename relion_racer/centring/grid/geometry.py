@@ -22,7 +22,8 @@ PATCH_PX = 2 * int(MASK_RADIUS_PX) + 1
 """The side of the square that holds a reference."""
 CONTACT = 0.55
 """Of the diameter: two long particles that lie side by side are this near."""
-USUAL_OFFSET_RANGE_PX = 0.3 * DIAMETER_PX  # three deviations of a usual picker's error
+ENVELOPE_LEVEL = 0.1
+"""Of a molecule's peak: above the noise, and below any domain or hinge."""
 
 
 def disc_points(radius_px: float) -> HostArray:
@@ -51,7 +52,7 @@ def as_rows_and_columns(vectors: HostArray) -> HostArray:
 class Geometry:
     """The offset range, and the window that this needs."""
 
-    offset_range_px: float = USUAL_OFFSET_RANGE_PX
+    offset_range_px: float = 0.3 * DIAMETER_PX  # three deviations of a usual picker's error
 
     @cached_property
     def shifts(self) -> HostArray:

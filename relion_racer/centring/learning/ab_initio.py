@@ -16,10 +16,10 @@ from relion_racer.centring.grid.projection import projector
 from relion_racer.centring.learning.centres import as_one_point
 from relion_racer.centring.learning.em import EM, Iteration
 from relion_racer.centring.learning.extent import rough_centres
-from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
+from relion_racer.centring.learning.sample import FOLDS, Sample
 from relion_racer.centring.learning.steps.averages import common_profile
 from relion_racer.centring.learning.steps.volume import Volume
-from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.model import FEW_WINDOWS, Mixture, PickPrior
 
 USUAL_WINDOWS = 5 * FEW_WINDOWS
 """About 50 to a view, which is enough at a high SNR."""

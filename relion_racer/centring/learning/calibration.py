@@ -13,15 +13,14 @@ from relion_racer.centring.grid.poses import VIEWS, view_axes
 from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.learning.centres import density_averages, levelled_averages, volume_centre
 from relion_racer.centring.learning.em import EM
-from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS
+from relion_racer.centring.learning.sample import FOLDS
 from relion_racer.centring.learning.steps.averages import Sums
 from relion_racer.centring.learning.steps.known_volume import KnownVolume
-from relion_racer.centring.learning.steps.priors import SIGNIFICANT
 from relion_racer.centring.learning.steps.volume import Volume
 from relion_racer.centring.maps.outline import above_solvent, islands
 from relion_racer.centring.maps.quality import initial_model
 from relion_racer.centring.maps.reconstruction import SIDE_PX
-from relion_racer.centring.model import Mixture, Model
+from relion_racer.centring.model import FEW_WINDOWS, SIGNIFICANT, Mixture, Model
 from relion_racer.centring.noise.whitening import SOFTENING
 from relion_racer.centring.search.posterior import Posterior
 from relion_racer.centring.survey.picker import peak_llr

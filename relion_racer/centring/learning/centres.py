@@ -11,9 +11,9 @@ from relion_racer.centring.grid.geometry import DIAMETER_PX
 from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.extent import SMOOTHING_PX
 from relion_racer.centring.learning.steps.averages import Sums
-from relion_racer.centring.learning.steps.priors import SIGNIFICANT
 from relion_racer.centring.maps.outline import POINTS, above_solvent, islands, mass
 from relion_racer.centring.maps.reconstruction import SIDE_PX, VOXELS, envelope, reconstruct
+from relion_racer.centring.model import SIGNIFICANT
 from relion_racer.centring.paper.scm import lowest_points, relative_landscape
 
 _SHARED_ERROR = 0.2

@@ -14,8 +14,7 @@ from relion_racer.arrays import HostArray
 from relion_racer.centring.estimate.median import geometric_median
 from relion_racer.centring.grid.geometry import CONTACT, DIAMETER_PX, WHOLE_PARTICLE, Geometry, as_rows_and_columns
 from relion_racer.centring.learning.em import EM
-from relion_racer.centring.learning.sample import FEW_WINDOWS
-from relion_racer.centring.model import PIXEL_VARIANCE_PX2, PickPrior
+from relion_racer.centring.model import FEW_WINDOWS, PIXEL_VARIANCE_PX2, PickPrior
 from relion_racer.centring.noise.whitening import Whitener
 from relion_racer.centring.search.posterior import NARROW
 from relion_racer.centring.search.search import Search

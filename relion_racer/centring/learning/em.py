@@ -16,7 +16,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.estimate.specks import Specks
 from relion_racer.centring.learning.centres import recentred
-from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
+from relion_racer.centring.learning.sample import FOLDS, Sample
 from relion_racer.centring.learning.steps import priors
 from relion_racer.centring.learning.steps.alignment import DRAWS, Marginals, align
 from relion_racer.centring.learning.steps.averages import Sums, residual_variances
@@ -24,7 +24,7 @@ from relion_racer.centring.learning.steps.e_step import Statistics
 from relion_racer.centring.learning.steps.known_volume import KnownVolume
 from relion_racer.centring.learning.steps.m_step import m_step
 from relion_racer.centring.learning.steps.volume import Volume
-from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.model import FEW_WINDOWS, Mixture, PickPrior
 from relion_racer.centring.search.posterior import CHANCES, NARROW, WIDE, WIDEST, Breadth
 from relion_racer.centring.search.search import Search
 

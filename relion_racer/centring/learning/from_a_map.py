@@ -18,21 +18,18 @@ from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.ab_initio import FIRST_ICE_PRIOR, USUAL_WINDOWS, fit_profile, freed, wanted_windows
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
-from relion_racer.centring.learning.sample import FEW_WINDOWS, FOLDS, Sample
+from relion_racer.centring.learning.sample import FOLDS, Sample
 from relion_racer.centring.learning.schedule import Trained, Trainer, finished
 from relion_racer.centring.learning.steps.known_volume import KnownVolume
 from relion_racer.centring.learning.steps.priors import stands_out
-from relion_racer.centring.model import Mixture, PickPrior
+from relion_racer.centring.model import FEW_WINDOWS, RICHER_GAIN, Mixture, PickPrior
 from relion_racer.centring.survey.picker import NOISE_PEAK_LLR
 
-_MOST_GAIN = 0.3
-"""Of the LLR, by a volume that is free to leave the map. It gains up to a quarter on the right one, from the neighbours
-and from flexible parts."""
 _DETAIL_SHARE, _DETAIL_LLR = 1 / 8, 1.5
 """What a map must gain on its decoys: this share of a particle's LLR, or this much. The right map gains over a sixth.
 Wrong ones gain less, or a rival beats them by far."""
 _SCARCE_LLR = 50.0  # that it must gain on top, over all the windows: a few can teach no rival
-_SCALE_STEP, _DECOY_STEPS, _MOST_STEPS = 1.04, 4, 7
+_SCALE_STEP, _DECOY_STEPS = 1.04, 4
 """A calibration errs by less than a step. After four, a map's rim lies half a period of its detail off."""
 
 Density = Callable[[float], HostArray]
@@ -42,12 +39,9 @@ Density = Callable[[float], HostArray]
 class Rejection(NamedTuple):
     """Why the map is not used."""
 
-    reason: str
+    reason: str = "it does not stand out from the ice at the picks"
     scale: float = 1.0
     """Of its stated size, at which the windows do show it."""
-
-
-_NO_SIGNAL = Rejection("it does not stand out from the ice at the picks")
 
 
 def train_with_map(trainer: Trainer, density: Density, size_angst: float) -> Trained | Rejection:
@@ -71,7 +65,7 @@ def train_with_map(trainer: Trainer, density: Density, size_angst: float) -> Tra
     if not (checks := check(last)).is_possible:
         return Rejection("its matches overlap, so it is too large")
     trained = finished([last], checks, size_angst, FEW_WINDOWS, on_peaks=0.0)  # its detail is more than any peak's
-    return trained if isinstance(trained, Trained) else _NO_SIGNAL
+    return trained if isinstance(trained, Trained) else Rejection()
 
 
 def _fitted(sample: Sample, density: HostArray, prior: PickPrior) -> EM:
@@ -97,8 +91,9 @@ class _Trial:
         em, profile = self.em, fit_profile(self.em.sample)
         # A template finds itself in noise, and best in the peaks that a blob picker chose.
         if not stands_out(em.llr - NOISE_PEAK_LLR * em.sample.on_peaks * (not is_better(em, profile))):
-            return _NO_SIGNAL
-        if is_better(profile, em, _MOST_GAIN) or is_better(freed(em), em, _MOST_GAIN):
+            return Rejection()
+        # A free volume gains up to a quarter even on the right map, from the neighbours and from flexible parts.
+        if is_better(profile, em, 2 * RICHER_GAIN) or is_better(freed(em), em, 2 * RICHER_GAIN):
             return Rejection("a model that is learned from the images fits them far better")
         return None
 
@@ -116,7 +111,7 @@ class _Trial:
         """Of its stated size: 1, unless it fits clearly better two steps away or more."""
         for direction in (-1, 1):
             if stands_out(self._resized_llr(2 * direction) - self._llrs[0]):
-                steps = direction * np.arange(1, _MOST_STEPS + 1)
+                steps = direction * np.arange(1, 2 * _DECOY_STEPS)
                 return float(_SCALE_STEP ** max(steps.tolist(), key=lambda x: self._resized_llr(x).mean()))
         return 1.0
 

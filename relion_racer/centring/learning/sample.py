@@ -10,7 +10,7 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.grid.steerable import basis
-from relion_racer.centring.model import Mixture
+from relion_racer.centring.model import FEW_WINDOWS, Mixture
 from relion_racer.centring.noise.whitening import Whitened, Whitener, Whitening, measure_whitening
 from relion_racer.centring.search.posterior import NARROW, Breadth, Posterior
 from relion_racer.centring.search.search import Search
@@ -19,8 +19,6 @@ from relion_racer.windows import Cut
 
 FOLDS = 4
 """Each is dealt runs of neighbouring windows. Overlapping ones in different folds would not be held out."""
-FEW_WINDOWS = 512
-"""Enough for a spectrum, and for one step of the search from a random volume."""
 _BATCH_WINDOWS = 80  # even the smallest fold gives two threads work
 
 Result = TypeVar("Result")

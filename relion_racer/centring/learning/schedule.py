@@ -10,7 +10,6 @@ import numpy as np
 
 from relion_racer.centring.grid.geometry import (
     DIAMETER_PX,
-    USUAL_OFFSET_RANGE_PX,
     WHOLE_PARTICLE,
     Geometry,
 )
@@ -27,12 +26,12 @@ from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
 from relion_racer.centring.learning.extent import believed_extent, diameter_px, zoomed
 from relion_racer.centring.learning.rungs import Rung
-from relion_racer.centring.learning.sample import FEW_WINDOWS, Map, Sample
+from relion_racer.centring.learning.sample import FOLDS, Map, Sample
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
 from relion_racer.centring.learning.steps.priors import offset_range_px, stands_out
-from relion_racer.centring.model import RICHER_GAIN, Mixture, Model, joined
-from relion_racer.centring.noise.whitening import FEWEST_CLEAN, shows_no_frost
+from relion_racer.centring.model import FEW_WINDOWS, RICHER_GAIN, Mixture, Model, joined
 from relion_racer.centring.survey.picker import peak_llr
+from relion_racer.centring.survey.thickness import shows_no_frost
 from relion_racer.checks import Checks
 from relion_racer.initial_model import InitialModel
 from relion_racer.windows import Cut
@@ -95,25 +94,22 @@ class Trainer:
         """With that model, or with a profile or two volumes where those predict better."""
         chosen, wanted = self._chosen(refined.em), refined.em.sample.cut.asked
         checks = refined.checks if chosen[0] is refined.em else check(chosen[0])
-        is_forced = self.method == "profile"
-        return finished(chosen, checks, refined.size_angst, wanted, on_peaks, may_lack_the_shape=is_forced)
+        return finished(chosen, checks, refined.size_angst, wanted, on_peaks, is_forced=self.method == "profile")
 
     def sample(self, count: int, size_angst: float, geometry: Geometry, *, may_hold_frost: bool = True) -> Sample:
         """Without frost, and without repeats: a window's copy in another fold would not be held out."""
         cut = self.supply(count, size_angst / DIAMETER_PX, geometry.side_px)
-        numbers = np.sort(np.unique(np.nansum(cut.windows.pixels, axis=(1, 2), dtype=float), return_index=True)[1])
-        places_px = np.where(np.isnan(cut.places_px), np.arange(cut.windows.size)[:, None], cut.places_px)
-        numbers = numbers[np.sort(np.unique(places_px[numbers], axis=0, return_index=True)[1])]
-        numbers = numbers if len(numbers) >= FEWEST_CLEAN else np.arange(cut.windows.size)
-        if may_hold_frost:
-            numbers = numbers[shows_no_frost(cut.windows, numbers, geometry, self.each)]
+        if len(numbers := cut.distinct()) < FOLDS**2:  # too few to fill the folds
+            numbers = np.arange(cut.windows.size)
+        if may_hold_frost and (is_clean := shows_no_frost(cut.windows, numbers, geometry, self.each)).sum() > FOLDS**2:
+            numbers = numbers[is_clean]
         return Sample(cut, numbers, self.contrast, geometry, self.each)
 
     def geometry(self, em: EM, factor: float, size_angst: float) -> Geometry:
         """With an offset range that holds its picks, on a grid whose pixel is `factor` times as large."""
         needed_px = offset_range_px(em.mixture.shift_prior, Geometry(_WIDEST_RANGE_PX)) / factor
         least_px = min(self.least_range_angst / size_angst, 1) * DIAMETER_PX
-        return Geometry(max(least_px, float(np.clip(needed_px, USUAL_OFFSET_RANGE_PX, _WIDEST_RANGE_PX))))
+        return Geometry(max(least_px, float(np.clip(needed_px, Geometry().offset_range_px, _WIDEST_RANGE_PX))))
 
     def _chosen(self, views: EM) -> list[EM]:
         """A profile, a volume, or one for each of two specimens."""
@@ -149,18 +145,18 @@ def finished(
     wanted_windows: int,
     on_peaks: float,
     *,
-    may_lack_the_shape: bool = False,
+    is_forced: bool = False,
 ) -> Trained | Failure:
-    """The model of these specimens, unless it shows no particles or none that are possible."""
+    """The model of these specimens, unless it shows no particles or none that are possible. A profile may be forced."""
     has_a_shape = checks.is_sure or (checks.is_fair and chosen[0].volume is not None)  # which no peak of noise has
     if not shows_particles(chosen[0], 0.0 if has_a_shape else on_peaks):
         return "no signal"
     if not checks.is_possible:
         return "impossible"
-    models, maps = zip(*(calibrated(em, may_lack_the_shape=may_lack_the_shape) for em in chosen), strict=True)
+    models, maps = zip(*(calibrated(em, may_lack_the_shape=is_forced) for em in chosen), strict=True)
     model, angpix = joined(models, [em.sample.size for em in chosen]), size_angst / DIAMETER_PX
-    extent = believed_extent(_extent(chosen, model.mixture), model.mixture)
-    return Trained(model, angpix, extent * size_angst, wanted_windows, tuple(filter(None, maps)), checks)
+    diameter_angst = believed_extent(_extent(chosen, model.mixture), model.mixture) * size_angst
+    return Trained(model, angpix, diameter_angst, wanted_windows, tuple(filter(None, maps)), checks)
 
 
 def _last_profile(profile: EM) -> EM:

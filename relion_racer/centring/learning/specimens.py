@@ -9,15 +9,13 @@ from relion_racer.centring.grid.geometry import OUTLINE_FREQUENCY
 from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.ab_initio import annealed_further, fit_volume, refine
 from relion_racer.centring.learning.em import EM, is_better
-from relion_racer.centring.learning.sample import FEW_WINDOWS
 from relion_racer.centring.learning.steps.averages import common_profile, own_power
 from relion_racer.centring.learning.steps.priors import stands_out
 from relion_racer.centring.learning.steps.volume import Volume
-from relion_racer.centring.model import MANY_PICKS, RICHER_GAIN
+from relion_racer.centring.model import ALIKE, FEW_WINDOWS, MANY_PICKS, RICHER_GAIN
 
 _UNEXPLAINED = 0.04  # of the outline's power: views that hold more of their own differ in shape, and not just in detail
 _BLOB_MASS = 1 / 3  # of a particle's: the most that the blobs have which a picker finds in ice
-_ALIKE_LLRS = 0.8  # two volumes of one specimen correlate by over 0.9, and of two by under 0.7
 _PASSES = 3  # the partition has then settled
 
 
@@ -51,8 +49,8 @@ def two_specimens(views: EM) -> list[EM]:
 
 
 def _differ(pair: list[EM], first: HostArray, second: HostArray) -> bool:
-    """A cheap sign of two specimens: of two volumes of one, the LLRs rise and fall together from window to window."""
-    return stands_out(pair[1].llr) and bool(np.corrcoef(first, second)[0, 1] < _ALIKE_LLRS)
+    """A cheap sign of two specimens: of two volumes of one, the LLRs correlate by over 0.9, and of two by under 0.7."""
+    return stands_out(pair[1].llr) and bool(np.corrcoef(first, second)[0, 1] < ALIKE)
 
 
 def _differ_in_outline(views: EM) -> bool:

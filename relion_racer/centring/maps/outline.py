@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.geometry import MASK_RADIUS_PX
-from relion_racer.centring.maps.reconstruction import ENVELOPE_LEVEL, SIDE_PX
+from relion_racer.centring.grid.geometry import ENVELOPE_LEVEL, MASK_RADIUS_PX
+from relion_racer.centring.maps.reconstruction import SIDE_PX
 
 POINTS = np.tensordot([1j, 1], np.indices((SIDE_PX, SIDE_PX)) - SIDE_PX // 2, 1)
 """Each pixel's complex place in an average."""

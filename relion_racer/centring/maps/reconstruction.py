@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.geometry import MASK_RADIUS_PX
+from relion_racer.centring.grid.geometry import ENVELOPE_LEVEL, MASK_RADIUS_PX
 
 SIDE_PX = 32
 """Of the class averages and the map."""
 VOXELS = np.moveaxis(np.indices((SIDE_PX,) * 3)[::-1], 0, -1) - SIDE_PX // 2
 """(z, y, x, 3): each voxel's x, y and z from the centre."""
-_INSIDE = np.linalg.norm(VOXELS, axis=-1) < MASK_RADIUS_PX
-ENVELOPE_LEVEL = 0.1
-"""Of the peak: above the noise, and below any domain or hinge."""
+RADII_PX = np.linalg.norm(VOXELS, axis=-1)
 _STEPS = 12  # of conjugate gradients. Later ones would fit the noise of rare views
 
 
@@ -23,7 +21,7 @@ def _projection_matrix(axes: HostArray) -> Any:
     """Sparse (views * pixels, voxels). Each voxel is shared among the four pixels around its image."""
     from scipy import sparse  # slow to import
 
-    points = VOXELS[_INSIDE] @ axes.T + SIDE_PX // 2 * (1 + 1j)
+    points = VOXELS[RADII_PX < MASK_RADIUS_PX] @ axes.T + SIDE_PX // 2 * (1 + 1j)
     (rows, down), (columns, across) = (np.divmod(x.astype(np.float32), 1) for x in (points.imag, points.real))
     pixels = ((np.arange(len(axes)) * SIDE_PX + rows) * SIDE_PX + columns).astype(np.int32)
     weights = np.stack([(1 - down) * (1 - across), (1 - down) * across, down * (1 - across), down * across], axis=-1)
@@ -41,8 +39,8 @@ def reconstruct(averages: HostArray, counts: HostArray, axes: HostArray) -> Host
 
     matrix, weights = _projection_matrix(axes), np.float32(counts / counts.sum()).repeat(SIDE_PX**2)
     normal = linalg.LinearOperator((matrix.shape[1],) * 2, lambda x: matrix.T @ (weights * (matrix @ x)), dtype="f4")
-    density = np.zeros(_INSIDE.shape, np.float32)
-    density[_INSIDE] = linalg.cg(normal, matrix.T @ (weights * averages.ravel()), maxiter=_STEPS)[0]
+    density = np.zeros(RADII_PX.shape, np.float32)
+    density[RADII_PX < MASK_RADIUS_PX] = linalg.cg(normal, matrix.T @ (weights * averages.ravel()), maxiter=_STEPS)[0]
     return density
 
 

@@ -6,13 +6,12 @@ from functools import cache
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, constant, irfft2, namespace, on_host, rfft2
+from relion_racer.arrays import TINY, Array, HostArray, constant, irfft2, namespace, on_host, rfft2
 from relion_racer.centring.grid.geometry import DIAMETER_PX
 from relion_racer.centring.paper.rings import distances_px
 from relion_racer.compiled.library import Library, Record, checked, library, vector_width, widened
 from relion_racer.windows import Windows
 
-TINY = 1e-20
 _TAPER_PX = 4
 
 

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, constant, irfft2, namespace
+from relion_racer.arrays import TINY, Array, HostArray, constant, irfft2, namespace
 from relion_racer.centring.grid.geometry import Geometry
-from relion_racer.centring.noise.filtering import TINY, centred_spectra, filtered
+from relion_racer.centring.noise.filtering import centred_spectra, filtered
 from relion_racer.windows import Windows
 
 _SPECTRUM_FLOOR = 0.05
 """Of the mean power. Denoised or upsampled images have weaker rings, which do not tell a window's noise level."""
 _POWER_FLOOR = 0.01  # of the mean noise: weaker rings hold what the taper lets through
 _CTF_FLOOR = 1e-3  # of its square, so that a zero which all images share is not divided by
-_FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
-FEWEST_CLEAN = 16  # fewer could not fill the folds
-_CACHED_WINDOWS = 128  # they stay in a processor's cache
 EXCESS = 1.5
 """Times the usual. Chance and the particle's view keep a window's thickness, and its power at any place, below this."""
 SOFTENING = 0.3
@@ -71,7 +67,8 @@ def phase_flipped(windows: Windows) -> tuple[HostArray, HostArray]:
     return images / (images.std(axis=(1, 2), keepdims=True) + 1e-20), visible
 
 
-def _on_rings(values: Array, geometry: Geometry) -> Array:
+def on_rings(values: Array, geometry: Geometry) -> Array:
+    """(n, rings): the means of (n, side, side // 2 + 1) values."""
     return values.reshape(len(values), -1) @ constant(values, geometry.ring_average)
 
 
@@ -84,7 +81,7 @@ def _level_weights(power: HostArray, geometry: Geometry) -> HostArray:
 
 def _ring_powers(windows: Windows, geometry: Geometry) -> HostArray:
     """(n, rings) of host windows, each over its own noise level."""
-    powers = _on_rings(np.abs(centred_spectra(windows)[0]) ** 2, geometry).astype(np.float64)
+    powers = on_rings(np.abs(centred_spectra(windows)[0]) ** 2, geometry).astype(np.float64)
     powers[:, 0] = powers[:, 1]  # the mean was removed
     powers /= (powers @ geometry.band_weights + TINY)[:, None]
     usual = np.maximum(np.median(powers, axis=0), _SPECTRUM_FLOOR)
@@ -92,38 +89,9 @@ def _ring_powers(windows: Windows, geometry: Geometry) -> HostArray:
     return scaled
 
 
-def _thicknesses(windows: Windows, geometry: Geometry) -> HostArray:
-    """(3, n) in units of the noise: the range of each window's thickness on either scale, and that at its pick."""
-    spectra, found = centred_spectra(windows)[0], []
-    levels = np.sqrt(_on_rings(np.abs(spectra) ** 2, geometry) @ (geometry.band_weights * geometry.ring_frequencies**3))
-    for width_px in _FROST_WIDTHS_PX:
-        low_pass = np.exp(-2 * (np.pi * width_px * geometry.frequencies) ** 2).astype(np.float32)
-        smooth = irfft2(spectra * low_pass, windows.pixels.shape[1:])
-        found.append(np.ptp(smooth, axis=(1, 2)))
-    return np.asarray([*found, smooth[:, geometry.side_px // 2, geometry.side_px // 2]] / (levels + TINY))
-
-
-def shows_no_frost(
-    windows: Windows, numbers: HostArray, geometry: Geometry, each: Callable[..., Iterable[HostArray]] = map
-) -> HostArray:
-    """Which of these host windows have no place that is far thicker than usual, as frost or carbon is."""
-    pieces = np.array_split(numbers, -(-len(numbers) // _CACHED_WINDOWS))
-    *thicknesses, at_picks = np.hstack(list(each(lambda rows: _thicknesses(windows.take(rows), geometry), pieces)))
-    is_clean = np.ones(len(numbers), bool)
-    for thickness in thicknesses:
-        usual = np.quantile(thickness, 0.25)
-        for _ in range(3):  # most windows may hold frost, so the median is taken among the thinnest, and then again
-            usual = np.median(thickness[thickness <= EXCESS * usual])
-        is_clean &= thickness <= EXCESS * usual
-    # Among many picks on bare ice it is the particles that are thick. The clean ones then show nothing.
-    at_picks = at_picks[is_clean]
-    has_particles = len(at_picks) > FEWEST_CLEAN and abs(at_picks.mean()) > 4 * at_picks.std() / len(at_picks) ** 0.5
-    return is_clean if has_particles else np.ones_like(is_clean)
-
-
 def measure_whitening(windows: Windows, contrast: int, geometry: Geometry) -> Whitening:
     """The mean spectrum of host windows, each of which counts equally, and how it follows their CTFs."""
-    powers, ctf2 = _ring_powers(windows, geometry), _on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers]
+    powers, ctf2 = _ring_powers(windows, geometry), on_rings(windows.ctfs**2, geometry)[windows.ctf_numbers]
     floor = np.clip(2 / windows.size, _POWER_FLOOR, _SPECTRUM_FLOOR)  # a few windows teach their weak rings' noise
     power, ctf_power = np.maximum(powers.mean(axis=0), floor), ctf2.mean(axis=0) + _CTF_FLOOR
     # A regression over the rings, in which each window has a level of its own. Equal CTFs give a share of 0.
@@ -159,8 +127,8 @@ class Whitener:
     def _filtered(self, windows: Windows, factor: HostArray) -> tuple[Array, Array]:
         ctfs, geometry = windows.ctfs, self._geometry
         noise = self._noise.relative_power(ctfs**2 / constant(ctfs, self._ctf_power))
-        filters, ring_noise = ctfs / noise, _on_rings(noise, geometry) * constant(ctfs, self._noise.power)
+        filters, ring_noise = ctfs / noise, on_rings(noise, geometry) * constant(ctfs, self._noise.power)
         to_level = constant(ctfs, self._level) / ring_noise @ constant(ctfs, geometry.ring_average).T
         pixels = filtered(windows, filters * constant(ctfs, factor), to_level.reshape(ctfs.shape))
-        ctf2_weights = _on_rings(filters * ctfs, geometry) / constant(ctfs, self._noise.ctf_power)
+        ctf2_weights = on_rings(filters * ctfs, geometry) / constant(ctfs, self._noise.ctf_power)
         return pixels, ctf2_weights[windows.ctf_numbers]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.geometry import ENVELOPE_LEVEL
 from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.centring.paper.rings import distances_px
 from relion_racer.windows import Windows
@@ -17,7 +18,6 @@ SIDE_PX = 80
 """The side of the windows that are surveyed."""
 _RADII_PX = 2.5 * 1.2 ** np.arange(14)  # up to the largest whose ring fits the window
 _CHANCE_LIMIT = 1e-3  # of seeing particles in noise
-_EDGE_LEVEL = 0.1  # of the way from the fringe to the peak
 _EDGE_SHARE = 0.85
 """The edge of the mean particle, over its longest radius: a ball has 1, and a particle twice as long as wide 0.75."""
 
@@ -85,5 +85,5 @@ def _edge_px(profile: HostArray, disc_px: float) -> float:
     """Where the profile has fallen most of the way from its peak in the disc to the fringe around it."""
     peak = int(profile[: int(disc_px) + 1].argmax())
     falling = np.minimum.accumulate(profile[peak : int(2.5 * disc_px) + 2])
-    level = falling[-1] + _EDGE_LEVEL * (falling[0] - falling[-1])
+    level = falling[-1] + ENVELOPE_LEVEL * (falling[0] - falling[-1])
     return peak + float(np.interp(-level, -falling, np.arange(len(falling))))

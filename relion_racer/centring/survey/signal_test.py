@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.centring.grid.geometry import DIAMETER_PX
 from relion_racer.centring.survey.discs import disc_probes
 from relion_racer.windows import Windows
 
@@ -19,7 +20,6 @@ _WEAKEST = 0.5
 """Of the usual excess: thick ice or a low defocus may leave a healthy image this little."""
 _SURE = 2.5  # standard errors
 _FEWEST_PICKS = 8  # for a standard error
-_LARGEST_RADIUS_PX = 11.0  # its ring then stays clear of the neighbours
 
 
 class SignalTest(NamedTuple):
@@ -31,7 +31,8 @@ class SignalTest(NamedTuple):
     @staticmethod
     def of(images: Sequence[Windows], radius_px: float, contrast: int) -> SignalTest | None:
         """From the windows of each image. The better images set the standard, however many show nothing."""
-        radius_px = min(radius_px, _LARGEST_RADIUS_PX, (images[0].pixels.shape[-1] / 2 - 1) / 1.5)
+        # The ring must stay clear of the neighbours, and inside the window.
+        radius_px = min(radius_px, DIAMETER_PX / 2 - 1, (images[0].pixels.shape[-1] / 2 - 1) / 1.5)
         found = np.reshape([_mean_excess(x, radius_px) for x in images if x.size >= _FEWEST_PICKS], (-1, 2))
         means, errors = (found[contrast * found[:, 0] > 0] * [contrast, 1]).T
         # If the images' means are either 0 or m, their second moment over their first is m.

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from relion_racer.centring.learning.sample import FEW_WINDOWS
-from relion_racer.centring.model import MANY_PICKS
+from relion_racer.centring.model import FEW_WINDOWS, MANY_PICKS
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.job.outputs.filters import duplicate_distance_angst

@@ -8,10 +8,8 @@ from scipy.special import expit
 from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.geometry import Geometry
 from relion_racer.centring.learning.steps.alignment import Marginals
-from relion_racer.centring.model import PickPrior
+from relion_racer.centring.model import SIGNIFICANT, PickPrior
 
-SIGNIFICANT = 2.0
-"""In standard errors: what stands out less is put down to chance."""
 _WIDEST_CONTRAST = 0.35  # beyond it a contrast of zero is likely, and ice passes for a faint particle
 _EM_STEPS = 60  # enough for the weights of a mixture to settle to a percent
 
