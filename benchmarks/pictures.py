@@ -18,7 +18,7 @@ from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.engine.centrer import Centrer
 from relion_racer.engine.settings import Settings
 from relion_racer.engine.training import train
-from relion_racer.execution.devices import Choice
+from relion_racer.execution.node import Node
 from relion_racer.execution.team import Team
 from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
 from relion_racer.simulation.specimens import lopsided
@@ -68,7 +68,7 @@ def main() -> None:
     (directory := parser.parse_args().directory).mkdir(parents=True, exist_ok=True)
     rng, conditions = np.random.default_rng(0), Conditions(crowding=0.3)
     picked = simulate_micrograph(rng, lopsided(), (2800, 2800), _ANGPIX, conditions).picked(_ANGPIX)
-    with Team(Choice(threads=2)) as team:
+    with Team(Node(2)) as team:
         fit = train([picked], Settings(), team)
         (records,) = team.map(Centrer(fit), [picked])
     image, shifts_px = picked.load(fit.angpix), records["shift_angst"] / fit.angpix

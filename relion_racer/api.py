@@ -22,8 +22,9 @@ from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Con
 from relion_racer.engine.training import train
 from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError
-from relion_racer.execution.devices import Request, choose_devices
+from relion_racer.execution.devices import Request
 from relion_racer.execution.launch import Launch
+from relion_racer.execution.node import Node
 from relion_racer.execution.team import Team
 from relion_racer.images.boxes import STACK_PART_IMAGES, PickedBoxes
 from relion_racer.images.memory import ImagesInMemory
@@ -134,8 +135,10 @@ def centre_stack(
     )
     spans = np.split(np.arange(len(pixels)), range(STACK_PART_IMAGES, len(pixels), STACK_PART_IMAGES))
     parts = [PickedBoxes(file, 1.0, np.zeros((len(x), 2)), indices=x) for x in spans if len(x)]  # 1 Å per pixel
-    with Team(choose_devices(Request(threads, () if gpu else None, not gpu), trial_shifts)) as team:
+    with Team(Node(threads)) as team:  # threads, since the images are in this process
+        team.start_gpus(Request(trial_shifts, () if gpu else None, not gpu))
         fit = train(parts, settings, team, given)
+        team.descriptions()  # waits for the GPUs
         records = np.concatenate([unmoved(0, 0), *team.map(Centrer(fit), parts)])
     for warning in team.warnings + [f"The reference was not used, since {fit.map_fault}."] * bool(fit.map_fault):
         warnings.warn(warning, RuntimeWarning, stacklevel=2)

@@ -42,10 +42,21 @@ def device_key(array: Array) -> str:
     return str(array.device)
 
 
-def beside(like: Array, values: HostArray) -> Array:
+def beside(like: Array, values: Array) -> Array:
     """`values` on the device that holds `like`, with floating point numbers in single precision."""
+    if not on_host(values):
+        return values
     values = np.ascontiguousarray(values, dtype={"f": np.float32, "c": np.complex64}.get(values.dtype.kind))
-    return namespace(like).asarray(values)  # each thread has made its GPU the current one
+    return namespace(like).asarray(values)  # a process has one GPU
+
+
+def uploaded(like: Array, pinned: HostArray) -> Array:
+    """Like `beside`, straight from pinned memory. CuPy's `asarray` would first copy it into such memory of its own."""
+    if on_host(like):
+        return pinned
+    copy = namespace(like).empty(pinned.shape, pinned.dtype)
+    copy.set(pinned)
+    return copy
 
 
 def constant(like: Array, values: HostArray) -> Array:

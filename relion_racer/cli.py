@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import ctypes
 import io
 import os
-import resource
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from importlib import import_module
 from typing import NoReturn
 
 from relion_racer import __version__
 from relion_racer.execution.launch import Launch, join_ranks
+from relion_racer.execution.processes import ONE_BLAS_THREAD, reuse_memory
 from relion_racer.job.guard import Ending, describe, run_guarded
 from relion_racer.job.log import complain
 from relion_racer.job.options import build_parser
@@ -60,15 +58,9 @@ def _end(ending: Ending, launch: Launch) -> NoReturn:
 
 
 def _tune_process() -> None:
-    for library in ("OPENBLAS", "OMP", "MKL"):  # --j counts our own threads, and idle BLAS threads spin
-        os.environ[f"{library}_NUM_THREADS"] = "1"
+    os.environ.update(ONE_BLAS_THREAD)
+    sys.warnoptions.append("ignore:resource_tracker")  # it tidies up after a killed job, and need not say so
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # Have glibc reuse freed arrays. Mapping each one afresh costs page faults, for which threads queue.
-    with suppress(OSError, AttributeError):
-        trim_threshold, mmap_threshold, most_arenas = -1, -3, -8
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**27)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
-        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:  # as under a queue's h_vmem
-            ctypes.CDLL(None).mallopt(most_arenas, 1)  # or each thread reserves 64 MB of it
+    reuse_memory()

@@ -28,7 +28,7 @@ class Windows(NamedTuple):
         return len(self.pixels)
 
     def take(self, rows: HostArray | slice) -> Windows:
-        """Some of these host windows."""
+        """Some of these windows, whose numbers are on the host."""
         used, numbers = np.unique(self.ctf_numbers[rows], return_inverse=True)
         return Windows(self.pixels[rows], self.offsets_px[rows], self.ctfs[used], numbers)
 
@@ -38,7 +38,7 @@ class Windows(NamedTuple):
 
     @staticmethod
     def joined(parts: Sequence[Windows]) -> Windows:
-        """Host windows, one part after another."""
+        """One part after another. Their numbers are on the host."""
         firsts = np.cumsum([0, *(len(part.ctfs) for part in parts)])
         renumbered = [part._replace(ctf_numbers=part.ctf_numbers + firsts[n]) for n, part in enumerate(parts)]
         return Windows(*map(np.concatenate, zip(*renumbered, strict=True)))

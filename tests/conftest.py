@@ -84,7 +84,7 @@ def mpirun():
 @pytest.fixture
 def cupy():
     require(_importable("cupy"), "CuPy is not installed")
-    from relion_racer.execution.devices import _cupy
+    from relion_racer.execution.gpu import _cupy
 
     return _cupy()
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 from scipy.fft import next_fast_len
@@ -17,7 +16,8 @@ from relion_racer.centring.paper.scm import scm_shifts, within
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, raise_flag, unmoved
 from relion_racer.errors import UnreadableImageError
-from relion_racer.execution.searches import Columns, Pending
+from relion_racer.execution.tasks import Columns, Pending, SearchingTask
+from relion_racer.images.boxes import PickedBoxes
 from relion_racer.images.loaded import LoadedImage
 from relion_racer.images.picked import PickedImage
 from relion_racer.windows import Windows
@@ -27,7 +27,7 @@ SCM_DIAMETER_PX = 2 * SCM_RADIUS_PX + 1  # the cone ends half a pixel beyond its
 
 
 @dataclass
-class Centrer:
+class Centrer(SearchingTask):
     """A task for a team. Its result is an image's records, or the reason why the image cannot be read."""
 
     fit: Fit
@@ -35,7 +35,7 @@ class Centrer:
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __reduce__(self) -> tuple[type[Centrer], tuple[Fit]]:
-        return Centrer, (self.fit,)  # another rank builds its own tables
+        return Centrer, (self.fit,)  # another process builds its own tables
 
     def prepare(self, image: PickedImage) -> None:
         """Start fetching an image that is next in line."""
@@ -53,9 +53,14 @@ class Centrer:
         if fit.method != "none" and len(rows):
             windows = image.windows(rows, self._side_px)
             if not (fit.signal_test and fit.signal_test.finds_nothing(windows)):
-                return Pending(self._search, windows, partial(self._finish, image.without_pixels(), records, rows))
+                return Pending(windows, (image.without_pixels(), records, rows))
             raise_flag(records, rows, Flag.NO_SIGNAL)
         return self._placed(image, records, np.zeros((len(records), 2)))
+
+    def most_windows(self, image: PickedImage) -> tuple[int, int]:
+        """One for each pick. Those of a micrograph share their CTF."""
+        side_px, ctfs = self._side_px, len(image) if isinstance(image, PickedBoxes) and image.ctf is not None else 1
+        return len(image), len(image) * side_px**2 + ctfs * side_px * (side_px // 2 + 1)
 
     @property
     def _angpix(self) -> float:
@@ -69,7 +74,8 @@ class Centrer:
         offset_range_px = max(int(self.fit.offset_range_angst / self._angpix), SCM_RADIUS_PX)
         return 2 * int(next_fast_len(offset_range_px + 2 + SCM_RADIUS_PX, real=True))
 
-    def _search(self, windows: Windows, like: Array) -> Estimates:
+    def search(self, windows: Windows, like: Array) -> Estimates:
+        """By the model, or else by the sCM."""
         if self.fit.model is None:
             offset_range_px, nothing = self.fit.offset_range_angst / self._angpix, np.zeros(windows.size, int)
             shifts_px = scm_shifts(windows, SCM_RADIUS_PX, offset_range_px, self.fit.contrast, like)
@@ -80,10 +86,10 @@ class Centrer:
                 self._estimators[key] = Estimator(self.fit.model, like)
         return self._estimators[key](windows)
 
-    def _finish(self, image: LoadedImage, records: HostArray, rows: HostArray, columns: Columns) -> HostArray:
+    def finish(self, context: tuple[LoadedImage, HostArray, HostArray], columns: Columns) -> HostArray:
         """A shift beyond `--max_shift` is cut there, and what it loses counts as error."""
-        found, shifts_px = Estimates(*columns), np.zeros((len(records), 2))
-        wanted_px = found.shifts_px.astype(float)
+        (image, records, rows), found = context, Estimates(*columns)
+        shifts_px, wanted_px = np.zeros((len(records), 2)), found.shifts_px.astype(float)
         if image.is_one_field and (model := self.fit.model) and (seen := found.classes > 0).any():
             centres_px, diameter_px = (image.positions_px[rows] + wanted_px)[seen], self.fit.size_angst / image.angpix
             wanted_px[seen] += model.shrinkages.mean() * make_room(

@@ -57,6 +57,32 @@ def _cut_again(angpix: float, side_px: int, part: PickedImage) -> Windows:
     return part.strip(angpix * side_px / 2).load(angpix).windows(np.arange(len(part)), side_px)
 
 
+@dataclass(frozen=True)
+class Chosen:
+    """The picks of a sample, which can be cut on any grid."""
+
+    parts: list[PickedImage]
+    team: Team
+
+    def __call__(self, asked: int, angpix: float, side_px: int, windows: Sequence[Windows] = ()) -> Cut:
+        """From the `windows` of each part, if they are at hand."""
+        places_px = np.concatenate([part.places_angst for part in self.parts]) / [1, angpix, angpix]
+        joined = Windows.joined(windows or self.windows(angpix, side_px))
+        return Cut(joined, places_px, partial(self._moved, angpix), asked)
+
+    def windows(self, angpix: float, side_px: int) -> list[Windows]:
+        """Of each part."""
+        return self.team.map(partial(_cut_again, angpix, side_px), self.parts)
+
+    def _moved(self, angpix: float, numbers: HostArray, shifts_px: HostArray, side_px: int) -> Windows:
+        firsts, moved = np.cumsum([0, *map(len, self.parts)]), []
+        for part, first in zip(self.parts, firsts, strict=False):
+            if (own := (numbers >= first) & (numbers < first + len(part))).any():
+                some = part.subset(numbers[own] - first)
+                moved.append(replace(some, positions_px=some.positions_px + shifts_px[own] * angpix / some.file_angpix))
+        return Windows.joined(replace(self, parts=moved).windows(angpix, side_px))
+
+
 @dataclass
 class Supply:
     """Windows from the images whose picks show particles. A count gives the same picks on every grid."""
@@ -70,34 +96,30 @@ class Supply:
     """The picks that were looked at, by their images' digests."""
     signal_tests: dict[float, SignalTest | None] = field(default_factory=dict)
     """For each pixel size that was supplied, what tells an image with particles from one without."""
-    _parts: dict[int, list[PickedImage]] = field(default_factory=dict)
+    _chosen: dict[int, Chosen] = field(default_factory=dict)
 
     def __call__(self, count: int, angpix: float, side_px: int) -> Cut:
         """About `count` windows, or as many as there are."""
-        asked, count = count, min(count, total := sum(map(len, self.images)))
-        if count in self._parts:
-            found = self.team.map(partial(_cut_again, angpix, side_px), self._parts[count])
-        else:
-            self._parts[count], found = self._with_particles(count, 1, angpix, side_px)
-            if 0 < 2 * (kept := sum(map(len, self._parts[count]))) < count < total:
-                growth = min(MOST_GROWTH, count / kept)
-                self._parts[count], found = self._with_particles(count, growth, angpix, side_px)
-        if not found:
-            raise UnreadableImageError(f"{self.images[0].file.path} can no longer be read", "Restore the file")
+        chosen, found = self._choose(count, angpix, side_px)
+        found = found or chosen.windows(angpix, side_px)
         self.signal_tests[angpix] = SignalTest.of(found, self.disc_angst / angpix, self.contrast)
-        parts = self._parts[count]
-        places_px = np.concatenate([part.places_angst for part in parts]) / [1, angpix, angpix]
-        return Cut(Windows.joined(found), places_px, partial(self._moved, parts, angpix), asked)
+        return chosen(count, angpix, side_px, found)
 
-    def _moved(
-        self, parts: list[PickedImage], angpix: float, numbers: HostArray, shifts_px: HostArray, side_px: int
-    ) -> Windows:
-        firsts, moved = np.cumsum([0, *map(len, parts)]), []
-        for part, first in zip(parts, firsts, strict=False):
-            if (own := (numbers >= first) & (numbers < first + len(part))).any():
-                some = part.subset(numbers[own] - first)
-                moved.append(replace(some, positions_px=some.positions_px + shifts_px[own] * angpix / some.file_angpix))
-        return Windows.joined(self.team.map(partial(_cut_again, angpix, side_px), moved))
+    def chosen(self, count: int, angpix: float, side_px: int) -> Chosen:
+        """A supply of just these picks, which is small enough to send to a worker."""
+        return self._choose(count, angpix, side_px)[0]
+
+    def _choose(self, count: int, angpix: float, side_px: int) -> tuple[Chosen, list[Windows]]:
+        """With their windows, if they had to be cut for the choice."""
+        count, found = min(count, total := sum(map(len, self.images))), list[Windows]()
+        if count not in self._chosen:
+            parts, found = self._with_particles(count, 1, angpix, side_px)
+            if 0 < 2 * (kept := sum(map(len, parts))) < count < total:
+                parts, found = self._with_particles(count, min(MOST_GROWTH, count / kept), angpix, side_px)
+            if not found:
+                raise UnreadableImageError(f"{self.images[0].file.path} can no longer be read", "Restore the file")
+            self._chosen[count] = Chosen(parts, self.team)
+        return self._chosen[count], found
 
     def _with_particles(
         self, count: int, growth: float, angpix: float, side_px: int

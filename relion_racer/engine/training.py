@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.geometry import BAND_LIMIT, DIAMETER_PX, Geometry
+from relion_racer.centring.grid.geometry import BAND_LIMIT, DIAMETER_PX, WHOLE_PARTICLE, Geometry
 from relion_racer.centring.learning.ab_initio import USUAL_WINDOWS
 from relion_racer.centring.learning.from_a_map import Rejection, train_with_map
 from relion_racer.centring.learning.rungs import AS_GOOD, likeliest_size_angst, search_sizes, settled
@@ -69,8 +69,10 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     """A given diameter is one more rung. If it agrees with the size that the data show, it changes no shift."""
     trainer, given_angst, keep = _trainer(fit, supply), fit.diameter_angst, fit.settings.keep_diameter
     first_angst = float(np.clip(_ROOM * look.diameter_angst, *(limits_angst := _size_limits_angst(supply.images))))
-    learn = partial(trainer.rung, trainer.rung_windows(first_angst))
-    rungs = search_sizes(learn, first_angst, limits_angst)
+    count = trainer.rung_windows(first_angst)
+    chosen = supply.chosen(count, first_angst / DIAMETER_PX, WHOLE_PARTICLE.side_px)
+    learn = partial(replace(trainer, supply=chosen).rung, count)
+    rungs = search_sizes(partial(supply.team.side_by_side, learn), first_angst, limits_angst)
     shown_angst = likeliest_size_angst(rungs)
     # If the best rung was learned from every window, a bright specimen must not now pass for frost on a faint one.
     best = max(rungs, key=lambda rung: rung.score)
@@ -123,7 +125,8 @@ def _size_limits_angst(images: Sequence[PickedImage]) -> tuple[float, float]:
 
 def _trainer(fit: Fit, supply: Supply) -> Trainer:
     assert fit.settings.method != "scm"
-    return Trainer(fit.settings.method, supply, fit.contrast, supply.team.map_here, fit.settings.max_shift_angst or 0.0)
+    team, least_range_angst = supply.team, fit.settings.max_shift_angst or 0.0
+    return Trainer(fit.settings.method, supply, fit.contrast, team.map_here, team.side_by_side, least_range_angst)
 
 
 def _with(trained: Trained, fit: Fit, supply: Supply) -> Fit:

@@ -1,127 +1,103 @@
-"""The one thread that talks to a GPU. It gathers the windows of many images into large batches of one shape."""
+"""Gather the windows of many images into large batches for the GPUs. Only their places pass through this process."""
 
 from __future__ import annotations
 
-import threading
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 from relion_racer.errors import RacerError
-from relion_racer.execution.devices import Gpu, GpuFailedError
-from relion_racer.execution.searches import Columns, Pending, in_batches, joined
-from relion_racer.windows import Windows
+from relion_racer.execution.buffers import BUFFER_FLOATS, Buffer, Place
+from relion_racer.execution.devices import BATCH_WINDOWS, Request
+from relion_racer.execution.gpu import search_stored
+from relion_racer.execution.owners import Owner, Owners
+from relion_racer.execution.tasks import Columns, Order, Pending, SearchingTask
 
-HandBack = Callable[[Callable[[], Any]], None]
-"""Has the host's threads compute an item's result."""
-
-_WAITING_BATCHES = 2
+IMAGES_IN_A_BATCH = 16  # of a usual 500 picks
 
 
-@dataclass
-class _Order:
-    pending: Pending
-    hand_back: HandBack
-    searched: int = 0
-    found: list[Columns] = field(default_factory=list)
-
-    @property
-    def left(self) -> int:
-        return self.pending.windows.size - self.searched
+@dataclass(eq=False)
+class _Batch:
+    buffer: Buffer
+    orders: dict[Order, Pending | None] = field(default_factory=dict)
+    """In the order of their places; None while a worker is still cutting."""
+    windows: int = 0
+    floats: int = 0
+    search: tuple[Owner, Future[Any]] | None = None
 
 
 class Feeder:
-    """Takes pending searches. Whatever happens to the GPU, each is handed back.
+    """Whatever happens to a GPU, each order that it has taken is handed back."""
 
-    A feeder that is given a `trial` only helps: it runs the trial first, and declines work until it has passed,
-    and whenever it has enough.
-    """
-
-    def __init__(self, gpu: Gpu, trial: Callable[[], object] | None = None) -> None:
-        self.gpu, self._trial, self._is_ready = gpu, trial, trial is None
-        self._orders: deque[_Order] = deque()
-        self._changed = threading.Condition()
-        self._is_flushing = self._is_closed = False
-        threading.Thread(target=self._serve, daemon=True).start()
+    def __init__(self, request: Request, cores: int) -> None:
+        # One batch is searched, one waits, and the workers, with two images each, fill the others.
+        self._buffers = [Buffer() for _ in range(3 + 2 * cores // IMAGES_IN_A_BATCH)]
+        self.owners = Owners(request, [buffer.path for buffer in self._buffers])
+        self.capacity = IMAGES_IN_A_BATCH * len(self._buffers)
+        self._batches: list[_Batch] = []
+        self._open: _Batch | None = None
 
     @property
-    def waiting(self) -> int:
-        """The windows that are not yet searched."""
-        with self._changed:
-            return sum(order.left for order in self._orders)
+    def searches(self) -> list[Future[Any]]:
+        """Those that are under way."""
+        return [batch.search[1] for batch in self._batches if batch.search]
 
-    def take(self, pending: Pending, hand_back: HandBack) -> bool:
-        """Whether the GPU will see to it. Unless it only helps, this waits for room."""
-        with self._changed:
-            if self._trial is None:
-                self._changed.wait_for(lambda: self._has_room() or self._has_ended())
-            if self._has_ended() or not (self._is_ready and self._has_room()):
-                return False
-            self._orders.append(_Order(pending, hand_back))
-            self._is_flushing = False
-            self._changed.notify_all()
-        return True
+    def reserve(self, order: Order) -> Place | None:
+        """For its windows. Without one a worker searches them, and so never waits for a GPU that starts or lags."""
+        if not (self.owners.ready and isinstance(task := order.parcel.task, SearchingTask)):
+            return None
+        windows, floats = task.most_windows(order.item)
+        if not 0 < floats <= BUFFER_FLOATS:
+            return None
+        batch = self._open
+        if batch is None or batch.windows + windows > BATCH_WINDOWS or batch.floats + floats > BUFFER_FLOATS:
+            free = [buffer for buffer in self._buffers if all(x.buffer is not buffer for x in self._batches)]
+            self._open = batch = _Batch(free[0]) if free else None
+            if batch is None:
+                return None
+            self._batches.append(batch)
+        place = Place(batch.buffer.path, batch.floats)
+        batch.orders[order], batch.windows, batch.floats = None, batch.windows + windows, batch.floats + floats
+        return place
 
-    def flush(self) -> None:
-        """No more windows are on their way, so a short batch will do."""
-        with self._changed:
-            self._is_flushing = True
-            self._changed.notify_all()
+    def takes(self, order: Order, found: object) -> bool:
+        """Whether what a worker made of this order is windows that wait in their place. If not, that is given up."""
+        for batch in self._batches:
+            if order in batch.orders and isinstance(found, Pending):
+                batch.orders[order] = found
+            else:
+                batch.orders.pop(order, None)
+        return isinstance(found, Pending)
+
+    def searched(self, *, is_last: bool) -> Iterator[tuple[Order, tuple[Any, Columns] | None]]:
+        """Send off what is complete, and hand back each finished order's context and columns; None if it failed."""
+        self.owners.poll()
+        self._open = None if is_last else self._open
+        for batch in list(self._batches):
+            waiting = [pending for pending in batch.orders.values() if pending]
+            is_complete = batch is not self._open and len(waiting) == len(batch.orders)
+            if is_complete and (found := self._columns(batch, waiting)) is not None:
+                self._batches.remove(batch)
+                for number, order in enumerate(batch.orders):
+                    yield order, (waiting[number].context, found[number]) if found else None
+
+    def _columns(self, batch: _Batch, waiting: list[Pending]) -> list[Columns] | None:
+        """None while it is being searched, and empty if it cannot be."""
+        if batch.search is None and waiting and self.owners.ready:
+            owner, parcel = min(self.owners.ready, key=lambda x: x.calls), next(iter(batch.orders)).parcel
+            batch.search = owner, owner.call(search_stored, owner.number, parcel, [x.windows for x in waiting])
+        if batch.search is None or (owner := batch.search[0]) not in self.owners.ready:
+            return []
+        try:
+            found: list[Columns] | None = owner.answer(batch.search[1])
+        except RacerError as error:
+            self.owners.give_up(owner, error)
+            return []
+        return found
 
     def close(self) -> None:
-        """End the thread, without waiting for it."""
-        with self._changed:
-            self._is_closed = True
-            self._changed.notify_all()
-
-    def _has_room(self) -> bool:
-        return self.waiting < _WAITING_BATCHES * self.gpu.batch_windows
-
-    def _has_ended(self) -> bool:
-        return self._is_closed or bool(self.gpu.failure)
-
-    def _is_due(self) -> bool:
-        return self._is_closed or self.waiting >= (1 if self._is_flushing else self.gpu.batch_windows)
-
-    def _serve(self) -> None:
-        try:
-            if self._trial is not None:
-                self._trial()
-                self._is_ready = True
-            while batch := self._next_batch():
-                self._search(batch)
-        except GpuFailedError:
-            pass
-        except RacerError as error:
-            self.gpu.failure = error.cause
-        finally:
-            with self._changed:
-                was_closed, self._is_closed = self._is_closed, True
-                while self._orders and not was_closed:
-                    order = self._orders.popleft()
-                    order.hand_back(order.pending.on_the_cpu)
-                self._changed.notify_all()
-
-    def _next_batch(self) -> list[tuple[_Order, int]]:
-        """The first orders, each with the number of its windows that go into the batch."""
-        with self._changed:
-            self._changed.wait_for(self._is_due)
-            batch, room = [], 0 if self._is_closed else self.gpu.batch_windows
-            for order in self._orders:
-                if room:
-                    batch.append((order, min(room, order.left)))
-                    room -= batch[-1][1]
-            return batch
-
-    def _search(self, batch: list[tuple[_Order, int]]) -> None:
-        parts = [order.pending.windows.take(slice(order.searched, order.searched + count)) for order, count in batch]
-        columns = self.gpu.attempt(partial(in_batches, batch[0][0].pending.search, Windows.joined(parts)))
-        with self._changed:
-            for order, count in batch:
-                order.found.append([column[:count] for column in columns])
-                order.searched, columns = order.searched + count, [column[count:] for column in columns]
-                if not order.left:
-                    self._orders.popleft().hand_back(partial(order.pending.finish, joined(order.found)))
-            self._changed.notify_all()
+        """End the GPUs' processes, and free the buffers."""
+        self.owners.close()
+        while self._buffers:
+            self._buffers.pop().close()

@@ -9,11 +9,13 @@ import socket
 import time
 from collections import deque
 from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from typing import Any
 
 from relion_racer.errors import RacerError, UnreadableImageError
-from relion_racer.execution.devices import Choice, Request, Trial, choose_devices
-from relion_racer.execution.threads import Task, Threads
+from relion_racer.execution.node import Node
+from relion_racer.execution.processes import start_workers
+from relion_racer.execution.tasks import Task
 
 _POLL_S = 0.005
 _HEARTBEAT_S = 2.0
@@ -48,7 +50,8 @@ class Rank:
         self._heard_s = time.monotonic()
         self._task: Task | None = None
         self._busy = self._capacity = 0
-        self.description = ""
+        self._answer: str | None = ""
+        self.host = ""
         self.failures: list[str] = []
 
     @property
@@ -64,10 +67,15 @@ class Rank:
 
     def await_answer(self) -> str:
         """Wait for the answer to a question, which is text."""
-        self.description = ""
-        while not self.description:
+        self._answer = None
+        while self._answer is None:
             self.collect(_POLL_S)
-        return self.description
+        return self._answer
+
+    def description(self) -> str:
+        """Of its devices, for the log."""
+        self.ask("describe")
+        return f"{self.host}, {self.await_answer()}"
 
     def submit(self, task: Task, index: int, item: Any) -> None:
         """Send an item, and the task if it is new."""
@@ -87,31 +95,26 @@ class Rank:
                 named = RacerError(f"rank {self._number} failed: {content.cause}", content.remedy)
                 raise content if isinstance(content, UnreadableImageError) else named
             if kind == "answer":
-                self.description, self._capacity = content
+                self._answer, self._capacity = content
             elif kind == "result":
                 results.append(content[0])
-                self.failures = [f"on rank {self._number}, {failure}" for failure in content[1]]
+                self.failures = [f"On rank {self._number}: {failure}" for failure in content[1]]
         self._busy -= len(results)
-        if (self._busy or not self.description) and time.monotonic() - self._heard_s > SILENCE_S:
+        if (self._busy or self._answer is None) and time.monotonic() - self._heard_s > SILENCE_S:
             raise RacerError(
                 f"rank {self._number} has been silent for {SILENCE_S:.0f} s", "Check its node, and continue"
             )
         return results
 
 
-def start_ranks(world: Any, request: Request, trial: Trial) -> tuple[Choice, list[Rank]]:
-    """On rank 0: have every rank choose its devices, taking its node's GPUs in turn."""
+def start_ranks(world: Any, cores: int, preload: str) -> list[Rank]:
+    """On rank 0: have each other rank start its workers."""
     ranks = [Rank(world, number) for number in range(1, world.size)] if world else []
     for rank in ranks:
-        rank.ask("host")
-    hosts = [socket.gethostname(), *(rank.await_answer() for rank in ranks)]
-    seats = [(hosts[:number].count(host), hosts.count(host)) for number, host in enumerate(hosts)]
-    for rank, seat in zip(ranks, seats[1:], strict=True):
-        rank.ask("start", (request, trial, seat))
-    choice = choose_devices(request, trial, seats[0])
+        rank.ask("start", (cores, preload))
     for rank in ranks:
-        rank.await_answer()
-    return choice, ranks
+        rank.host = rank.await_answer()
+    return ranks
 
 
 def dismiss_ranks(world: Any) -> None:
@@ -124,7 +127,8 @@ def serve(world: Any) -> None:
     """On the other ranks: work until dismissed. A failure goes to rank 0, which ends the run."""
     line = _Line(world, 0)
     try:
-        _work(line)
+        with ExitStack() as stack:
+            _work(line, stack)
     except Exception as error:
         line.send("failed", error if isinstance(error, RacerError) else RacerError(f"{type(error).__name__}: {error}"))
         deadline_s = time.monotonic() + 10 * SILENCE_S  # rank 0 may be learning, and hears of it only afterwards
@@ -132,28 +136,31 @@ def serve(world: Any) -> None:
             time.sleep(_POLL_S)
 
 
-def _work(line: _Line) -> None:
-    threads: Threads | None = None
+def _work(line: _Line, stack: ExitStack) -> None:
+    node: Node | None = None
     task: Any = None
     beat_s = time.monotonic()
     while True:
         for kind, content in line.receive():
             if kind == "stop":
                 return
-            if kind == "host":
-                line.send("answer", (socket.gethostname(), 0))
-            elif kind == "start":
-                threads = Threads(choice := choose_devices(*content))
-                line.send("answer", (f"{socket.gethostname()}, {choice.description}", threads.capacity))
+            if kind == "start":
+                node = stack.enter_context(closing(Node(content[0], start_workers(*content))))
+                line.send("answer", (socket.gethostname(), node.capacity))
+            assert node is not None
+            if kind == "gpus":
+                node.start_gpus(content)
+            elif kind == "describe":
+                line.send("answer", (node.description(), node.capacity))
             elif kind == "task":
                 task = content
-            elif threads is not None:
-                threads.submit(task, *content)
-        if threads is None or not threads.busy:
+            elif kind == "item":
+                node.submit(task, *content)
+        if node is None or not node.busy:
             time.sleep(_POLL_S)
             continue
-        for result in threads.collect(_POLL_S):
-            line.send("result", (result, threads.failures))
+        for result in node.collect(_POLL_S):
+            line.send("result", (result, node.failures))
         if time.monotonic() - beat_s > _HEARTBEAT_S:
             line.send("alive")
             beat_s = time.monotonic()

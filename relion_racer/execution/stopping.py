@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
+SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
 _STAY_IGNORED = (signal.SIGHUP, signal.SIGINT)  # as under nohup, and in a script's background
 _POLL_S = 0.2
 _GRACE_S = 2.5
@@ -47,7 +47,7 @@ class Watch:
         self._clapper.setblocking(False)
         if self._owns_signals:
             self._old_wakeup = signal.set_wakeup_fd(self._clapper.fileno())
-            heeded = [x for x in _SIGNALS if x not in _STAY_IGNORED or signal.getsignal(x) != signal.SIG_IGN]
+            heeded = [x for x in SIGNALS if x not in _STAY_IGNORED or signal.getsignal(x) != signal.SIG_IGN]
             self._old_handlers = {number: signal.signal(number, self._handle) for number in heeded}
         self._thread = threading.Thread(target=self._watch, daemon=True)
         self._thread.start()
@@ -87,7 +87,7 @@ class Watch:
             rung = select.select([self._bell], [], [], _POLL_S)[0]
             if self._left.is_set():
                 return
-            if rung and (number := self._bell.recv(1)[0]) in _SIGNALS:
+            if rung and (number := self._bell.recv(1)[0]) in SIGNALS:
                 self._stop = Stopped(number)
             elif self._abort_requested():
                 self._stop = Stopped(None)

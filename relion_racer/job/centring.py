@@ -17,10 +17,10 @@ from relion_racer.wording import counted
 
 
 def centre_all(
-    plan: Plan, fit: Fit, state: SavedState, team: Team, *, skip_bad: bool
+    plan: Plan, fit: Fit, done: dict[str, HostArray], state: SavedState, team: Team, *, skip_bad: bool
 ) -> tuple[HostArray, list[Unreadable]]:
-    """The record of every pick, from the saved state where possible; and all the images that were skipped."""
-    done, unreadable = state.load_records(fit), list(plan.unreadable)
+    """The record of every pick, from those that are `done` where possible; and all the images that were skipped."""
+    done, unreadable = dict(done), list(plan.unreadable)
     new = [work for work in plan.work if work.image.digest not in done]
     if plan.work:
         old = len(plan.work) - len(new)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
+from relion_racer.engine import WORKERS_MODULE
 from relion_racer.errors import DirectoryInUseError, RacerError, UnreadableImageError
 from relion_racer.execution.launch import Launch
+from relion_racer.execution.processes import start_workers
 from relion_racer.execution.stopping import Stopped, Watch
 from relion_racer.job.log import say
 from relion_racer.job.options import Options, named_directory, parse_options
@@ -54,13 +56,14 @@ def run_guarded(arguments: Sequence[str], launch: Launch, kill: Callable[[Ending
 
 
 def _run(options: Options, directory: JobDirectory, launch: Launch, watch: Watch) -> None:
-    with Renderer(directory.path / STATE) as renderer:
-        if options.devices.threads > 1:  # a core is idle until the images are read
-            with suppress(OSError):
-                renderer.start()
+    """The workers load while this process does, and while it reads the tables."""
+    with ExitStack() as stack:
+        if workers := start_workers(options.devices.cores, WORKERS_MODULE):
+            stack.callback(workers.close)
+        renderer = stack.enter_context(Renderer(directory.path / STATE))
         from relion_racer.job.run import run  # here, so that a failed import is a failure like any other
 
-        run(options, directory, launch, renderer, watch)
+        run(options, directory, launch, workers, renderer, watch)
 
 
 def _named_files(arguments: Sequence[str]) -> list[str]:

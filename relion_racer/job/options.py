@@ -56,7 +56,7 @@ class Filters(NamedTuple):
 class Devices(NamedTuple):
     """Where to compute."""
 
-    threads: int = 1
+    cores: int = 1
     gpus: tuple[tuple[int, ...], ...] | None = None
     cpu: bool = False
 
@@ -187,7 +187,7 @@ OPTIONS = (
     _yes_or_no("Filters", "remove_junk", "Remove junk", "set aside picks that show ice, frost or carbon"),
     _distance("Filters", "max_uncertainty", "Largest uncertainty", "set aside particles less certain than this"),
     _yes_or_no("Filters", "skip_bad", "Skip bad images", "carry on past unreadable images and missing pick files"),
-    Option("Job", "number", "j", "threads", _threads, "N", "Threads", "CPU threads; default 1"),
+    Option("Job", "number", "j", "cores", _threads, "N", "Threads", "CPU cores to use; default 1"),
     Option("Compute", "text", "gpu", "gpus", _gpus, "IDS", "GPUs", "insist on these, or on all; colons part ranks", ()),
     _yes_or_no("Compute", "cpu", "CPU only", "do not look for a GPU"),
     _path("Job", "pipeline_control", "", "accepted from RELION; markers always go to --o"),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from relion_racer.engine import WORKERS_MODULE
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.saved.state import SavedState
@@ -13,8 +14,10 @@ from relion_racer.engine.settings import Settings
 from relion_racer.engine.training import train
 from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError
-from relion_racer.execution.devices import Request, keep_kernels_in
+from relion_racer.execution.devices import Request
 from relion_racer.execution.launch import Launch
+from relion_racer.execution.node import Node
+from relion_racer.execution.processes import Processes
 from relion_racer.execution.ranks import start_ranks
 from relion_racer.execution.stopping import Watch
 from relion_racer.execution.team import Team
@@ -44,36 +47,49 @@ from relion_racer.report.renderer import Renderer
 from relion_racer.wording import counted
 
 
-def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Renderer, watch: Watch) -> None:
+def run(
+    options: Options,
+    directory: JobDirectory,
+    launch: Launch,
+    workers: Processes | None,
+    renderer: Renderer,
+    watch: Watch,
+) -> None:
     """Write every output but the marker. The `watch` may stop the job until the outputs are complete."""
-    inputs, settings, filters, clock = options.inputs, options.settings, options.filters, Stopwatch()
+    inputs, settings, filters, devices = options
     say(narration.opening(settings))
+    clock, ranks = Stopwatch(), start_ranks(launch.world, devices.cores, WORKERS_MODULE)
 
-    with clock.phase("input"):
-        given = GivenMap.of(read_map(inputs.in_3dref, inputs.ref_angpix)) if inputs.in_3dref else None
-        settings = replace(settings, map_digest=given.source.digest) if given else settings
-        state = SavedState(directory.path / STATE, settings, say)
-        source = read_input(inputs, directory)
-        say(narration.about_the_input(picks := source.picks, inputs.path))
-        if not len(picks) and state.holds_results():
-            cause = f"{inputs.path} leads to no picks, though an earlier pass of this job centred some"
-            raise RacerError(cause, "Restore the input, or start a new job")
-        plan = choose_source(picks, inputs, settings, Comparer(state, options.devices.threads))
-        check_filters(picks, filters)
-        say(*narration.about_the_plan(plan))
+    with Team(Node(devices.cores, workers), ranks, watch.check) as team:
+        with clock.phase("input"):
+            given = GivenMap.of(read_map(inputs.in_3dref, inputs.ref_angpix)) if inputs.in_3dref else None
+            settings = replace(settings, map_digest=given.source.digest) if given else settings
+            state = SavedState(directory.path / STATE, settings, say)
+            source = read_input(inputs, directory)
+            say(narration.about_the_input(picks := source.picks, inputs.path))
+            if not len(picks) and state.holds_results():
+                cause = f"{inputs.path} leads to no picks, though an earlier pass of this job centred some"
+                raise RacerError(cause, "Restore the input, or start a new job")
+            plan = choose_source(picks, inputs, settings, Comparer(state, team))
+            check_filters(picks, filters)
+            say(*narration.about_the_plan(plan))
 
-    with clock.phase("devices"):
-        keep_kernels_in(directory.path / STATE / "kernels")
-        choice, ranks = start_ranks(launch.world, Request(*options.devices, len(picks)), trial_shifts)
-        say(f"Device: {choice.description}.", *(f"  Rank {n}: {rank.description}." for n, rank in enumerate(ranks, 1)))
-
-    with Team(choice, ranks, watch.check) as team:
         with clock.phase("learning"):
-            fit = _fit(plan.images, settings, state, team, given, inputs)
+            fit = _saved_fit(plan.images, state, inputs)
+            done = {} if fit is None else state.load_records(fit)
+            left, kernels = sum(len(x) for x in plan.images if x.digest not in done), directory.path / STATE / "kernels"
+            team.start_gpus(Request(trial_shifts, devices.gpus, devices.cpu, left, str(kernels.absolute())))
+            if devices.cores > 1:  # learning leaves a core idle at times
+                renderer.preload()
+            fit = fit or _learned_fit(plan.images, settings, state, team, given)
             say(*narration.about_the_fit(fit))
 
+        with clock.phase("devices"):
+            device, *others = team.descriptions()
+            say(f"Device: {device}.", *(f"  Rank {n}: {text}." for n, text in enumerate(others, 1)))
+
         with clock.phase("centring"):
-            records, unreadable = centre_all(plan, fit, state, team, skip_bad=filters.skip_bad)
+            records, unreadable = centre_all(plan, fit, done, state, team, skip_bad=filters.skip_bad)
             refuse_idle_guesses(picks, plan, fit, records)
 
         with staged(directory.path) as staging:  # later jobs name the last pass's outputs, which stay until then
@@ -85,7 +101,7 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
                 outcome = Outcome(source, plan, fit, filters, records, unreadable, writes_picks, given)
                 warnings = warnings_about(outcome) + team.warnings
                 advice = prepare_next_jobs(outcome, staging)
-                facts = {"Input": inputs.path, "Device": choice.description}
+                facts = {"Input": inputs.path, "Device": device}
                 finish_report = start_report(staging, renderer, outcome, warnings, advice, facts, state, team)
                 write_tables(staging, outcome)
                 maps = write_maps(staging, outcome)
@@ -105,18 +121,17 @@ def run(options: Options, directory: JobDirectory, launch: Launch, renderer: Ren
     say("", *verdict, f"Time: {clock}.", *advice.lines())
 
 
-def _fit(
-    images: Sequence[PickedImage],
-    settings: Settings,
-    state: SavedState,
-    team: Team,
-    given: GivenMap | None,
-    inputs: Inputs,
+def _saved_fit(images: Sequence[PickedImage], state: SavedState, inputs: Inputs) -> Fit | None:
+    fit = state.load_fit(images, (inputs.in_3dref, inputs.ref_angpix) if inputs.in_3dref else None) if images else None
+    if fit is not None:
+        say(f"Continuing with the saved model, which rests on {counted(fit.picks, 'particle')}.")
+    return fit
+
+
+def _learned_fit(
+    images: Sequence[PickedImage], settings: Settings, state: SavedState, team: Team, given: GivenMap | None
 ) -> Fit:
     if not images:  # a saved model is kept for a pass that has some
         return train(images, settings, team)
-    if (fit := state.load_fit(images, (inputs.in_3dref, inputs.ref_angpix) if inputs.in_3dref else None)) is not None:
-        say(f"Continuing with the saved model, which rests on {counted(fit.picks, 'particle')}.")
-        return fit
     say("Learning from a sample of the particles.")
     return state.save_fit(train(images, settings, team, given), images)

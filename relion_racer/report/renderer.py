@@ -1,6 +1,6 @@
 """Draw the report in a process of its own.
 
-Matplotlib takes over a second to load, which can then overlap the job's start. And whatever goes wrong there,
+Matplotlib takes over a second to load, which can then overlap the job's learning. And whatever goes wrong there,
 even a crash, cannot lose the result.
 """
 
@@ -11,6 +11,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,8 +37,12 @@ class Renderer:
                 self._process.kill()
                 self._waiter.shutdown()
 
-    def start(self) -> subprocess.Popen[bytes]:
-        """Start loading, unless that has been done."""
+    def preload(self) -> None:
+        """Start loading. A failure will recur, and be reported, when there is something to draw."""
+        with suppress(OSError):
+            self._started()
+
+    def _started(self) -> subprocess.Popen[bytes]:
         if self._process is None:
             settings = {
                 "MPLCONFIGDIR": str(self._cache.absolute()),
@@ -53,7 +58,7 @@ class Renderer:
 
     def draw(self, contents: Contents) -> Future[bytes]:
         """The PDF. A failure is a RuntimeError with the process's last words."""
-        return self._waiter.submit(_exchange, self.start(), pickle.dumps(contents))
+        return self._waiter.submit(_exchange, self._started(), pickle.dumps(contents))
 
 
 def _exchange(process: subprocess.Popen[bytes], request: bytes) -> bytes:

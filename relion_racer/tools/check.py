@@ -22,7 +22,18 @@ Finding = tuple[str, str]
 """A status, and what was found."""
 
 _OK, _ABSENT, _PROBLEM = "ok", "absent", "PROBLEM"
-_PACKAGES = ("numpy", "scipy", "mrcfile", "matplotlib", "threadpoolctl", "tqdm", "webencodings", "fpdf2")
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "mrcfile",
+    "matplotlib",
+    "loky",
+    "psutil",
+    "threadpoolctl",
+    "tqdm",
+    "webencodings",
+    "fpdf2",
+)
 _MPI_TIMEOUT_S = 60
 _WORST_RATIO = 0.5
 _TIMED_WINDOWS = 4096
@@ -71,8 +82,8 @@ def _gpus() -> Iterator[Finding]:
     import numpy as np
 
     from relion_racer.engine.trial import trial_shifts
-    from relion_racer.execution.devices import Gpu, GpuFailedError, gpu_count, prove
-    from relion_racer.execution.searches import CPU_BATCH_WINDOWS
+    from relion_racer.execution.gpu import Gpu, gpu_count, prove
+    from relion_racer.execution.tasks import CPU_BATCH_WINDOWS
 
     try:
         count = gpu_count()
@@ -85,15 +96,15 @@ def _gpus() -> Iterator[Finding]:
             yield _OK, f"{gpu} agrees with the CPU to {prove(gpu, trial_shifts):.4f} px"
             rate = gpu.attempt(_search_rate)
             yield _OK, f"it searches {rate:,.0f} particles a second, {rate / core:.1f} times one CPU core's {core:,.0f}"
-        except (RacerError, GpuFailedError) as error:
-            yield _PROBLEM, str(error) or f"{gpu.failure}. Free its memory, or use another GPU"
+        except RacerError as error:
+            yield _PROBLEM, str(error)
 
 
 def _search_rate(reference: Any, batch_windows: int) -> float:
     """Windows a second on the standard load, uploads and waits included. A first pass compiles and plans."""
     from relion_racer.centring.estimate.estimator import Estimator
     from relion_racer.engine.trial import standard_load
-    from relion_racer.execution.searches import in_batches
+    from relion_racer.execution.tasks import in_batches
 
     model, windows, _ = standard_load(_TIMED_WINDOWS)
     estimator = Estimator(model, reference)

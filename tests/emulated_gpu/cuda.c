@@ -8,9 +8,10 @@ extern char _Py_NoneStruct;
 extern void Py_IncRef(Object);
 extern Object PyLong_FromLong(long), PyObject_CallNoArgs(Object);
 
-long launches, uploads, uploaded_bytes, waits;
+long launches, uploads, large_uploads, uploaded_bytes, waits;
 Object on_launch; /* if set, it raises */
 static _Thread_local int current;
+enum { LARGE_BYTES = 100 * 40 * 40 * 4 }; /* the pixels of a hundred windows */
 enum { HOST_TO_DEVICE = 1, MAJOR_VERSION = 75, THREADS_PER_BLOCK = 1, WARP_SIZE = 10, PROCESSORS = 16 };
 
 Object cu_ignore(void) { Py_IncRef(&_Py_NoneStruct); return &_Py_NoneStruct; }
@@ -42,7 +43,7 @@ intptr_t cu_malloc(size_t size) {
 }
 
 Object cu_memcpy(intptr_t to, intptr_t from, size_t size, int direction) {
-    if (direction == HOST_TO_DEVICE) uploads++, uploaded_bytes += size;
+    if (direction == HOST_TO_DEVICE) uploads++, large_uploads += size >= LARGE_BYTES, uploaded_bytes += size;
     memmove((void *)to, (void *)from, size);
     return cu_ignore();
 }

@@ -13,7 +13,7 @@ HERE = Path(__file__).parent
 _CUPY = Path(importlib.util.find_spec("cupy").origin).parent
 _CACHE = Path(tempfile.gettempdir(), f"relion-racer-emulator-{os.getuid()}")
 _RUNTIME = {
-    "ignore": "_ensure_context eventRecord eventDestroy",
+    "ignore": "_ensure_context eventRecord eventDestroy hostRegister",
     "no": "streamIsCapturing pointerGetMemoryType deviceCanAccessPeer",
     "handle": "eventCreate eventCreateWithFlags",
     "version": "driverGetVersion runtimeGetVersion",

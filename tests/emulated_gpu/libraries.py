@@ -30,7 +30,7 @@ class Libraries:
     """Each call counts as a launch. `faults` holds, by library, the error that its calls raise."""
 
     def __init__(self):
-        self.calls, self.faults = 0, {}
+        self.calls, self.sorts, self.faults = 0, 0, {}
 
     def _call(self, library):
         self.calls += 1
@@ -64,6 +64,7 @@ class Libraries:
 
     def argsort(self, dtype, order, values, keys, shape, descending=False):
         self._call("Thrust")
+        self.sorts += 1
         assert not descending
         _at(order, np.int64, shape)[...] = _at(values, dtype, shape).argsort(kind="stable")
 

@@ -11,7 +11,7 @@ import pytest
 from support.needs import require
 
 from relion_racer.errors import RacerError
-from relion_racer.execution.devices import gpu_count
+from relion_racer.execution.gpu import gpu_count
 from relion_racer.relion.star import read_star
 from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
 from relion_racer.simulation.project import write_project
@@ -49,7 +49,7 @@ def test_the_gpu_gives_the_cpus_result(command, method, noise, count):
     rng, conditions = np.random.default_rng(0), Conditions(noise=noise, pick_error=0.12, crowding=0.3)
     write_project((simulate_micrograph(rng, lopsided(), (768, 768), 4, conditions) for _ in range(count)), 4)
     log, shifts_angst = run(command, f"--o Gpu --method {method} --j 2 --gpu 0")
-    assert "checked against the CPU and fed by 2 threads" in log
+    assert "checked against the CPU and fed by 2 workers" in log
     assert "WARNING: GPU" not in log
     assert np.abs(shifts_angst).mean() > 5
-    assert np.abs(shifts_angst - run(CPU, f"--o Cpu --method {method} --j 2 --cpu")[1]).mean() < 0.1  # of 20 Å
+    assert np.abs(shifts_angst - run(CPU, f"--o Cpu --method {method} --j 2 --cpu")[1]).mean() < 0.001  # of 20 Å

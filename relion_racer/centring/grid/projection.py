@@ -61,7 +61,7 @@ class Projector:
     """Evenly spread views of one hemisphere; their mirror images are the other. A volume is (degrees, radials, m)."""
 
     def __init__(self, view_count: int, band_limit: float) -> None:
-        self.frequencies, projections = _radial_part(band_limit)
+        self._arguments, (self.frequencies, projections) = (view_count, band_limit), _radial_part(band_limit)
         degrees, orders = len(projections), basis().orders
         self.axes = view_axes(view_count)
         rotations = np.exp(-2j * np.pi * np.arange(2 * degrees) / (2 * degrees))
@@ -105,6 +105,9 @@ class Projector:
         for n, (shown, angular) in enumerate(zip(self._shown, self._angular, strict=True)):
             volume[n, :, : 2 * n + 1] = (rotated[shown, n // 2] @ angular.mT).sum(axis=0)
         return volume
+
+    def __reduce__(self) -> tuple[object, tuple[int, float]]:
+        return projector, self._arguments  # each process has its own
 
     def precisions(self, weights: HostArray) -> HostArray:
         """(degrees, radials): the diagonal of the normal equations for (views, functions) weights, were they even."""

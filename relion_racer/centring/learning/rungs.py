@@ -35,13 +35,15 @@ class Rung(NamedTuple):
         return max(0.0, float(self.em.llr.mean())) * self.checks.returns**2 * self.checks.is_possible
 
 
-def search_sizes(learn: Callable[[float], Rung], first_angst: float, limits_angst: tuple[float, float]) -> list[Rung]:
+def search_sizes(
+    learn: Callable[[list[float]], list[Rung]], first_angst: float, limits_angst: tuple[float, float]
+) -> list[Rung]:
     """The rungs from one below the best to three above it, and on until one shows an edge; and all that led there."""
     sizes_angst = {step: first_angst * _STEP**step for step in range(-_MOST_STEPS, _MOST_STEPS + 1)}
-    steps, rungs = {-1, 0, 1}, dict[int, Rung]()
+    steps, rungs = set(range(-1, _ABOVE_THE_BEST)), dict[int, Rung]()
     untried = {step for step, size_angst in sizes_angst.items() if limits_angst[0] <= size_angst <= limits_angst[1]}
     while steps := steps & untried - rungs.keys():
-        rungs |= {step: learn(sizes_angst[step]) for step in sorted(steps)}
+        rungs |= zip(sorted(steps), learn([sizes_angst[step] for step in sorted(steps)]), strict=True)
         best, top = max(sorted(rungs), key=lambda step: rungs[step].score), max(rungs)
         steps = set(range(best - 1, best + _ABOVE_THE_BEST + 1))
         if rungs[top].score and rungs[top].extent > FULL_MASK:

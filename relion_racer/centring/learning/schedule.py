@@ -64,6 +64,8 @@ class Trainer:
     supply: Callable[[int, float, int], Cut]
     contrast: int
     each: Map
+    side_by_side: Map
+    """For whole models, which may be learned in other processes."""
     least_range_angst: float = 0.0
 
     def rung_windows(self, size_angst: float) -> int:
@@ -115,7 +117,7 @@ class Trainer:
         """A profile, a volume, or one for each of two specimens."""
         if views.volume is None:
             return [views]
-        if pair := two_specimens(views):
+        if pair := two_specimens(views, self.side_by_side):
             return pair
         # Started from the picks, a profile could settle on a wall, and lose to a volume that is merely round.
         old = views.mixture

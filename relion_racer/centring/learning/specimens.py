@@ -9,6 +9,7 @@ from relion_racer.centring.grid.geometry import OUTLINE_FREQUENCY
 from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.learning.ab_initio import annealed_further, fit_volume, refine
 from relion_racer.centring.learning.em import EM, is_better
+from relion_racer.centring.learning.sample import Map, Sample
 from relion_racer.centring.learning.steps.averages import common_profile, own_power
 from relion_racer.centring.learning.steps.priors import stands_out
 from relion_racer.centring.learning.steps.volume import Volume
@@ -19,7 +20,7 @@ _BLOB_MASS = 1 / 3  # of a particle's: the most that the blobs have which a pick
 _PASSES = 3  # the partition has then settled
 
 
-def two_specimens(views: EM) -> list[EM]:
+def two_specimens(views: EM, side_by_side: Map) -> list[EM]:
     """A volume for each of two, if they predict left-out windows better than `views` does; or none.
 
     The windows are parted by how well they fit the common volume, and then by which of the two they fit better.
@@ -31,21 +32,21 @@ def two_specimens(views: EM) -> list[EM]:
     for number in range(_PASSES):
         if min(is_first.sum(), (~is_first).sum()) < FEW_WINDOWS // 2:
             break
-        pair = [fit_volume(sample.part(chosen)) for chosen in (is_first, ~is_first)]
-        if number:
-            if not is_better(
-                pair := [refine(annealed_further(em)) for em in pair],
-                best or views,
-                0.0 if best or overlooks else RICHER_GAIN,
-            ):
-                break
-            best = pair
+        parts = [sample.part(chosen) for chosen in (is_first, ~is_first)]
+        pair = list(side_by_side(_refined_volume if number else fit_volume, parts))
+        if number and not is_better(pair, best or views, 0.0 if best or overlooks else RICHER_GAIN):
+            break
+        best = pair if number else best
         first, second = (sample.scores(em.mixture, views.rows) for em in pair)
         # The first partition is only a guess, which also parts one specimen from its junk or its fainter particles.
         if not number and not _differ(pair, first, second):
             break
         is_first = first > np.maximum(second, 0)
     return best
+
+
+def _refined_volume(sample: Sample) -> EM:
+    return refine(annealed_further(fit_volume(sample)))
 
 
 def _differ(pair: list[EM], first: HostArray, second: HostArray) -> bool:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from relion_racer.arrays import HostArray
 from relion_racer.engine.saved.state import CHECKPOINT_S, SavedState
+from relion_racer.execution.team import Team
 from relion_racer.images.agreement import Likeness, likeness, overlap_likeness
 from relion_racer.images.picked import PickedImage
 from relion_racer.job.inputs.plan import Work
@@ -30,7 +30,7 @@ class Comparer:
     """It reads only what the saved state does not know yet."""
 
     state: SavedState
-    threads: int
+    team: Team
 
     def with_micrographs(self, pairs: Sequence[Pair]) -> list[Likeness]:
         """Of boxes, and the same picks on their micrograph."""
@@ -47,20 +47,22 @@ class Comparer:
         if new := {key: pair for key, pair in zip(keys, pairs, strict=True) if key not in known}:
             if is_slow := len(new) > _QUICK_PAIRS:
                 say(opening)
-            pool, progress, saved_s = ThreadPoolExecutor(self.threads), Progress(len(new), "pairs"), time.monotonic()
+            names, progress, saved_s = list(new), Progress(len(new), "pairs"), time.monotonic()
             try:
-                with threadpool_limits(1):
-                    for key, found in zip(new, pool.map(lambda pair: compare(*pair), new.values()), strict=True):
-                        known[key] = found
-                        if is_slow:
-                            progress.advance(1)
-                        if time.monotonic() - saved_s > CHECKPOINT_S:
-                            self.state.save_likenesses(name, known)
-                            saved_s = time.monotonic()
+                for place, found in self.team.each(partial(_compared, compare), list(new.values())):
+                    known[names[place]] = found
+                    if is_slow:
+                        progress.advance(1)
+                    if time.monotonic() - saved_s > CHECKPOINT_S:
+                        self.state.save_likenesses(name, known)
+                        saved_s = time.monotonic()
             finally:  # also when the job is stopped
-                pool.shutdown(wait=False, cancel_futures=True)
                 self.state.save_likenesses(name, known)
         return [known[key] for key in keys]
+
+
+def _compared(compare: Callable[[PickedImage, PickedImage], Likeness], pair: Pair) -> Likeness:
+    return compare(*pair)
 
 
 def overlaps_between(first: Work, second: Work, picks: Picks, micrograph_numbers: HostArray) -> HostArray:
