@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 
-from relion_racer import arrays
+from relion_racer import arrays, rowwise
 
 
 @pytest.mark.parametrize("count", [1, 7, 500])
 def test_highest_gives_the_top_scores_in_order_of_index(count):
     scores = np.random.default_rng(0).permutation(900).reshape(3, 300).astype(np.float32) - 800
-    np.testing.assert_array_equal(arrays.highest(scores, count), np.sort(np.argsort(-scores)[:, :count]))
+    np.testing.assert_array_equal(rowwise.highest(scores, count), np.sort(np.argsort(-scores)[:, :count]))
 
 
 def test_relative_odds_are_within_four_percent_of_the_exponential():
     logs = np.random.default_rng(0).uniform(100, 130, (4, 1000)).astype(np.float32)
-    peaks = arrays.to_relative_odds(odds := logs.copy())
+    peaks = rowwise.to_relative_odds(odds := logs.copy())
     np.testing.assert_array_equal(peaks, logs.max(axis=1))
     np.testing.assert_allclose(odds, np.exp2(logs - peaks[:, None]), rtol=0.042)
 
@@ -23,9 +23,9 @@ def test_rows_times_matrices_over_several_pieces():
     rng = np.random.default_rng(0)
     table, matrices = rng.random((50, 2, 900), np.float32), rng.random((70, 900, 3), np.float32)
     rows = rng.integers(50, size=(70, 5))
-    assert len(arrays.pieces(rows, 5 * 2 * 900)) > 2
+    assert len(rowwise.pieces(rows, 5 * 2 * 900)) > 2
     expected = table[rows].reshape(70, 10, 900) @ matrices
-    np.testing.assert_allclose(arrays.rows_times(table, rows, matrices), expected, rtol=1e-5)
+    np.testing.assert_allclose(rowwise.rows_times(table, rows, matrices), expected, rtol=1e-5)
 
 
 def test_squares_are_slices():
@@ -38,7 +38,7 @@ def test_squares_are_slices():
 
 def test_gather_each_takes_from_its_own_row():
     values, indices = np.arange(24).reshape(2, 4, 3), np.array([[3, 0], [1, 1]])
-    np.testing.assert_array_equal(arrays.gather_each(values, indices), [values[0, [3, 0]], values[1, [1, 1]]])
+    np.testing.assert_array_equal(rowwise.gather_each(values, indices), [values[0, [3, 0]], values[1, [1, 1]]])
 
 
 def test_the_transforms_are_numpys():

@@ -55,6 +55,7 @@ def _compiled(core: Library, file: ImageFile, step: float, level: float) -> Binn
     assert file.handle is not None
     ny, nx = file.shape
     source = Record(
+        "Source",
         descriptor=file.handle.fileno(),
         offset_bytes=file.data_offset_bytes,
         row_count=ny,
@@ -65,7 +66,8 @@ def _compiled(core: Library, file: ImageFile, step: float, level: float) -> Binn
     )
     shape = tuple(len(axis_taps(length, step).starts) for length in file.shape)
     found = Binned(*(np.empty(size, np.float32) for size in (shape, ny, nx)))
-    return None if core.functions.bin(source, _taps(ny, step), _taps(nx, step), Record(**found._asdict())) else found
+    outputs = Record("Binned", **found._asdict())
+    return None if core.functions.bin(source, _taps(ny, step), _taps(nx, step), outputs) else found
 
 
 def _taps(length: int, step: float) -> Record:
@@ -74,4 +76,4 @@ def _taps(length: int, step: float) -> Record:
     if starts[0] < 0 or starts[-1] + width > length or (np.diff(starts) < 0).any():
         raise TypeError("the taps leave the image")
     starts, weights = checked(starts, np.int32, count), checked(weights, np.float32, count, width)
-    return Record(count=count, width=width, starts=starts, weights=weights)
+    return Record("Taps", count=count, width=width, starts=starts, weights=weights)

@@ -28,7 +28,7 @@ from relion_racer.centring.search.compiled_search import CompiledSearch
 from relion_racer.centring.search.posterior import CHANCES, NARROW, WIDE, Breadth
 from relion_racer.centring.search.tables import tables_of
 from relion_racer.compiled import build
-from relion_racer.compiled.library import FORCING_VARIABLE, Library, library
+from relion_racer.compiled.library import FORCING_VARIABLE, Library, Record, library
 from relion_racer.images import binning
 from relion_racer.images.mrc import ImageFile
 from relion_racer.windows import Windows
@@ -141,6 +141,16 @@ def test_no_array_of_another_type_or_shape_reaches_c(core, field, spoil):
     windows = windows_of(rng, signals, 2)
     with pytest.raises(TypeError, match="the core needs"):
         compiled.posterior(windows._replace(**{field: spoil(getattr(windows, field))}), NARROW)
+
+
+def test_a_record_is_filled_by_name_and_refuses_what_its_struct_does_not_declare():
+    fields = {"count": 2, "width": 3, "starts": np.zeros(2, np.int32), "weights": np.zeros((2, 3), np.float32)}
+    expected = np.array([2, 3, fields["starts"].ctypes.data, fields["weights"].ctypes.data]).tobytes()
+    assert bytes(Record("Taps", **dict(reversed(fields.items())))._struct) == expected
+    swapped = {"starts": fields["weights"], "weights": fields["starts"]}
+    for fault in (swapped, {"height": 1}, {"count": 2.0}, {"count": fields["starts"]}, {"starts": 5}):
+        with pytest.raises(TypeError):
+            Record("Taps", **fields | fault)
 
 
 @pytest.mark.parametrize("lanes", [8, 16])

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, namespace
+from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, fused, namespace
 from relion_racer.centring.estimate.frost import FrostFilter
 from relion_racer.centring.estimate.median import geometric_median
 from relion_racer.centring.estimate.orientations import Orientations
 from relion_racer.centring.estimate.residuals import Residuals
 from relion_racer.centring.estimate.specks import Specks
-from relion_racer.centring.grid.geometry import DIAMETER_PX, as_rows_and_columns
+from relion_racer.centring.grid.geometry import DIAMETER_PX, as_rows_and_columns, flat_indices
 from relion_racer.centring.model import PIXEL_VARIANCE_PX2, Model
 from relion_racer.centring.noise.whitening import EXCESS, Whitened, Whitener
 from relion_racer.centring.paper.scm import within
@@ -27,6 +27,7 @@ from relion_racer.centring.search.posterior import (
     Breadth,
 )
 from relion_racer.centring.search.search import Search
+from relion_racer.rowwise import gather_each
 from relion_racer.windows import Windows
 
 _BRIGHT = 0.6  # a faintness below which even a doubtful match has few rivals
@@ -81,13 +82,18 @@ class Estimator:
         self._residuals = Residuals(mixture, model.geometry, like)
         self._specks = Specks(model.whitening, mixture.noise, model.geometry, like)
         self._shrinkages, self._errors_px2 = beside(like, np.stack([model.shrinkages, model.errors_px2]))
-        self._shift_prior = beside(like, mixture.shift_prior.probabilities(shifts_px))
+        priors, span_px = mixture.shift_prior.probabilities(shifts_px), np.arange(model.geometry.side_px)
+        places_px = (span_px + 1j * span_px[:, None]).reshape(-1, 1) - len(span_px) // 2 * (1 + 1j)
+        self._shift_prior, self._prior_image = (
+            beside(like, priors),
+            priors[np.abs(places_px - shifts_px).argmin(axis=1)],
+        )
         self._mean_px = np.complex64(mixture.shift_prior.mean_px)
         self._shrunk_px = beside(like, mixture.class_priors @ model.shrinkages * (shifts_px - self._mean_px))
         self._is_faint = mixture.is_faint
         breadths = (NARROWEST, WIDE) if mixture.faintness < _BRIGHT else (NARROW, WIDEST)
         self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in breadths)
-        self._usual_error_px2 = np.float32(mixture.class_priors @ model.errors_px2 + 2 * PIXEL_VARIANCE_PX2)
+        self._usual_error_px2 = beside(like, mixture.class_priors[None] @ model.errors_px2 + 2 * PIXEL_VARIANCE_PX2)
 
     def __call__(self, windows: Windows) -> Estimates:
         """Search host windows."""
@@ -122,21 +128,19 @@ class Estimator:
         parts = [
             self._estimate(whitened.take(slice(n, n + size)), breadth) for n in range(0, len(whitened.pixels), size)
         ]
-        return _Found(*all_to_host(*map(namespace(self._like).concatenate, zip(*parts, strict=True))))
+        columns = all_to_host(*(column for part in parts for column in part))
+        return _Found(*(np.concatenate(columns[n :: len(parts[0])]) for n in range(len(parts[0]))))
 
     def _weigh_neighbours(self, whitened: Whitened, found: _Found) -> None:
         """A window may hold two particles. The nearer is meant, however strong the other is."""
-        geometry, prior = self._model.geometry, self._model.mixture.shift_prior
         apart_px = DIAMETER_PX / 2  # after a shift of under half that, no other particle can be nearer to the pick
         rows = np.flatnonzero((np.abs(found.shifts_px - self._mean_px) > apart_px / 2) & (found.classes > 0))
         if not rows.size:
             return
         rest = self._residuals(whitened.take(beside(self._like, rows)), beside(self._like, found.matches[rows]))
         first_px, second = found.shifts_px[rows], self._search_widely(rest, NARROW, len(found.classes))
-        gaps_px, priors = np.abs(second.shifts_px - first_px), prior.probabilities(geometry.shifts)
-        first_odds, odds = (
-            priors[np.abs(x[:, None] - geometry.shifts).argmin(axis=1)] for x in (first_px, second.shifts_px)
-        )
+        gaps_px = np.abs(second.shifts_px - first_px)
+        first_odds, odds = self._prior_at(first_px), self._prior_at(second.shifts_px)
         # Whichever is not meant is a neighbour, of which there is about one to a square diameter (eq. 15).
         odds *= expit(self._model.mixture.llr(second.log_odds) - np.log(odds * DIAMETER_PX**2))
         odds *= gaps_px > apart_px
@@ -146,40 +150,78 @@ class Estimator:
         found.put(rows, second, odds > first_odds)
         found.uncertainties_px[rows] += gaps_px * np.minimum(odds, first_odds) / (odds + first_odds)
 
+    def _prior_at(self, shifts_px: HostArray) -> HostArray:
+        """That of the nearest candidate."""
+        side_px = self._model.geometry.side_px
+        priors: HostArray = self._prior_image.take(flat_indices(shifts_px.round(), side_px), mode="clip")
+        return priors
+
     def _estimate(self, windows: Whitened, breadth: Breadth) -> _Found:
         """The shift is the posterior's geometric median, which has the least mean error."""
         xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth)
-        weights = posterior.weights
-        places = weights.sum(axis=2).argmax(axis=1)[:, None], weights.sum(axis=1).argmax(axis=1)[:, None]
+        weights, masses = posterior.weights, posterior.weights.sum(axis=1)
+        places = weights.sum(axis=2).argmax(axis=1)[:, None], masses.argmax(axis=1)[:, None]
         matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
         seen, misfits = self._residuals.misfits(windows, matches)
         log_odds = posterior.log_odds
         if self._model.mixture.differs_from_a_ball:
             log_odds = log_odds - xp.logaddexp(0, self._specks.log_odds(seen, windows.ctf2_weights))
-        # Junk has no centre to miss, so its share among the picks must not add to a particle's shift or error.
-        is_particle = log_odds > -_BENEFIT_OF_DOUBT_LLR
-        present = xp.where(is_particle, np.float32(1), expit(log_odds + _BENEFIT_OF_DOUBT_LLR))
+        is_particle, present = _presence(log_odds)
         classes = posterior.hypotheses // len(self._model.mixture.poses.rotations)
         grid_px = constant(weights, self._model.geometry.shifts)
-        seen_px = grid_px[posterior.cells][:, None, :] + posterior.steps_px
-        shrinkages = self._shrinkages[classes]
-        blurs_px2 = self._errors_px2[classes] + shrinkages**2 * posterior.widths_px2
+        moments = _moments(
+            *(weights, grid_px[posterior.cells][:, None, :], posterior.steps_px, posterior.widths_px2[:, :, None]),
+            *(self._shrinkages[classes][:, :, None], self._errors_px2[classes][:, :, None], self._mean_px),
+        )
 
         # The opinions within each cell are merged, and then stand beside the rest and, for empty ice, the prior.
-        masses = weights.sum(axis=1)
-        centres_px = (weights * shrinkages[:, :, None] * (seen_px - self._mean_px)).sum(axis=1) / masses
-        merged_px2 = (weights * blurs_px2[:, :, None]).sum(axis=1) / masses
-        unmatched = present[:, None] * posterior.rest + (1 - present[:, None]) * self._shift_prior
-        masses = xp.concatenate([present[:, None] * masses, unmatched], axis=1)
-        centres_px = xp.concatenate([centres_px, xp.broadcast_to(self._shrunk_px, unmatched.shape)], axis=1)
-        blurs_px2 = xp.concatenate([merged_px2, xp.full(unmatched.shape, self._usual_error_px2, np.float32)], axis=1)
+        masses, centres_px, blurs_px2 = _merged(
+            masses, moments[1].sum(axis=1), moments[2].sum(axis=1), present[:, None]
+        )
+        unmatched = _unmatched(posterior.rest, present[:, None], self._shift_prior)
+        masses, centres_px, blurs_px2 = (
+            xp.concatenate([own, xp.broadcast_to(others, unmatched.shape)], axis=1)
+            for own, others in ((masses, unmatched), (centres_px, self._shrunk_px), (blurs_px2, self._usual_error_px2))
+        )
         median_px, distances_px = geometric_median(centres_px, masses, blurs_px2)
         uncertainties_px = (masses * distances_px).sum(axis=1)
 
         best = gather_each(classes, places[0])[:, 0]
-        reached_px = xp.abs((weights * seen_px).sum(axis=(1, 2)) + (posterior.rest * grid_px).sum(axis=1))
-        at_limit = present * reached_px > self._model.geometry.offset_range_px - 1
+        means_px = moments[0].sum(axis=(1, 2)), (posterior.rest * grid_px).sum(axis=1)
+        at_limit = _reaches(present, *means_px, np.float32(self._model.geometry.offset_range_px - 1))
         shifts_px, frames = self._mean_px + median_px, self._orientations(posterior, places[0])
         return _Found(
             shifts_px, uncertainties_px, (best + 1) * is_particle, at_limit, log_odds, matches, misfits, frames
         )
+
+
+@fused
+def _moments(
+    _: Any, weights: Array, cells_px: Array, steps_px: Array, widths_px2: Array, *calibration: Array
+) -> tuple[Array, Array, Array]:
+    """Each weight times its shift, times that as it is shrunk toward the prior's mean, and times the error of that."""
+    (shrinkages, errors_px2, mean_px), seen_px = calibration, cells_px + steps_px
+    blurs_px2 = errors_px2 + shrinkages * shrinkages * widths_px2
+    return weights * seen_px, weights * shrinkages * (seen_px - mean_px), weights * blurs_px2
+
+
+@fused
+def _presence(xp: Any, log_odds: Array) -> tuple[Array, Array]:
+    """Junk has no centre to miss, so its share among the picks must not add to a particle's shift or error."""
+    is_particle, odds = log_odds > -_BENEFIT_OF_DOUBT_LLR, xp.exp(xp.minimum(log_odds + _BENEFIT_OF_DOUBT_LLR, 0))
+    return is_particle, odds / (1 + odds * ~is_particle)
+
+
+@fused
+def _merged(_: Any, masses: Array, shifts_px: Array, blurs_px2: Array, present: Array) -> tuple[Array, Array, Array]:
+    return present * masses, shifts_px / masses, blurs_px2 / masses
+
+
+@fused
+def _reaches(xp: Any, present: Array, matched_px: Array, rest_px: Array, limit_px: Array) -> Array:
+    return present * xp.abs(matched_px + rest_px) > limit_px
+
+
+@fused
+def _unmatched(_: Any, rest: Array, present: Array, prior: Array) -> Array:
+    return present * rest + (1 - present) * prior

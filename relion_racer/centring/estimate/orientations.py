@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, beside, gather_each, namespace
+from relion_racer.arrays import Array, HostArray, beside, fused
 from relion_racer.centring.grid.poses import VIEWS, view_axes
 from relion_racer.centring.model import Mixture
 from relion_racer.centring.search.posterior import Posterior
+from relion_racer.rowwise import gather_each
 
-_NEAR = 2 * np.cos(np.radians(30))  # the dot product of two frames: the next views are nearer, and rivals farther
+_NEAR = 2 * math.cos(math.radians(30))  # the dot product of two frames: the next views are nearer, and rivals farther
 
 
 class Orientations:
@@ -29,14 +33,16 @@ class Orientations:
         A strong match's posterior is far narrower than the gaps between the views. So it is widened until the next
         views count: they have lost about a fifth of the match's energy, which is twice its log odds.
         """
-        xp, frames, volumes = (
-            namespace(best),
-            self._frames[posterior.hypotheses],
-            posterior.hypotheses // self._of_a_volume,
-        )
-        is_near = ((frames * gather_each(frames, best)).sum(axis=2) > _NEAR) & (volumes == gather_each(volumes, best))
-        weights = posterior.weights.sum(axis=2) ** (1 / xp.maximum(posterior.log_odds / 5, 1))[:, None]
-        return (frames * (weights * is_near)[:, :, None]).sum(axis=1)
+        hypotheses, weights, log_odds = posterior.hypotheses, posterior.weights.sum(axis=2), posterior.log_odds[:, None]
+        frames, volumes = self._frames[hypotheses], hypotheses // self._of_a_volume
+        cosines = (frames * gather_each(frames, best)).sum(axis=2)
+        weights = _near_weights(weights, log_odds, cosines, volumes, gather_each(volumes, best))
+        return (frames * weights[:, :, None]).sum(axis=1)
+
+
+@fused
+def _near_weights(xp: Any, weights: Array, log_odds: Array, cosines: Array, volumes: Array, own: Array) -> Array:
+    return xp.power(weights, 1 / xp.maximum(log_odds / 5, 1)) * ((cosines > _NEAR) & (volumes == own))
 
 
 def euler_angles_deg(frames: HostArray) -> HostArray:

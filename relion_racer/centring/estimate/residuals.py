@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from relion_racer.arrays import Array, beside, constant, namespace, squares
+from relion_racer.arrays import Array, beside, constant, fused, namespace, squares
 from relion_racer.centring.grid.geometry import COARSE_BAND_LIMIT, PATCH_PX, Geometry, patches_at
 from relion_racer.centring.grid.steerable import as_real, basis, ring_interpolation
 from relion_racer.centring.model import Mixture
@@ -39,5 +41,10 @@ class Residuals:
         seen = patches_at(windows.pixels, matches[:, 1:], self._geometry)[:, 0] @ self._images.T
         references, weights = self._posed[matches[:, 0]], windows.ctf2_weights @ self._to_parts
         matched = weights * references
-        correlations, energies = (self._contrast_variance * (x * references).sum(axis=1) for x in (seen, matched))
-        return seen, matched * ((1 + correlations) / (1 + energies))[:, None], weights
+        correlations, energies = ((x * references).sum(axis=1, keepdims=True) for x in (seen, matched))
+        return seen, _at_its_contrast(matched, correlations, energies, self._contrast_variance), weights
+
+
+@fused
+def _at_its_contrast(_: Any, matched: Array, correlations: Array, energies: Array, variance: Array) -> Array:
+    return matched * ((1 + variance * correlations) / (1 + variance * energies))

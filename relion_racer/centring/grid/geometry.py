@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import next_fast_len
 
-from relion_racer.arrays import Array, HostArray, constant, row_numbers, squares
+from relion_racer.arrays import Array, HostArray, constant, squares
+from relion_racer.rowwise import row_numbers
 
 DIAMETER_PX = 24  # finer pixels add little signal, and cost with their square
 MASK_RADIUS_PX = 0.54 * DIAMETER_PX  # a pixel beyond the particle

@@ -82,6 +82,7 @@ def _compiled(core: Library, windows: Windows, filters: HostArray, to_level: Hos
     shape, found = (len(filters), side_px, vector_width(side_px // 2 + 1)), np.empty(windows.pixels.shape, np.float32)
     ramps = widened(np.stack([np.cos(phases), np.sin(phases)], axis=2))
     batch = Record(
+        "Batch",
         count=count,
         pixels=checked(np.ascontiguousarray(windows.pixels), np.float32, count, side_px, side_px),
         ramps=checked(ramps, np.float32, count, 2, 2, vector_width(side_px)),
@@ -103,6 +104,7 @@ def _transform(side_px: int) -> Record:
     along_rows = np.hstack([widened(waves[0]), widened(-waves[1])])
     copies = widened(np.where(np.arange(side_px // 2 + 1) % (side_px // 2), 2, 1))  # the other half is the mirror image
     return Record(
+        "Transform",
         side_px=side_px,
         side_width=vector_width(side_px),
         half_width=len(copies),

@@ -11,8 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, gather_each, irfft2, namespace, rfft2
+from relion_racer.arrays import Array, HostArray, all_to_host, beside, constant, irfft2, namespace, rfft2
 from relion_racer.centring.paper.rings import Rings, cone_kernel, disc_kernel
+from relion_racer.rowwise import gather_each
 from relion_racer.windows import Windows
 
 Kernel = Callable[[int, Rings], HostArray]

@@ -3,20 +3,11 @@
 from __future__ import annotations
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from relion_racer.arrays import (
-    Array,
-    HostArray,
-    beside,
-    constant,
-    gather_each,
-    highest,
-    namespace,
-    row_numbers,
-    rows_times,
-)
+from relion_racer.arrays import Array, HostArray, beside, constant, fused, namespace
 from relion_racer.centring.grid.geometry import PATCH_PX, Geometry, flat_indices, patches_at
 from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.model import PIXEL_VARIANCE_PX2, Mixture
@@ -24,6 +15,7 @@ from relion_racer.centring.noise.whitening import Whitened
 from relion_racer.centring.search.coarse import CoarseOdds, CoarseSearch
 from relion_racer.centring.search.posterior import LOG_FLOOR, Breadth, Posterior
 from relion_racer.centring.search.tables import Tables
+from relion_racer.rowwise import gather_each, highest, put_each, row_numbers, rows_times
 
 
 class ArraySearch:
@@ -32,6 +24,7 @@ class ArraySearch:
     def __init__(self, tables: Tables, mixture: Mixture, geometry: Geometry, like: Array) -> None:
         self._geometry, self._poses = geometry, mixture.poses
         self._contrast_variance = np.float32(mixture.contrast_spread**2)
+        self._members = beside(like, np.arange(len(tables.log_pose_priors)).reshape(-1, self._poses.group_size))
         self._coarse = CoarseSearch(tables.coarse, geometry, like)
         self._log_pose_priors, self._log_shift_prior = (
             beside(like, tables.log_pose_priors),
@@ -59,7 +52,7 @@ class ArraySearch:
 
     def posterior(self, windows: Whitened, breadth: Breadth, chances: HostArray | None = None) -> Posterior:
         """Weigh the hypotheses of each window, and draw from them with (n, draws, CHANCES) uniform numbers."""
-        xp, rows, size = namespace(windows.pixels), row_numbers(windows.pixels), self._poses.group_size
+        xp, rows = namespace(windows.pixels), row_numbers(windows.pixels)
         # The part of a reference that hangs over the image's edge is not held against it.
         visible = xp.maximum(1 - windows.hidden @ self._energy_shares, 0)
         coarse_visible = visible.take(constant(visible, self._geometry.coarse_cells), axis=1)
@@ -69,31 +62,29 @@ class ArraySearch:
         chosen = self._coarse.on_all_cells(coarse, coarse.odds[rows, :, groups].sum(axis=1))
         cells = highest(chosen, breadth.cells)
         others = xp.ones_like(by_group)
-        others[rows, groups] = chosen[rows, cells] = 0
+        put_each(others, groups, np.float32(0))
+        put_each(chosen, cells, np.float32(0))
         rest = chosen + self._coarse.on_all_cells(coarse, (coarse.odds @ others[:, :, None])[:, :, 0])
 
-        hypotheses = (groups[:, :, None] * size + xp.arange(size)).reshape(len(rows), -1)
+        hypotheses = self._members.take(groups, axis=0).reshape(len(rows), -1)
         patches = patches_at(windows.pixels, cells, self._geometry).transpose(0, 2, 1)
         energies = gather_each(windows.ctf2_weights @ self._ring_energy, hypotheses // len(self._poses.rotations))
-        energies = energies[:, :, None] * gather_each(visible, cells)[:, None, :]
-        scores = rows_times(self._references, hypotheses, patches)
-        # The contrast is integrated out (model.md, eq. 3). `scores` begin as the correlations c.
-        excess, widening = scores - energies, 1 + self._contrast_variance * energies
-        contrasts = 1 + excess * (self._contrast_variance / widening)
-        scores += (excess * (contrasts - 1) - energies - xp.log(widening)) / 2
-        scores += self._log_shift_prior[cells][:, None, :] + self._log_pose_priors[hypotheses][:, :, None]
+        scores, contrasts = _log_odds(
+            rows_times(self._references, hypotheses, patches),
+            *(energies[:, :, None], gather_each(visible, cells)[:, None, :], self._contrast_variance),
+            *(self._log_shift_prior[cells][:, None, :], self._log_pose_priors[hypotheses][:, :, None]),
+        )
         between: tuple[Array, ...] = ()
         if self._gradients is not None:
             between = self._refine(windows, hypotheses, patches, scores, contrasts, breadth)
 
-        log_rest, floor = coarse.log_scales + xp.log(rest.sum(axis=1) + 1e-30), np.float32(LOG_FLOOR)
-        peaks = xp.maximum(scores.max(axis=(1, 2)), log_rest)
-        weights = xp.exp(xp.maximum(scores - peaks[:, None, None], floor))
-        rest_totals = xp.exp(xp.maximum(log_rest - peaks, floor))
-        totals = weights.sum(axis=(1, 2)) + rest_totals
+        rest_sums = rest.sum(axis=1)
+        peaks, rest_weights = _peaks(scores.max(axis=(1, 2)), rest_sums, coarse.log_scales)
+        weights = _weights(scores, peaks[:, None, None])
+        totals, scales, log_odds = _totals(weights.sum(axis=(1, 2)), rest_weights, rest_sums, peaks)
         weights /= totals[:, None, None]
-        scales = (rest_totals / totals / (rest.sum(axis=1) + 1e-30))[:, None]
-        found = Posterior(hypotheses, cells, weights, rest * scales, peaks + xp.log(totals), None, *between)
+        scales = scales[:, None]
+        found = Posterior(hypotheses, cells, weights, rest * scales, log_odds, None, *between)
         if chances is None:
             return found
         return found._replace(draws=self._draw(found, coarse, others * by_group * scales, beside(weights, chances)))
@@ -102,19 +93,14 @@ class ArraySearch:
         self, windows: Whitened, hypotheses: Array, patches: Array, scores: Array, contrasts: Array, breadth: Breadth
     ) -> tuple[Array, Array]:
         """For the best hypotheses, one Newton step from each cell, which is a Gaussian prior. Updates `scores`."""
-        xp, rows = namespace(scores), row_numbers(scores)
         curvatures = gather_each(windows.ctf2_weights @ self._ring_curvature, hypotheses // len(self._poses.rotations))
         best = highest(scores.max(axis=2), breadth.refined_hypotheses)
-        contrasts = xp.maximum(gather_each(contrasts, best), 0)
-        precisions = 1 / PIXEL_VARIANCE_PX2 + gather_each(curvatures, best)[:, :, None] * contrasts**2
         slopes = rows_times(self._gradients, gather_each(hypotheses, best), patches).reshape(*best.shape, 2, -1)
-        slopes *= contrasts[:, :, None]
-        down, across = (xp.clip(-slopes[:, :, axis] / precisions, -1, 1) for axis in (0, 1))
-        rises = -down * slopes[:, :, 0] - across * slopes[:, :, 1] - precisions / 2 * (down * down + across * across)
-        scores[rows, best] += rises - xp.log(precisions * PIXEL_VARIANCE_PX2)
-        steps_px = xp.zeros(scores.shape, np.complex64)
-        steps_px[rows, best] = across + np.complex64(1j) * down
-        return steps_px, 2 / (1 / PIXEL_VARIANCE_PX2 + curvatures)
+        own = (gather_each(x, best) for x in (scores, contrasts, curvatures[:, :, None]))
+        refined, steps_px = _newton_step(slopes[:, :, 0], slopes[:, :, 1], *own)
+        put_each(scores, best, refined)
+        put_each(all_steps_px := namespace(scores).zeros(scores.shape, np.complex64), best, steps_px)
+        return all_steps_px, 2 / (1 / PIXEL_VARIANCE_PX2 + curvatures)
 
     def _draw(self, found: Posterior, coarse: CoarseOdds, other_groups: Array, chances: Array) -> Array:
         """From among the hypotheses that were weighed in full, or from the coarse ones."""
@@ -134,6 +120,50 @@ class ArraySearch:
         is_fine = chances[..., 3] * (in_full + by_class.sum(axis=1, keepdims=True)) <= in_full
         hypotheses = xp.where(is_fine, found.hypotheses[rows, place], groups * size + size // 2)
         return xp.stack([hypotheses, xp.where(is_fine, cells, coarse_cells)], axis=-1)
+
+
+@fused
+def _log_odds(
+    xp: Any, correlations: Array, energies: Array, visible: Array, variance: Array, *log_priors: Array
+) -> tuple[Array, Array]:
+    """With the contrast, of this variance, integrated out (model.md, eq. 3); and the likeliest contrast."""
+    energies = energies * visible
+    excess, widening = correlations - energies, 1 + variance * energies
+    gain = excess * (variance / widening)
+    return correlations + (excess * gain - energies - xp.log(widening)) / 2 + log_priors[0] + log_priors[1], 1 + gain
+
+
+@fused
+def _newton_step(
+    xp: Any, slopes_down: Array, slopes_across: Array, scores: Array, contrasts: Array, curvatures: Array
+) -> tuple[Array, Array]:
+    contrasts = xp.maximum(contrasts, 0)
+    precisions = 1 / PIXEL_VARIANCE_PX2 + curvatures * contrasts * contrasts
+    down, across = (xp.minimum(xp.maximum(-x * contrasts / precisions, -1), 1) for x in (slopes_down, slopes_across))
+    rises = -contrasts * (down * slopes_down + across * slopes_across) - precisions / 2 * (
+        down * down + across * across
+    )
+    return scores + rises - xp.log(precisions * PIXEL_VARIANCE_PX2), across + down * 1j
+
+
+@fused
+def _peaks(xp: Any, best_scores: Array, rest_sums: Array, log_scales: Array) -> tuple[Array, Array]:
+    """The higher of the best score and that of all the rest; and the weight of the rest under it."""
+    log_rest = log_scales + xp.log(rest_sums + 1e-30)
+    peaks = xp.maximum(best_scores, log_rest)
+    return peaks, xp.exp(xp.maximum(log_rest - peaks, LOG_FLOOR))
+
+
+@fused
+def _weights(xp: Any, scores: Array, peaks: Array) -> Array:
+    return xp.exp(xp.maximum(scores - peaks, LOG_FLOOR))
+
+
+@fused
+def _totals(xp: Any, sums: Array, rest_weights: Array, rest_sums: Array, peaks: Array) -> tuple[Array, Array, Array]:
+    """Of all the weights; the factor that makes the coarse odds a share of that; and the log odds."""
+    totals = sums + rest_weights
+    return totals, rest_weights / totals / (rest_sums + 1e-30), peaks + xp.log(totals)
 
 
 @cache

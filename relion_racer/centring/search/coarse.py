@@ -12,20 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from relion_racer.arrays import (
-    Array,
-    beside,
-    constant,
-    gather_each,
-    highest,
-    namespace,
-    pieces,
-    row_numbers,
-    to_relative_odds,
-)
+from relion_racer.arrays import Array, beside, constant, namespace
 from relion_racer.centring.grid.geometry import Geometry
 from relion_racer.centring.noise.whitening import Whitened
 from relion_racer.centring.search.tables import CoarseTables
+from relion_racer.rowwise import gather_each, highest, pieces, put_each, row_numbers, to_relative_odds
 
 
 class CoarseOdds(NamedTuple):
@@ -53,7 +44,7 @@ class CoarseSearch:
     def on_all_cells(self, coarse: CoarseOdds, odds: Array) -> Array:
         """(n, c) odds of the coarse cells, spread over all the candidate shifts."""
         placed = namespace(odds).zeros((len(odds), len(self._tables.spread)), np.float32)
-        placed[row_numbers(odds), coarse.cells] = odds
+        put_each(placed, coarse.cells, odds)
         return placed @ self._tables.spread
 
     def __call__(self, windows: Whitened, visible: Array, cell_count: int) -> CoarseOdds:
@@ -74,7 +65,7 @@ class CoarseSearch:
         cells = highest(rough, cell_count)
 
         rows = xp.ones((*cells.shape, len(groups)), np.float32)
-        rows[:, :, :-3] = parts[cells, :, row_numbers(cells)]
+        rows[:, :, :-3] = gather_each(parts.transpose(2, 0, 1), cells)
         rows[:, :, -3] = log_shift_prior[cells]
         rows[:, :, -2] = gather_each(visible, cells) * (windows.ctf2_weights @ ring_energy)[:, None]
         odds, peaks = xp.empty((*cells.shape, groups.shape[1]), np.float32), []

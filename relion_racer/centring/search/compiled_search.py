@@ -1,10 +1,10 @@
-"""Hand a search to search.c. Every field stands here in the order of its record there."""
+"""Hand a search to search.c."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from relion_racer.arrays import EXPONENT_OFFSET, HostArray
+from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.geometry import COARSE_POINTS, Geometry, as_rows_and_columns
 from relion_racer.centring.grid.steerable import basis
 from relion_racer.centring.model import PIXEL_VARIANCE_PX2, Mixture
@@ -12,6 +12,7 @@ from relion_racer.centring.noise.whitening import Whitened
 from relion_racer.centring.search.posterior import CHANCES, LOG_FLOOR, Breadth, Posterior
 from relion_racer.centring.search.tables import Tables
 from relion_racer.compiled.library import Library, Record, checked, vector_width, widened
+from relion_racer.rowwise import EXPONENT_OFFSET
 
 
 class CompiledSearch:
@@ -30,6 +31,7 @@ class CompiledSearch:
         groups = widened(checked(coarse.groups, np.float32, components + 3, self._groups))
         groups[-1, self._groups :] = -np.finfo(np.float32).max / 2  # the columns that fill the last vector have no odds
         self._tables = Record(
+            "Tables",
             side_px=side_px,
             side_width=vector_width(side_px),
             ring_count=rings,
@@ -96,6 +98,7 @@ class CompiledSearch:
             np.empty((count * self._refines, hypotheses), np.float32),
         )
         limits = Record(
+            "Breadth",
             coarse_cells=min(breadth.coarse_cells, len(geometry.coarse_cells)),
             cells=cells,
             groups=groups,
@@ -103,13 +106,15 @@ class CompiledSearch:
             draws=draws,
         )
         batch = Record(
+            "Windows",
             count=count,
             pixels=checked(np.ascontiguousarray(windows.pixels), np.float32, count, 2 * rings, 2 * rings),
             ctf2_weights=checked(np.ascontiguousarray(windows.ctf2_weights), np.float32, count, rings),
             hidden=checked(np.ascontiguousarray(windows.hidden), np.float32, count, rings**2),
-            chances=np.empty(0) if chances is None else checked(chances, np.float32, count, draws, CHANCES),
+            chances=None if chances is None else checked(chances, np.float32, count, draws, CHANCES),
         )
-        if self._core.functions.search(self._tables, limits, batch, Record(**found._asdict())):
+        outputs = found._asdict() | {"steps_px": found.steps_px.view(np.float32)}
+        if self._core.functions.search(self._tables, limits, batch, Record("Posterior", **outputs)):
             raise MemoryError
         return found if self._refines else found._replace(steps_px=None, widths_px2=None)
 

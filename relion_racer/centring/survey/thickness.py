@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from relion_racer.arrays import TINY, HostArray, irfft2, pieces
+from relion_racer.arrays import TINY, HostArray, irfft2
 from relion_racer.centring.grid.geometry import Geometry
 from relion_racer.centring.model import SIGNIFICANT
 from relion_racer.centring.noise.filtering import centred_spectra
 from relion_racer.centring.noise.whitening import EXCESS, on_rings
+from relion_racer.rowwise import pieces
 from relion_racer.windows import Windows
 
 _FROST_WIDTHS_PX = (1.0, 3.0)  # of a speck and of a ball
