@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from relion_racer.arrays import HostArray
-from relion_racer.centring.grid.geometry import MASK_RADIUS_PX, PATCH_PX
+from relion_racer.centring.grid.geometry import DIAMETER_PX, MASK_RADIUS_PX, PATCH_PX
 from relion_racer.centring.grid.steerable import as_real, basis
 from relion_racer.centring.model import Mixture
 
@@ -45,15 +46,16 @@ def diameter_px(mixture: Mixture) -> float:
     return 2 * max(float(edge_px), 2.0) / _EDGE_SHARE
 
 
-def believed_extent(extent: float, mixture: Mixture) -> float:
-    """Or the grid's own size, which the rungs found to within a tenth, where that tells more.
+def believed_extent(mixture: Mixture, *, overlooks: bool) -> float:
+    """The diameter over the grid's size, which the rungs found to within a tenth, and which may tell more.
 
     A profile shows only the particle's round core, faint references its dense one, and bright ones that fill their
-    mask its neighbours too.
+    mask its neighbours too. Mass that they overlook is as likely the rest of the particle as a fainter one.
     """
+    extent = diameter_px(mixture) / DIAMETER_PX
     if mixture.symmetric or mixture.is_faint:
         return max(extent, 1 if mixture.symmetric else 1 / FULL_MASK)
-    return 1.0 if extent > FULL_MASK and mixture.faintness <= 1 else extent
+    return 1.0 if extent > FULL_MASK and mixture.faintness <= 1 else max(extent, overlooks * math.sqrt(extent))
 
 
 def rough_centres(mixture: Mixture) -> tuple[HostArray, HostArray]:

@@ -132,12 +132,8 @@ class Trainer:
 
 
 def _judged(em: EM, size_angst: float) -> Rung:
-    return Rung(size_angst, em, check(em), _extent([em], em.mixture))
-
-
-def _extent(parts: list[EM], mixture: Mixture) -> float:
-    """The diameter that the references show, over the grid's. What they overlook may fill the grid."""
-    return max(diameter_px(mixture) / DIAMETER_PX, float(any(map(overlooks_particles, parts))))
+    """What the references overlook may fill the grid."""
+    return Rung(size_angst, em, check(em), max(diameter_px(em.mixture) / DIAMETER_PX, float(overlooks_particles(em))))
 
 
 def finished(
@@ -157,7 +153,7 @@ def finished(
         return "impossible"
     models, maps = zip(*(calibrated(em, may_lack_the_shape=is_forced) for em in chosen), strict=True)
     model, angpix = joined(models, [em.sample.size for em in chosen]), size_angst / DIAMETER_PX
-    diameter_angst = believed_extent(_extent(chosen, model.mixture), model.mixture) * size_angst
+    diameter_angst = size_angst * believed_extent(model.mixture, overlooks=any(map(overlooks_particles, chosen)))
     return Trained(model, angpix, diameter_angst, wanted_windows, tuple(filter(None, maps)), checks)
 
 
