@@ -50,11 +50,13 @@ def learner(measured):
     ],
 )
 def test_the_size_is_found_beyond_lobes_and_holes_and_from_among_clusters(measured, first):
-    assert likeliest_size_angst(search_sizes(learner(measured), first, (0.1, 10))) == pytest.approx(1, abs=0.15)
+    assert likeliest_size_angst(
+        search_sizes(lambda sizes: list(map(learner(measured), sizes)), first, (0.1, 10))
+    ) == pytest.approx(1, abs=0.15)
 
 
 def test_no_size_outside_the_limits_is_learned_and_an_impossible_one_is_not_chosen():
-    rungs = search_sizes(learner(PACKED_SHELLS), 2.5, (1.7, 3))
+    rungs = search_sizes(lambda sizes: list(map(learner(PACKED_SHELLS), sizes)), 2.5, (1.7, 3))
     assert [x.size_angst for x in rungs] == pytest.approx([2, 2.5])
     assert likeliest_size_angst(rungs) == 0
 
@@ -68,7 +70,7 @@ def test_where_the_refined_model_is_impossible_no_lobe_takes_its_place():
     def refine(_, size):
         return rung(size, 20, 0.9, 0.6 * (size > 0.8), 1)
 
-    found = settled(refine, search_sizes(learner(HALF_A_BARREL), 0.64, (0.1, 10)))
+    found = settled(refine, search_sizes(lambda sizes: list(map(learner(HALF_A_BARREL), sizes)), 0.64, (0.1, 10)))
     assert found.size_angst == pytest.approx(1, abs=0.15)
     assert not found.checks.is_possible
 

@@ -11,8 +11,6 @@ import pytest
 from support.jobs import ROOT, Job, arguments, centre
 from support.projects import Project
 
-from relion_racer.execution.devices import BATCH_WINDOWS
-
 pytestmark = pytest.mark.gpu
 EMULATED = ["env", f"PYTHONPATH={ROOT / 'tests'}", sys.executable, "-m", "emulated_gpu"]
 
@@ -30,48 +28,61 @@ def gap_angst(job, **options):
     return np.hypot(*(job.shifts - centre(o="Cpu", **options).shifts).T).mean()
 
 
-@pytest.mark.parametrize("kind", ["memory", "cuFFT", "cuBLAS", "Thrust", "launch"])
+@pytest.mark.parametrize("kind", ["memory", "cuFFT", "cuBLAS", "launch", "death"])
 def test_any_cuda_failure_gives_one_warning_and_the_cpus_result(emulator, kind):
     Project().add_molecules(2, noise=0.5).write()
     job = run_with(EMULATED, "--fault", kind, gpu=0, method="profile")
-    assert job.log.count("WARNING: GPU") == 1
-    assert re.search(r"GPU 0 failed \(.*Error.*no result was lost", job.warnings)
+    assert job.warnings.count("GPU 0") == 1
+    assert re.search(r"GPU 0 (failed \(.*Error|.*died).*no result was lost", job.warnings)
     assert gap_angst(job, method="profile") < 0.01
 
 
 def test_with_little_memory_the_gpu_takes_smaller_batches(emulator):
     Project().add_molecules(12).write()
-    whole = traffic(run_with(EMULATED, gpu=0, o="Whole"))
     job = run_with(EMULATED, "--fault", "20MB", gpu=0)
     assert not job.warnings
-    assert traffic(job)["waits"] > whole["waits"]
+    assert traffic(job)[0]["waits"] > 2
     assert gap_angst(job) < 0.01
 
 
-def test_windows_travel_in_large_batches_across_micrographs(emulator):
-    """A job with a final model is continued with one batch, and then with two. Here a batch is 500 picks."""
-    project, counts = Project().add_molecules(21).write(), []
-    centre(method="auto", j=2)
-    for micrographs in (5, 10):
-        project.add_molecules(micrographs).write()
-        job = run_with(EMULATED, "--batch", "500", gpu=0, method="auto")
-        assert "21 are already done" in job.log or counts
-        counts.append(traffic(job))
-    batch = {name: counts[1][name] - counts[0][name] for name in counts[0]}
-    assert 0 < batch["uploaded_bytes"] <= 6e6
-    for name, most in {"launches": 150, "uploads": 10, "waits": 3}.items():  # a larger batch needs no more of these
-        assert 0 < batch[name] * 500 / BATCH_WINDOWS <= most, name
+def test_a_batch_has_no_sort_one_large_upload_and_few_launches_and_waits(emulator):
+    """A larger batch needs no more of these. The first one also uploads the model's tables."""
+    Project().add_molecules(10).write()
+    _, *batches = traffic(run_with(EMULATED, "--batch", "400", gpu=0, method="classes"))
+    assert batches
+    for batch in batches:
+        assert (batch["sorts"], batch["large_uploads"]) == (0, 1)
+        assert batch["uploaded_bytes"] < 1.02 * 4 * batch["floats"]
+        assert 0 < batch["launches"] <= 750
+        assert batch["uploads"] <= 40
+        assert batch["waits"] <= 4
 
 
-def test_a_gpu_that_was_not_asked_for_only_helps(emulator):
+def test_unasked_a_gpu_takes_a_job_that_is_large_enough(emulator):
     Project().add_molecules(3).write()
     job = run_with(EMULATED, method="profile")
-    assert "helped by GPU 0" in job.log
-    assert gap_angst(job, method="profile") < 0.01
+    assert re.search("Device: (GPU 0|a GPU, once it has started)", job.log)
+    assert gap_angst(job, method="profile") < 0.001
     Project().add_blobs().write()
     job = run_with(EMULATED)
     assert "would not repay" in job.log
-    assert traffic(job)["launches"] == 0
+    assert not traffic(job)
+
+
+def test_the_kernels_for_rows_equal_the_array_code(emulator):
+    program = """
+import emulated_gpu.owner, cupy, numpy as np
+from relion_racer.rowwise import gather_each, highest, put_each
+rng = np.random.default_rng(0)
+scores, values = rng.permutation(900).reshape(9, 100).astype("f4") - 800, rng.random((9, 3, 100), "f4").mT
+def steps(xp):
+    best, target = highest(xp.asarray(scores), 8), xp.zeros(values.shape, "f4")
+    put_each(target, best, found := gather_each(xp.asarray(values), best))
+    return best, found, target
+assert all((own.get() == plain).all() for own, plain in zip(steps(cupy), steps(np)))
+assert highest(cupy.full((2, 100), np.nan, "f4"), 8).get().max() < 100
+"""
+    subprocess.run([*EMULATED[:2], "EMULATED_GPU={}", sys.executable, "-c", program], check=True)
 
 
 def test_check_times_each_gpu(emulator):

@@ -37,10 +37,11 @@ def run_ranks(mpirun, count=2, **options):
     return start([*mpirun, "-n", str(count)], o=os.path.abspath("Job"), method="auto", **options)
 
 
-def test_ranks_give_the_result_of_one_thread(mpirun):
-    job = finish(run_ranks(mpirun, 3)).succeeded()
+@pytest.mark.parametrize(("ranks", "cores"), [(3, 1), (2, 2)])
+def test_ranks_give_the_result_of_one_thread(mpirun, ranks, cores):
+    job = finish(run_ranks(mpirun, ranks, j=cores)).succeeded()
     assert job.log.count("Read 147 particles") == 1
-    assert "Rank 2" in job.log
+    assert f"Rank {ranks - 1}" in job.log
     assert job.scores.equals(centre(o="One", method="auto").scores)
 
 
