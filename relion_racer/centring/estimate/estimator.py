@@ -30,7 +30,7 @@ from relion_racer.centring.search.search import Search
 from relion_racer.rowwise import gather_each
 from relion_racer.windows import Windows
 
-_BRIGHT = 0.6  # a faintness below which even a doubtful match has few rivals
+_BRIGHT = 0.8  # a faintness below which even a doubtful match has few rivals: the widest search mostly gains under 1%
 _DOUBTFUL_PX = 0.9  # an uncertainty that one sharp peak cannot have
 _BENEFIT_OF_DOUBT_LLR = math.log(3)
 """Moving junk costs little, and leaving a particle costs much. So a pick stays only at three to one on junk."""
