@@ -94,10 +94,11 @@ class ParticlesFile:
         """The particles file and, if there is no stack, pick files."""
         return [Path(PARTICLES), *(pick_outputs(picked_names(self.picks)) if self._as_picks else ())]
 
-    def identities(self) -> dict[str, HostArray]:
+    def identities(self) -> Table:
         """Its image's name or, without a stack, its place."""
         labels = ("rlnImageName",) if self.picks.stacks else ("rlnMicrographName", "rlnCoordinateX", "rlnCoordinateY")
-        return {label: self._table.fields(label) for label in labels if label in self._table}
+        others, own = set(self._table.labels) - set(labels), tuple(x for x in labels if x in self._table)
+        return replace(self._table.without(others), leading=own, is_loop=True)
 
     def as_particles(self) -> tuple[Table | None, Table]:
         """They are particles already."""

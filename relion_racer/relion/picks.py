@@ -121,7 +121,7 @@ class Input(Protocol):
     def write_rejected(self, path: Path, rejected: HostArray) -> None:
         """Write these rows as they came."""
 
-    def identities(self) -> dict[str, HostArray]:
+    def identities(self) -> Table:
         """The columns by which each row is found in a later table, as they came."""
 
     def as_particles(self) -> tuple[Table | None, Table]:

@@ -6,10 +6,13 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from relion_racer.errors import RacerError
 from relion_racer.files import writing
+from relion_racer.relion.rows import count_rows
 from relion_racer.relion.table import Table
-from relion_racer.relion.text import SPREADSHEET_ERROR, read_lines, split_fields
+from relion_racer.relion.text import SPREADSHEET_ERROR, read_blocks, split_fields
 
 MAX_LABELS = 1000
 
@@ -17,14 +20,15 @@ MAX_LABELS = 1000
 def read_star(path: str) -> list[Table]:
     """Every table of the file, in order."""
     parser = _Parser(path)
-    for number, line in read_lines(path):
-        if line:
+    for first, lines in read_blocks(path):
+        place = parser.take_rows(first, lines)
+        while place < len(lines):
             try:
-                parser.take(number, line)
+                opens_rows = bool(lines[place]) and parser.take(first + place, lines[place])
             except ValueError as error:
-                raise RacerError(
-                    f"{path}, line {number}, has {error}", "Correct that line, or restore the file"
-                ) from None
+                cause = f"{path}, line {first + place}, has {error}"
+                raise RacerError(cause, "Correct that line, or restore the file") from None
+            place += 1 + (parser.take_rows(first + place + 1, lines[place + 1 :]) if opens_rows else 0)
     return parser.tables
 
 
@@ -65,14 +69,25 @@ class _Parser:
         self._comments: list[bytes] = []
         self._names: set[str] = set()
 
-    def take(self, number: int, line: bytes) -> None:
+    def take_rows(self, number: int, lines: list[bytes]) -> int:
+        """All at once, as many of the first lines as surely go on with a loop. A lone field could be a keyword."""
+        if not self.tables or not (table := self.tables[-1]).is_loop or not table.rows or len(table.labels) < 2:
+            return 0
+        if count := count_rows(lines, len(table.labels)):
+            table.rows += lines[:count]
+            table.line_numbers.frombytes(np.arange(number, number + count, dtype=np.uint32).tobytes())
+            self._comments = []
+        return count
+
+    def take(self, number: int, line: bytes) -> bool:
+        """Whether it was the first row of a loop."""
         fields = split_fields(line)
         if not fields:
             if self.tables and self.tables[-1].labels and SPREADSHEET_ERROR.match(line.decode("latin-1")):
                 raise ValueError("a spreadsheet's error in place of a value")
             if b"data_" not in line:  # RELION would take such a comment for the start of a block
                 self._comments = [*self._comments[-20:], line]
-            return
+            return False
         first, table = fields[0], self.tables[-1] if self.tables else None
         if len(fields) == 1 and first.startswith(b"data_") and b"/" not in first:
             self._open_block(first)
@@ -89,8 +104,8 @@ class _Parser:
             self._add_pair(self._fresh_table(table) if table.is_loop else table, fields, number)
         else:
             raise ValueError(_misfit(table, fields))
-        if self._comments:
-            self._comments = []
+        self._comments = []
+        return self.tables[-1].is_loop and len(self.tables[-1].rows) == 1
 
     def _open_block(self, line: bytes) -> None:
         name = line.removeprefix(b"data_").decode("latin-1")

@@ -14,9 +14,10 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.errors import RacerError
-from relion_racer.relion.text import as_field, field_text, is_plain, split_fields
+from relion_racer.relion.rows import Column, fields_of, rewritten, usual_values
+from relion_racer.relion.text import as_field, field_text, split_fields
 
-_CHUNK_ROWS = 250  # their fields stay in the processor's cache
+_CHUNK_ROWS = 4096  # their text stays in the processor's cache
 _LARGEST_NUMBER = 1e9
 _USUAL_IMAGE_NAMES = re.compile(rb"""(\d+@[^@ "'][^@ ]*( |$))+""")
 
@@ -50,6 +51,8 @@ class Table:
     """Columns that replace or follow the others when the table is written."""
     dropped: tuple[str, ...] = ()
     """Columns that are left out when it is written."""
+    leading: tuple[str, ...] = ()
+    """Columns that are written before all others."""
     guess: str = ""
     """Which columns were taken for x and y, if the file does not say."""
 
@@ -75,13 +78,8 @@ class Table:
         value = field_text(split_fields(self.rows[row])[self.labels.index(label)])[:80]
         return RacerError(f"{self.path}, line {self.line_numbers[row]}: {label} is '{value}', {problem}", remedy)
 
-    def _chunks(self) -> Iterator[tuple[slice, list[bytes]]]:
-        """The fields of some rows at a time, in one flat list: a list for each row would cost five times as much."""
-        for start in range(0, len(self), _CHUNK_ROWS):
-            span = slice(start, min(start + _CHUNK_ROWS, len(self)))
-            text = b" ".join(self.rows[span])
-            fields = text.split() if is_plain(text) else chain.from_iterable(map(split_fields, self.rows[span]))
-            yield span, list(fields)
+    def _spans(self) -> Iterator[slice]:
+        return (slice(start, start + _CHUNK_ROWS) for start in range(0, len(self), _CHUNK_ROWS))
 
     def read(
         self, numbers: Iterable[str] = (), names: Iterable[str] = (), images: str = ""
@@ -94,15 +92,23 @@ class Table:
         values = {label: np.empty(len(self)) for label in numbers}
         indices = {label: np.empty(len(self), np.int32) for label in names}
         seen: dict[str, dict[bytes, int]] = {label: defaultdict(count().__next__) for label in names}
-        for span, fields in self._chunks():
-            for label in dict.fromkeys([*numbers, *names]):
-                digits = texts = fields[self.labels.index(label) :: len(self.labels)]
+        width, places = len(self.labels), {label: place for place, label in enumerate(self.labels)}
+        wanted = [places[x] for x in values], [places[x] for x in indices], places.get(images, -1)
+        for span in self._spans() if values or indices else ():
+            rows, unread, runs = self.rows[span], list(values), np.arange(len(self.rows[span]))
+            if found := usual_values(rows, width, *wanted):  # only the first row of each run of names is then split
+                for label, column in zip(values, found[0], strict=True):
+                    values[label][span] = column
+                rows, unread, runs = [rows[row] for row in np.flatnonzero(found[1]).tolist()], [], found[1].cumsum() - 1
+            fields = fields_of(rows)
+            for label in dict.fromkeys([*unread, *indices]):
+                digits = texts = fields[places[label] :: width]
                 if label == images:
                     digits, texts = _split_image_names(texts)
-                if label in values:
+                if label in unread:
                     values[label][span] = self._numbers(digits, label, span.start)
                 if label in indices:
-                    indices[label][span] = list(map(seen[label].__getitem__, texts))
+                    indices[label][span] = np.take(list(map(seen[label].__getitem__, texts)), runs)
         return values, {label: _distinct(list(seen[label]), indices[label]) for label in names}
 
     def _numbers(self, fields: list[bytes], label: str, first_row: int) -> HostArray:
@@ -120,11 +126,6 @@ class Table:
             raise self.refusal(first_row + bad, label, "which is not a usable number", remedy)
         return numbers
 
-    def fields(self, label: str) -> HostArray:
-        """A column as it was written."""
-        place, width = self.labels.index(label), len(self.labels)
-        return np.array([field for _, fields in self._chunks() for field in fields[place::width]], object)
-
     def changed(self, columns: Mapping[str, HostArray]) -> Table:
         """With these columns set."""
         return replace(self, changes={**self.changes, **columns})
@@ -139,37 +140,40 @@ class Table:
 
     def subset(self, keep: HostArray, changes: Mapping[str, HostArray] | None = None) -> Table:
         """The rows where `keep` is true, with these columns set."""
+        if keep.all():
+            return self.changed(changes or {})
         kept = {label: column[keep] for label, column in {**self.changes, **(changes or {})}.items()}
         return replace(self, rows=list(compress(self.rows, keep.tolist())), changes=kept)
 
     def take(self, rows: HostArray) -> Table:
         """These rows, which still know their lines."""
-        numbers = array("I", (self.line_numbers[row] for row in rows.tolist()))
-        return replace(self, rows=[self.rows[row] for row in rows.tolist()], line_numbers=numbers)
+        numbers = array("I", np.asarray(self.line_numbers)[rows].tobytes())
+        return replace(self, rows=list(map(self.rows.__getitem__, rows.tolist())), line_numbers=numbers)
 
     def relabelled(self, labels: Mapping[str, str], values: Mapping[str, HostArray] | None = None) -> Table:
         """An unnamed table of these columns alone, under their new labels. Some may get new `values`."""
-        rows: list[bytes] = []
-        for span, fields in self._chunks():
-            columns = {old: fields[self.labels.index(old) :: len(self.labels)] for old in labels}
-            columns |= {label: _as_fields(column[span]) for label, column in (values or {}).items()}
-            rows += map(b" ".join, zip(*columns.values(), strict=True))
+        columns: dict[str, Column] = {**{old: self.labels.index(old) for old in labels}, **(values or {})}
+        rows = list(chain.from_iterable(map(bytes.splitlines, self._rewritten(list(columns.values())))))
         return replace(self, name="", heading=Table.new("", {}).heading, labels=list(labels.values()), rows=rows)
 
     def text(self) -> Iterator[bytes]:
         """The table as RELION reads it, in pieces."""
-        labels = [label for label in dict.fromkeys([*self.labels, *self.changes]) if label not in self.dropped]
+        labels = [
+            label for label in dict.fromkeys([*self.leading, *self.labels, *self.changes]) if label not in self.dropped
+        ]
         spelled = [b"_" + label.encode("latin-1") for label in labels]
         yield b"".join(b"\n" + line + b"\n" for line in self.heading) + b"\n"
+        lines = self._rewritten([self.changes[x] if x in self.changes else self.labels.index(x) for x in labels])
         if self.is_loop:
             yield b"loop_\n" + b"".join(b"%s #%d\n" % (label, n) for n, label in enumerate(spelled, 1))
-        for span, fields in self._chunks():
-            columns = {label: fields[n :: len(self.labels)] for n, label in enumerate(self.labels)}
-            columns |= {label: _as_fields(column[span]) for label, column in self.changes.items()}
-            rows = zip(*map(columns.__getitem__, labels), strict=True)
-            lines = map(b" ".join, rows if self.is_loop else zip(spelled, next(rows), strict=True))
-            yield b"\n".join(lines) + b"\n"
+            yield from lines
+        else:
+            yield from (b"%s %s\n" % pair for line in lines for pair in zip(spelled, split_fields(line), strict=True))
         yield b"\n"
+
+    def _rewritten(self, columns: Sequence[Column]) -> Iterator[bytes]:
+        for span in self._spans():
+            yield rewritten(self.rows[span], len(self.labels), [x if isinstance(x, int) else x[span] for x in columns])
 
 
 def _split_image_names(names: list[bytes]) -> tuple[list[bytes], list[bytes]]:
@@ -199,9 +203,3 @@ def _distinct(fields: list[bytes], index: HostArray) -> Names:
     texts = list(map(field_text, fields))
     places = {text: place for place, text in enumerate(sorted(set(texts)))}
     return Names(list(places), np.array([places[text] for text in texts], np.int32)[index])
-
-
-def _as_fields(column: HostArray) -> list[bytes]:
-    if column.dtype.kind == "f":
-        return [b"%.6f" % number for number in (column.astype(float).round(6) + 0.0).tolist()]  # no negative zero
-    return [b"%d" % number for number in column.tolist()] if column.dtype.kind in "iu" else list(column.tolist())

@@ -7,6 +7,7 @@ import re
 import stat
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import webencodings
@@ -27,6 +28,11 @@ _NEEDS_QUOTES = re.compile(rb"""^$|\s|^[_#;"']|^(data|loop)_""")
 
 def read_lines(path: str, strip: bytes | None = None) -> Iterator[tuple[int, bytes]]:
     """Each line with its number, without a byte-order mark, and without white space or `strip` at its ends."""
+    return chain.from_iterable(enumerate(lines, number) for number, lines in read_blocks(path, strip))
+
+
+def read_blocks(path: str, strip: bytes | None = None) -> Iterator[tuple[int, list[bytes]]]:
+    """The same lines, many at a time, with the number of the first."""
     number, rest = 1, b""
     for chunk in _chunks(path):
         if b"\0" in chunk:
@@ -37,12 +43,11 @@ def read_lines(path: str, strip: bytes | None = None) -> Iterator[tuple[int, byt
             )
             raise RacerError(f"{path} is {kind}, where a STAR file was expected", "Export or restore it as one")
         *lines, rest = (rest + chunk).splitlines(keepends=True) or [b""]
-        if len(rest) > MAX_LINE_BYTES or max(map(len, lines), default=0) > MAX_LINE_BYTES:
-            number += next(index for index, line in enumerate([*lines, rest]) if len(line) > MAX_LINE_BYTES)
+        if len((lines or [rest])[0]) > MAX_LINE_BYTES:  # the others lie within this chunk
             raise RacerError(f"{path}, line {number}, is longer than the limit of 1 MB", "Check that it is a STAR file")
-        yield from enumerate((line.strip(strip) for line in lines) if strip else map(bytes.strip, lines), number)
+        yield number, [line.strip(strip) for line in lines] if strip else list(map(bytes.strip, lines))
         number += len(lines)
-    yield number, rest.strip(strip)
+    yield number, [rest.strip(strip)]
 
 
 def _chunks(path: str) -> Iterator[bytes]:

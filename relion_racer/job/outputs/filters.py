@@ -75,7 +75,7 @@ def _duplicates(
 
     # A third axis keeps the micrographs apart.
     points = np.column_stack([centres[rows], 2.0 * distance_angst * plan.micrograph_numbers[rows]])
-    tree = KDTree(points, balanced_tree=False)
+    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
     rows, points = rows[close], points[close]
     tree, duplicate, is_held, own = KDTree(points), np.zeros(len(rows), bool), plan.is_held[rows], records[rows]

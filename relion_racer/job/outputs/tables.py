@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -69,10 +70,11 @@ def _scores(outcome: Outcome) -> Table:
     if outcome.fit.maps and np.isfinite(records["angles_deg"]).any():
         angles_deg = np.nan_to_num(records["angles_deg"]).T
         columns |= dict(zip(("racerAngleRot", "racerAngleTilt", "racerAnglePsi"), angles_deg, strict=True))
-    columns |= outcome.source.identities()
-    return Table.of_arrays(
-        "scores", columns | ({"racerLLR": np.nan_to_num(records["score"])} if outcome.score_cut else {})
-    )
+    table = outcome.source.identities().named("scores")
+    leading = (*columns, *table.leading)
+    columns |= {"racerLLR": np.nan_to_num(records["score"])} if outcome.score_cut else {}
+    dropped = tuple(label for label in table.dropped if label not in columns)
+    return replace(table.changed(columns), leading=leading, dropped=dropped)
 
 
 def _search_range_px(outcome: Outcome) -> float:

@@ -28,7 +28,7 @@ def write_as_picks(
     priors_angst = np.stack([priors.get(label, np.zeros(len(table))) for label in writing.PRIORS], axis=1)
     moved = writing.moved_columns(picks, shifts_angst, priors_angst)
     stale = [HALF] * lacks_two_halves(table, keep)
-    table = table.relabelled({label: label for label in table.labels if label not in (MICROGRAPH, *stale)})
+    table = table.without([MICROGRAPH, *stale]).named("")
     parts = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places, minlength=len(names)))[:-1])
     for name, rows in zip(names, parts, strict=True):
         own = {label: column[rows] for label, column in moved.items()}

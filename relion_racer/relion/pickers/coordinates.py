@@ -78,10 +78,10 @@ class PickFiles:
         differs = any(np.ptp(self._defocus[file.rows, 0]) for file in self._files if len(file.table))
         return differs and bool(self._defocus[:, 0].all()) and self.picks.ctf is not None
 
-    def identities(self) -> dict[str, HostArray]:
+    def identities(self) -> Table:
         """Its micrograph, and its coordinates there."""
         names = as_fields(self._micrographs.names)[self._each]
-        return {MICROGRAPH: names, X: self._coordinates[:, 0], Y: self._coordinates[:, 1]}
+        return Table.of_arrays("", {MICROGRAPH: names, X: self._coordinates[:, 0], Y: self._coordinates[:, 1]})
 
     def as_particles(self) -> tuple[Table | None, Table]:
         """With their micrographs' columns, and their own defocus."""

@@ -62,8 +62,8 @@ def moved_columns(picks: Picks, shifts_angst: HostArray, priors_angst: HostArray
 
 def write_pick_file(path: Path, table: Table, keep: HostArray, moved: dict[str, HostArray]) -> None:
     """The kept rows, with those of the `moved` columns that they have."""
-    if any(map(_LEFT_OUT.match, table.labels)):
-        table = table.relabelled({label: label for label in table.labels if not _LEFT_OUT.match(label)})
+    if left_out := list(filter(_LEFT_OUT.match, table.labels)):
+        table = table.without(left_out).named("")
     write_star(path, [table.subset(keep, {label: column for label, column in moved.items() if label in table})])
 
 
