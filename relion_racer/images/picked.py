@@ -68,7 +68,7 @@ class PickedImage(ABC):
 
     def subset(self: Picked, rows: HostArray) -> Picked:
         """The same image with some of its picks."""
-        columns: dict[str, Any] = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        columns: dict[str, Any] = {name: x.take(rows, 0) for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **columns)
 
     def spread(self: Picked, count: int) -> Picked:

@@ -146,7 +146,7 @@ def _of_a_micrograph(
         yield Unreadable(UnreadableImageError(cause, "Give the motion-corrected micrographs"), rows)
         return
     for part in runs(rows, size.angpix[rows]):
-        angpix, ctf = float(size.angpix[part[0]]), None if picks.ctf is None else picks.ctf[part]
+        angpix, ctf = float(size.angpix[part[0]]), None if picks.ctf is None else picks.ctf.take(part)
         positions_px = picks.starts_angst[part] / angpix + picks.coordinates_px[part]
         treatment: Treatment = "flipped" if inputs.ctf_phase_flipped else "raw"
         image = PickedMicrograph(file, angpix, positions_px, ctf, treatment, number=number)
@@ -166,7 +166,7 @@ def _of_a_stack(
     indices, rows = numbers[~wrong] - 1, rows[~wrong]
     premultiplied = np.zeros(len(rows)) if picks.premultiplied is None else picks.premultiplied[rows]
     for part in runs(np.arange(len(rows)), indices // STACK_PART_IMAGES, size.angpix[rows], premultiplied):
-        angpix, ctf = float(size.angpix[rows[part[0]]]), None if picks.ctf is None else picks.ctf[rows[part]]
+        angpix, ctf = float(size.angpix[rows[part[0]]]), None if picks.ctf is None else picks.ctf.take(rows[part])
         treatment: Treatment
         treatment = "premultiplied" if premultiplied[part[0]] else "flipped" if inputs.ctf_phase_flipped else "raw"
         image = PickedBoxes(
@@ -178,9 +178,11 @@ def _of_a_stack(
 def _in_order(image: PickedImage, rows: HostArray, from_corner_px: HostArray, *first_key: HostArray) -> Work:
     """Those of its picks that lie inside it, sorted."""
     inside = ((from_corner_px >= -0.5) & (from_corner_px <= np.array(image.file.shape) - 0.5)).all(axis=1)
-    ties = [] if image.ctf is None else [image.ctf[name] for name in image.ctf.dtype.names or ()]
+    varies = image.ctf is not None and image.ctf.tobytes() != image.ctf[:1].tobytes() * len(image.ctf)
+    ties = [image.ctf[name] for name in image.ctf.dtype.names or ()] if image.ctf is not None and varies else []
     order = np.lexsort([*ties, *image.positions_px.T[::-1], *first_key])
-    return Work(image.subset(order[inside[order]]), rows[order[inside[order]]])
+    order = order[inside[order]]
+    return Work(image.subset(order), rows[order])
 
 
 def runs(rows: HostArray, *keys: HostArray) -> list[HostArray]:

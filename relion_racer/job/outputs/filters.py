@@ -73,11 +73,10 @@ def _duplicates(
         return rows[:0]
     from scipy.spatial import KDTree  # slow to import
 
-    # A third axis keeps the micrographs apart.
-    points = np.column_stack([centres[rows], 2.0 * distance_angst * plan.micrograph_numbers[rows]])
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    close = np.isfinite(tree.query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
-    rows, points = rows[close], points[close]
+    rows = rows[_may_be_close(centres[rows] / distance_angst, plan.micrograph_numbers[rows])]
+    points = np.column_stack([centres[rows], 2.0 * distance_angst * plan.micrograph_numbers[rows]])  # keeps those apart
+    is_close = np.isfinite(KDTree(points).query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
+    rows, points = rows[is_close], points[is_close]
     tree, duplicate, is_held, own = KDTree(points), np.zeros(len(rows), bool), plan.is_held[rows], records[rows]
     ranks = moves_angst(own), own["uncertainty_angst"], flagged(own, Flag.JUNK), goes_anyway[rows], ~is_held
     for index in np.lexsort([*points.T, *ranks]):
@@ -88,6 +87,17 @@ def _duplicates(
     if picks.copies is None:
         return rows[duplicate]
     return np.flatnonzero(np.isin(picks.copies, picks.copies[rows[duplicate]]))
+
+
+def _may_be_close(places: HostArray, micrographs: HostArray) -> HostArray:
+    """Places less than 1 apart share a square of side 2 on one of four grids. Sorting is faster than a tree."""
+    (down, across), found = np.floor(places).astype(np.int64).T, np.zeros(len(places), bool)
+    for first, second in np.ndindex(2, 2):
+        squares = (micrographs.astype(np.int64) << 40) + ((down + first) >> 1 << 20) + ((across + second) >> 1)
+        order = np.argsort(squares)
+        pairs = np.flatnonzero(np.diff(squares[order]) == 0)
+        found[order[pairs]] = found[order[pairs + 1]] = True
+    return found
 
 
 def rejections(

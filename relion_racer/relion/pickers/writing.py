@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,12 @@ _LEFT_OUT = re.compile(
 
 def pick_file(micrograph: str) -> Path:
     """Its name within the job. Extract joins the two as text, so an absolute name stays inside the job too."""
-    return Path(*f"{stem(inside_name(micrograph))}_racer.star".split("/"))
+    return _file_for(inside_name(micrograph))
+
+
+@lru_cache(maxsize=2**16)  # each is asked for six times, and paths are slow to make
+def _file_for(name: str) -> Path:
+    return Path(*f"{stem(name)}_racer.star".split("/"))
 
 
 def pick_outputs(names: Sequence[str]) -> list[Path]:
