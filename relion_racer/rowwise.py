@@ -86,6 +86,11 @@ def highest(scores: Array, count: int) -> Array:
     return kernel(xp.ascontiguousarray(scores), scores.shape[1], chosen, size=len(scores))
 
 
+def summed(array: Array, axis: int) -> Array:
+    """Of (n, a, b) along a short axis, where NumPy's `sum` takes five times as long as `einsum`."""
+    return np.einsum(array, [0, 1, 2], [0, 3 - axis]) if on_host(array) else array.sum(axis=axis)
+
+
 def pieces(array: Array, row_floats: int) -> list[slice]:
     """Runs of its rows whose work, of so many numbers each, stays in a processor's cache. A GPU takes all at once."""
     size = max(1, _CACHED_FLOATS // row_floats) if on_host(array) else len(array)

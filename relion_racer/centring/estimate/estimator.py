@@ -27,7 +27,7 @@ from relion_racer.centring.search.posterior import (
     Breadth,
 )
 from relion_racer.centring.search.search import Search
-from relion_racer.rowwise import gather_each
+from relion_racer.rowwise import gather_each, summed
 from relion_racer.windows import Windows
 
 _BRIGHT = 0.8  # a faintness below which even a doubtful match has few rivals: the widest search mostly gains under 1%
@@ -159,8 +159,8 @@ class Estimator:
     def _estimate(self, windows: Whitened, breadth: Breadth) -> _Found:
         """The shift is the posterior's geometric median, which has the least mean error."""
         xp, posterior = namespace(windows.pixels), self._search.posterior(windows, breadth)
-        weights, masses = posterior.weights, posterior.weights.sum(axis=1)
-        places = weights.sum(axis=2).argmax(axis=1)[:, None], masses.argmax(axis=1)[:, None]
+        weights, masses = posterior.weights, summed(posterior.weights, 1)
+        places = summed(weights, 2).argmax(axis=1)[:, None], masses.argmax(axis=1)[:, None]
         matches = xp.concatenate(list(map(gather_each, (posterior.hypotheses, posterior.cells), places)), axis=1)
         seen, misfits = self._residuals.misfits(windows, matches)
         log_odds = posterior.log_odds
@@ -175,9 +175,7 @@ class Estimator:
         )
 
         # The opinions within each cell are merged, and then stand beside the rest and, for empty ice, the prior.
-        masses, centres_px, blurs_px2 = _merged(
-            masses, moments[1].sum(axis=1), moments[2].sum(axis=1), present[:, None]
-        )
+        masses, centres_px, blurs_px2 = _merged(masses, summed(moments[1], 1), summed(moments[2], 1), present[:, None])
         unmatched = _unmatched(posterior.rest, present[:, None], self._shift_prior)
         masses, centres_px, blurs_px2 = (
             xp.concatenate([own, xp.broadcast_to(others, unmatched.shape)], axis=1)

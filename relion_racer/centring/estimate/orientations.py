@@ -11,7 +11,7 @@ from relion_racer.arrays import Array, HostArray, beside, fused
 from relion_racer.centring.grid.poses import VIEWS, view_axes
 from relion_racer.centring.model import Mixture
 from relion_racer.centring.search.posterior import Posterior
-from relion_racer.rowwise import gather_each
+from relion_racer.rowwise import gather_each, summed
 
 _NEAR = 2 * math.cos(math.radians(30))  # the dot product of two frames: the next views are nearer, and rivals farther
 
@@ -33,11 +33,11 @@ class Orientations:
         A strong match's posterior is far narrower than the gaps between the views. So it is widened until the next
         views count: they have lost about a fifth of the match's energy, which is twice its log odds.
         """
-        hypotheses, weights, log_odds = posterior.hypotheses, posterior.weights.sum(axis=2), posterior.log_odds[:, None]
+        hypotheses, weights, log_odds = posterior.hypotheses, summed(posterior.weights, 2), posterior.log_odds[:, None]
         frames, volumes = self._frames[hypotheses], hypotheses // self._of_a_volume
-        cosines = (frames * gather_each(frames, best)).sum(axis=2)
+        cosines = (frames @ gather_each(frames, best).transpose(0, 2, 1))[:, :, 0]
         weights = _near_weights(weights, log_odds, cosines, volumes, gather_each(volumes, best))
-        return (frames * weights[:, :, None]).sum(axis=1)
+        return (weights[:, None] @ frames)[:, 0]
 
 
 @fused

@@ -6,9 +6,9 @@ replaced. So references cannot grow out of noise, and every likelihood is a held
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,10 +87,13 @@ class EM:
         """For each fold an M-step from the others and an E-step; then the priors and the noise are fitted again."""
         em, found = self, list[Statistics]()
         rows = self.sample.rows(plan.windows, self.rng if plan.annealing else None)  # fresh ones, where there are
+        specks = cache(
+            partial(Specks, self.sample.whitening, plan.searched(self.mixture).noise, self.sample.geometry, rows)
+        )
         for fold in range(FOLDS):
             if self.folds:
                 em = em.maximised([em.folds[fold - 1 - back] for back in range(plan.memory)], annealing=plan.annealing)
-            found.append(em._expected(rows[self.sample.fold_numbers[rows] == fold], plan))
+            found.append(em._expected(rows[self.sample.fold_numbers[rows] == fold], plan, specks))
             em = replace(em, folds=(*em.folds[:fold], found[-1].sums, *em.folds[fold + 1 :]))
         marginals, sums, residuals, _ = Statistics.total(found)
         llr = np.log(em.mixture.ice_prior) + np.logaddexp(0, marginals.log_odds)
@@ -112,12 +115,10 @@ class EM:
         """With each view's sums moved so that the point at its (views,) offset becomes their centre."""
         return replace(self, folds=tuple(self.sample.each(partial(recentred, offsets_px=offsets_px), self.folds)))
 
-    def _expected(self, rows: HostArray, plan: Iteration) -> Statistics:
+    def _expected(self, rows: HostArray, plan: Iteration, make_specks: Callable[[], Specks]) -> Statistics:
         sample, mixture, breadth = self.sample, self.mixture, NARROW if plan.annealing else self.breadth
-        searched, like, specks = plan.searched(mixture), sample.whitened.pixels, None
-        search = Search(searched, sample.geometry, like, is_vague=plan.annealing)
-        if mixture.differs_from_a_ball:
-            specks = Specks(sample.whitening, searched.noise, sample.geometry, like)
+        search = Search(plan.searched(mixture), sample.geometry, sample.whitened.pixels, is_vague=plan.annealing)
+        specks = make_specks() if mixture.differs_from_a_ball else None
         chances = self.rng.random((len(rows), DRAWS, CHANCES), np.float32)
 
         def e_step(places: HostArray) -> Statistics:
