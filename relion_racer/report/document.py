@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib import style
@@ -22,10 +22,10 @@ _HEADLINES = {
 }
 
 
-def draw_report(contents: Contents) -> bytes:
-    """The PDF. The user's own Matplotlib style plays no part."""
+def draw_report(receive: Callable[[], Contents]) -> bytes:
+    """The PDF. The user's own Matplotlib style plays no part. Fonts are loaded before the contents are awaited."""
     with style.context(["default", _STYLE]):
-        sheet = Sheet()
+        sheet, contents = Sheet(), receive()
         for draw in (_verdict, _averages, _details, _later_jobs, _yields, _maps, _spreads, _examples, _junk):
             draw(sheet, contents)
     return bytes(sheet.pdf.output())

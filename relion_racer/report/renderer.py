@@ -72,6 +72,6 @@ def serve() -> None:
     """In the drawing process: contents from stdin, and the PDF to stdout."""
     from relion_racer.report.document import draw_report
 
-    sys.stdout.buffer.write(draw_report(pickle.load(sys.stdin.buffer)))
+    sys.stdout.buffer.write(draw_report(lambda: pickle.load(sys.stdin.buffer)))
     sys.stdout.flush()
     os._exit(0)  # tidying up Matplotlib's objects takes as long as drawing a page

@@ -9,7 +9,7 @@ from datetime import datetime, timezone
 from pathlib import Path
 
 import matplotlib
-from fpdf import FPDF
+from fpdf import FPDF, image_parsing
 from matplotlib import ft2font
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -29,6 +29,7 @@ class Sheet:
     """The document so far."""
 
     def __init__(self) -> None:
+        image_parsing.SETTINGS.compression_level = 1  # the default takes a fifth of the drawing's time
         self.pdf = FPDF(unit="in", format="A4")
         self.pdf.set_margins(_MARGIN_IN, _MARGIN_IN)
         self.pdf.set_auto_page_break(auto=True, margin=_MARGIN_IN / 2)
