@@ -52,6 +52,8 @@ class Team:
     def __init__(self, node: Node, ranks: Sequence[Rank] = (), check: Callable[[], None] = lambda: None) -> None:
         self._node, self._ranks, self._check = node, ranks, check
         self._crews: list[Crew] = [*ranks, node]
+        self.on_a_lull: Callable[[], None] = lambda: None
+        """Called after work that was done side by side. What follows it leaves cores idle."""
 
     def __enter__(self) -> Team:
         return self
@@ -104,9 +106,11 @@ class Team:
 
     def side_by_side(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """For long work that itself uses the team: each item in a worker, or else one after another with all of it."""
-        if self._node.processes and len(items) > 1:
-            return self.map(_run_packed, [pickle.dumps(partial(function, item)) for item in items])
-        return [function(item) for item in items]
+        if not self._node.processes or len(items) < 2:
+            return [function(item) for item in items]
+        results = self.map(_run_packed, [pickle.dumps(partial(function, item)) for item in items])
+        self.on_a_lull()
+        return results
 
 
 def _run_packed(work: bytes) -> Any:

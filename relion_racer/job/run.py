@@ -79,7 +79,8 @@ def run(
             done = {} if fit is None else state.load_records(fit)
             left, kernels = sum(len(x) for x in plan.images if x.digest not in done), directory.path / STATE / "kernels"
             team.start_gpus(Request(trial_shifts, devices.gpus, devices.cpu, left, str(kernels.absolute())))
-            if devices.cores > 1:  # learning leaves a core idle at times
+            team.on_a_lull = renderer.preload
+            if devices.cores > 1 and (fit or given or settings.method == "scm"):  # no sizes are learned side by side
                 renderer.preload()
             fit = fit or _learned_fit(plan.images, settings, state, team, given)
             say(*narration.about_the_fit(fit))

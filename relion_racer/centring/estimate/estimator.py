@@ -91,7 +91,8 @@ class Estimator:
         self._mean_px = np.complex64(mixture.shift_prior.mean_px)
         self._shrunk_px = beside(like, mixture.class_priors @ model.shrinkages * (shifts_px - self._mean_px))
         self._is_faint = mixture.is_faint
-        breadths = (NARROWEST, WIDE) if mixture.faintness < _BRIGHT else (NARROW, WIDEST)
+        bright = NARROWEST, WIDE._replace(coarse_cells=WIDE.coarse_cells // 2)  # its blob alone ranks the cells well
+        breadths = bright if mixture.faintness < _BRIGHT else (NARROW, WIDEST)
         self._narrow, self._wide = (breadth.holding(mixture.lookalikes) for breadth in breadths)
         self._usual_error_px2 = beside(like, mixture.class_priors[None] @ model.errors_px2 + 2 * PIXEL_VARIANCE_PX2)
 
