@@ -31,6 +31,8 @@ from relion_racer.compiled import build
 from relion_racer.compiled.library import FORCING_VARIABLE, Library, Record, library
 from relion_racer.images import binning
 from relion_racer.images.mrc import ImageFile
+from relion_racer.relion import rows
+from relion_racer.relion.star import read_star
 from relion_racer.windows import Windows
 
 OTHER_BUILD = "RACER_TEST_LIBRARY"
@@ -134,6 +136,36 @@ def test_binning_equals_the_array_code(core, seed, shape, step, dtype, level):
     np.testing.assert_allclose(found.column_sums, (pixels.astype(float) - level).sum(axis=0), 1e-4, 1e-2)
 
 
+USUAL = [b"1", b"-0.25", b"007", b".5", b"3.", b"123456.789012", b"-0.0", b"999999999.9"]
+ODD = [b"1e-3", b"+2", b"'3'", b"0.12345678901234567", b"4 # a comment"]
+
+
+@given(st.integers(0, 99), st.integers(1, 40), st.booleans())
+def test_reading_and_writing_rows_equals_the_array_code(core, seed, count, is_odd):
+    rng = np.random.default_rng(seed)
+    lines = [
+        b"%06d@s%d.mrcs \t m\xe9%d  %s" % (n, n // 7, n // 5, rng.choice(USUAL + ODD * is_odd)) for n in range(count)
+    ]
+    changes = {
+        "decimal": rng.normal(size=count) * 10.0 ** rng.integers(-8, 9 + 2 * is_odd, count),
+        "whole": rng.integers(-(10**6), 10**6, count) // 10 ** rng.integers(0, 7, count),
+        "name": np.array([b"'a b'", b"c"], object)[rng.integers(2, size=count)],
+    }
+    with TemporaryDirectory() as folder:
+        Path(folder, "a").write_bytes(b"data_\nloop_\n_image\n_name\n_x\n" + b"\n".join(lines) + b"\n_rlnKey 1\n")
+        results = []
+        for own in (core, None):
+            with patch.object(rows, "library", lambda own=own: own):
+                table, pair = read_star(f"{folder}/a")
+                values = table.read(["x"], ["name"], images="image")
+                results.append((*values, list(table.line_numbers), [*table.changed(changes).text(), *pair.text()]))
+    np.testing.assert_equal(*results)
+    with patch.object(rows, "library", lambda: core):
+        assert is_odd or (
+            rows.usual_values(lines, 3, [0, 2], [0], 0) and rows._compiled(core, lines, 3, [*changes.values()])
+        )
+
+
 @pytest.mark.parametrize("field", Whitened._fields)
 @pytest.mark.parametrize("spoil", [np.float64, lambda x: x[..., 1:]])
 def test_no_array_of_another_type_or_shape_reaches_c(core, field, spoil):
@@ -162,7 +194,7 @@ def test_both_vector_widths_pass_under_the_sanitisers(core, lanes):
     variables = {OTHER_BUILD: str(path), "LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
     command = [sys.executable, "-m", "pytest", "-q", "-s", "-p", "no:cacheprovider", __file__, "-k", "equals_the_array"]
     done = subprocess.run(command, env=os.environ | variables, cwd=ROOT, capture_output=True, text=True)
-    assert "3 passed" in done.stdout, done.stdout + done.stderr
+    assert "4 passed" in done.stdout, done.stdout + done.stderr
 
 
 def test_a_job_says_which_code_it_uses_and_gives_the_same_result_with_either(core, monkeypatch):
