@@ -4,6 +4,7 @@ DEVICE ?= real
 BIN := .venv/bin
 # One worker more than there are cores, since many tests wait for other programs.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 6 --dist worksteal
+EMULATED := --picks 1000 --cores 2 --command '$(PYTHON) -m emulated_gpu'
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh relion_job_templates/cluster/*.sh)
 
 .PHONY: demo test gpu lint clean
@@ -16,11 +17,11 @@ test: .venv/test
 	$(PYTEST)
 
 # For a machine with a GPU and no network: it installs nothing, and uses the CuPy and pytest of $(PYTHON).
-gpu: export PYTHONPATH := $(CURDIR):$(CURDIR)/tests
+gpu: export PYTHONPATH := $(CURDIR):$(CURDIR)/tests$(if $(PYTHONPATH),:$(PYTHONPATH))
 gpu:
 	$(PYTHON) -c 'from relion_racer.compiled.build import compile_builds; compile_builds()'
-	$(PYTHON) -m pytest --noconftest tests/execution/test_gpu_agrees.py -k $(DEVICE)
-	$(PYTHON) -m benchmarks.gpu $(if $(filter emulated,$(DEVICE)),--micrographs 2 --command '$(PYTHON) -m emulated_gpu')
+	$(PYTHON) -m pytest --noconftest tests/execution/test_gpu_agrees.py -k $(DEVICE); tests=$$?; \
+	$(PYTHON) -m benchmarks.gpu $(if $(filter emulated,$(DEVICE)),$(EMULATED)) && exit $$tests
 
 lint: .venv/lint
 	$(BIN)/ruff check .
