@@ -25,6 +25,7 @@ FROM python
 COPY --from=build /opt/relion-racer /opt/relion-racer
 ENV PATH=/opt/relion-racer/bin:$PATH \
     LANG=C.UTF-8 \
+    NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 65534:65534
 ENTRYPOINT ["relion-racer"]

@@ -4,7 +4,9 @@
 #   RACER_IMAGE   a .sif file, or the name of a Docker or Podman image
 #   RACER_ENGINE  apptainer (default), singularity, docker or podman
 #   RACER_BIND    directories outside the project that its links lead to, separated by commas
+#   RACER_KERNELS where Docker and Podman keep the GPU's compiled kernels; by default in your ~/.cache
 set -u
+export CUDA_DEVICE_ORDER=${CUDA_DEVICE_ORDER:-PCI_BUS_ID} # as nvidia-smi and Slurm count
 engine=${RACER_ENGINE:-apptainer}
 image=${RACER_IMAGE:-relion-racer.sif}
 
@@ -56,6 +58,11 @@ case $engine in
     fi
     # The engine's daemon stands outside the queue's limits. So it is told the GPUs by name: numbers differ inside a job.
     granted=$(granted_gpus)
+    options+=(--env "NVIDIA_VISIBLE_DEVICES=${granted:-void}") # the image asks an NVIDIA runtime for all
+    kernels=${RACER_KERNELS:-${XDG_CACHE_HOME:-${HOME:-}/.cache}/relion-racer}
+    if [ -n "$granted" ] && mkdir -p "$kernels" 2>/dev/null && [ -w "$kernels" ]; then # or each job compiles for 15 s
+        options+=(--volume "$kernels:/kernels" --env CUPY_CACHE_DIR=/kernels)
+    fi
     if [ -n "$granted" ] && [[ $engine == *podman ]]; then
         for gpu in ${granted//,/ }; do options+=(--device "nvidia.com/gpu=$gpu"); done
     elif [ -n "$granted" ]; then

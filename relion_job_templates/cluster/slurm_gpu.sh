@@ -5,11 +5,13 @@
 #SBATCH --ntasks=1
 #SBATCH --cpus-per-task=XXXthreadsXXX
 #SBATCH --gres=gpu:1
-#SBATCH --mem=4G
+#SBATCH --mem=8G
 #SBATCH --time=2:00:00
 #SBATCH --output=XXXoutfileXXX
 #SBATCH --error=XXXerrfileXXX
 #SBATCH --open-mode=append
+
+export CUDA_DEVICE_ORDER=PCI_BUS_ID # as Slurm counts
 
 # RELION waits for ever without a marker, so leave one if the job could not.
 trap 'compgen -G "XXXnameXXX/RELION_JOB_EXIT_*" >/dev/null || touch "XXXnameXXX/RELION_JOB_EXIT_FAILURE"' EXIT

@@ -6,11 +6,13 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=XXXthreadsXXX
-#SBATCH --mem=4G
+#SBATCH --mem=8G
 #SBATCH --time=2:00:00
 #SBATCH --output=XXXoutfileXXX
 #SBATCH --error=XXXerrfileXXX
 #SBATCH --open-mode=append
+
+export CUDA_DEVICE_ORDER=PCI_BUS_ID # as Slurm counts
 
 # "srun --mpi=list" shows what your Slurm offers.
 launcher="srun --mpi=pmix --kill-on-bad-exit --cpus-per-task=XXXthreadsXXX"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime, timezone
+from datetime import UTC, datetime
 from pathlib import Path
 
 import matplotlib
@@ -33,7 +33,7 @@ class Sheet:
         self.pdf = FPDF(unit="in", format="A4")
         self.pdf.set_margins(_MARGIN_IN, _MARGIN_IN)
         self.pdf.set_auto_page_break(auto=True, margin=_MARGIN_IN / 2)
-        self.pdf.set_creation_date(datetime.fromtimestamp(0, timezone.utc))  # so that equal runs give equal files
+        self.pdf.set_creation_date(datetime.fromtimestamp(0, UTC))  # so that equal runs give equal files
         self.pdf.add_font("text", fname=_FONT)
         self.pdf.alias_nb_pages("")  # or {nb} in a name becomes the number of pages
         self._letters = ft2font.FT2Font(str(_FONT)).get_charmap()

@@ -83,10 +83,11 @@ def test_docker_gets_only_the_gpus_that_the_queue_granted(monkeypatch, granted, 
     program("nvidia-smi", "printf 'GPU %s: A100 (UUID: GPU-%s)\\n' 0 a 1 b 2 c")
     for name in ("CUDA_VISIBLE_DEVICES", "SLURM_JOB_ID"):
         monkeypatch.delenv(name, raising=False)
-    for name, value in (granted | {"PATH": f"{os.getcwd()}:{os.environ['PATH']}"}).items():
+    for name, value in (granted | {"RACER_KERNELS": "cache", "PATH": f"{os.getcwd()}:{os.environ['PATH']}"}).items():
         monkeypatch.setenv(name, value)
     in_container(program("docker", 'printf "%s|" "$@" >words'))
     assert re.findall(r"--gpus\|[^|]*", Path("words").read_text()) == ([expected] if expected else [])
+    assert ("cache:/kernels|" if expected else "NVIDIA_VISIBLE_DEVICES=void|") in Path("words").read_text()
 
 
 @pytest.mark.parametrize("body", [None, "exit 255", "kill -9 $$"])
