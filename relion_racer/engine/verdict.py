@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
 
 def judge(fit: Fit, records: HostArray) -> Verdict:
     """From the records and the model's checks alone."""
-    searched, settings = records[~flagged(records, UNSEARCHED)], fit.settings
+    searched, settings = records.compress(~flagged(records, UNSEARCHED)), fit.settings
     found = _gain(fit, searched)._replace(limit_share=flagged(searched, Flag.LIMIT).sum() / max(1, len(searched)))
     is_scarce, was_moved = fit.picks < FEW_WINDOWS and not fit.uses_given_map, found.state != "left unmoved"
     cause: Doubt = "round profile" if settings.method == "profile" else "too few" if is_scarce else "too faint"

@@ -47,5 +47,5 @@ def centre_all(
         records["flags"][rows] = Flag.UNREADABLE
     for image, rows in plan.work:
         if image.digest in done:
-            records[rows] = done[image.digest]
+            records.put(rows, done[image.digest])
     return records, unreadable

@@ -102,20 +102,29 @@ EXPORTED int read_rows(const Lines *lines, const Reading *reading) {
     return 1;
 }
 
-static uint8_t *print(uint8_t *to, int64_t whole, int least_digits) {
-    int digits = least_digits;
-    for (int64_t power = least_digits == 1 ? 10 : 1000000; power <= whole; power *= 10) digits++;
-    for (int place = digits; place--; whole /= 10) to[place] = (uint8_t)('0' + whole % 10);
-    return to + digits;
+/* Each digit is found by itself, so that none waits for the last one's division. */
+static uint8_t *print_three(uint8_t *to, uint32_t number) {
+    to[0] = (uint8_t)('0' + number / 100), to[1] = (uint8_t)('0' + number / 10 % 10), to[2] = (uint8_t)('0' + number % 10);
+    return to + 3;
+}
+
+static uint8_t *print_whole(uint8_t *to, uint32_t number) {
+    if (number >= 1000) return print_three(print_whole(to, number / 1000), number % 1000);
+    uint8_t digits[8] = {0};
+    int zeros = (number < 100) + (number < 10);
+    print_three(digits, number);
+    memcpy(to, digits + zeros, 4);
+    return to + 3 - zeros;
 }
 
 static uint8_t *print_number(uint8_t *to, double number, int kind) {
     int64_t whole = (int64_t)rint(kind == DECIMAL ? number * 1e6 : number);
-    if (whole < 0) *to++ = '-', whole = -whole;
-    if (kind == WHOLE) return print(to, whole, 1);
-    to = print(to, whole / 1000000, 1);
+    *to = '-', to += whole < 0, whole = llabs(whole);
+    if (kind == WHOLE) return print_whole(to, (uint32_t)whole);
+    uint32_t fraction = (uint32_t)(whole % 1000000);
+    to = print_whole(to, (uint32_t)(whole / 1000000));
     *to++ = '.';
-    return print(to, whole % 1000000, 6);
+    return print_three(print_three(to, fraction / 1000), fraction % 1000);
 }
 
 /* The number of bytes written, or -1. */

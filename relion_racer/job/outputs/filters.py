@@ -54,7 +54,8 @@ def placed(plan: Plan, records: HostArray) -> HostArray:
     """The picks whose coordinates were shown to fit: by their boxes, or by the particles on their micrograph."""
     if plan.kind == "stack":
         return plan.is_placed
-    return np.isin(plan.micrograph_numbers, plan.micrograph_numbers[~flagged(records, UNSEARCHED)])
+    found: HostArray = np.bincount(plan.micrograph_numbers, ~flagged(records, UNSEARCHED))[plan.micrograph_numbers] > 0
+    return found
 
 
 def _duplicates(
@@ -73,7 +74,7 @@ def _duplicates(
         return rows[:0]
     from scipy.spatial import KDTree  # slow to import
 
-    rows = rows[_may_be_close(centres[rows] / distance_angst, plan.micrograph_numbers[rows])]
+    rows = rows[_may_be_close(centres.take(rows, axis=0) / distance_angst, plan.micrograph_numbers[rows])]
     points = np.column_stack([centres[rows], 2.0 * distance_angst * plan.micrograph_numbers[rows]])  # keeps those apart
     is_close = np.isfinite(KDTree(points).query(points, [2], distance_upper_bound=distance_angst)[0]).ravel()
     rows, points = rows[is_close], points[is_close]

@@ -156,7 +156,7 @@ class Outcome:
     @cached_property
     def searched(self) -> HostArray:
         """The records of those."""
-        return self.records[self.is_centred]
+        return self.records.compress(self.is_centred)
 
     @cached_property
     def has_angles(self) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -26,13 +25,6 @@ from relion_racer.relion.table import Table
 
 def write_tables(staging: Staging, outcome: Outcome) -> None:
     """The particles or picks, their scores, the yields, the classes and the summary."""
-    with ThreadPoolExecutor(1) as helper:  # the core writes rows without the interpreter's lock
-        own = helper.submit(outcome.source.write, staging, outcome.records["shift_angst"], outcome.is_kept)
-        _write_results(staging, outcome)
-        own.result()
-
-
-def _write_results(staging: Staging, outcome: Outcome) -> None:
     write_star(staging.new / SCORES, [_scores(outcome)])
     if outcome.fit.model is not None:
         _write_classes(staging, outcome.fit.model.averages, outcome)
@@ -40,6 +32,7 @@ def _write_results(staging: Staging, outcome: Outcome) -> None:
         outcome.source.write_rejected(staging.new / REJECTED, ~outcome.is_kept)
     if outcome.yields is not None:
         write_star(staging.new / YIELDS, [outcome.yields.table()])
+    outcome.source.write(staging, outcome.records["shift_angst"], outcome.is_kept)
     write_star(staging.new / SUMMARY, _summary(outcome))
 
 

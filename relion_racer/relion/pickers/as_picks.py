@@ -26,10 +26,11 @@ def write_as_picks(
     assert picks.micrographs is not None
     (names, places), priors = picks.micrographs, table.read(writing.PRIORS)[0]
     priors_angst = np.stack([priors.get(label, np.zeros(len(table))) for label in writing.PRIORS], axis=1)
-    moved = writing.moved_columns(picks, shifts_angst, priors_angst)
+    moved = {x: column for x, column in writing.moved_columns(picks, shifts_angst, priors_angst).items() if x in table}
     stale = [HALF] * lacks_two_halves(table, keep)
     table = table.without([MICROGRAPH, *stale]).named("")
-    parts = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places, minlength=len(names)))[:-1])
+    kept = np.flatnonzero(keep)[np.argsort(places[keep], kind="stable")]
+    parts = np.split(kept, np.cumsum(np.bincount(places[keep], minlength=len(names)))[:-1])
     for name, rows in zip(names, parts, strict=True):
         own = {label: column[rows] for label, column in moved.items()}
         writing.write_pick_file(staging.new / writing.pick_file(name), table.take(rows), keep[rows], own)
