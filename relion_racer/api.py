@@ -20,7 +20,6 @@ from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.records import unmoved
 from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Contrast, Method, Settings
 from relion_racer.engine.training import train
-from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError
 from relion_racer.execution.devices import Request
 from relion_racer.execution.launch import Launch
@@ -30,6 +29,7 @@ from relion_racer.images.boxes import STACK_PART_IMAGES, PickedBoxes
 from relion_racer.images.memory import ImagesInMemory
 from relion_racer.images.volumes import as_density_map, regridded
 from relion_racer.job.guard import run_guarded
+from relion_racer.simulation.trial import trial_shifts
 
 
 @dataclass(frozen=True, eq=False)

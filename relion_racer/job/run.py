@@ -12,7 +12,6 @@ from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
 from relion_racer.engine.training import train
-from relion_racer.engine.trial import trial_shifts
 from relion_racer.errors import RacerError
 from relion_racer.execution.devices import Request
 from relion_racer.execution.launch import Launch
@@ -44,6 +43,7 @@ from relion_racer.relion.file_names import CLASSES_TABLE, COORDINATES, MICROGRAP
 from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.publishing import staged
 from relion_racer.report.renderer import Renderer
+from relion_racer.simulation.trial import trial_shifts
 from relion_racer.wording import counted
 
 

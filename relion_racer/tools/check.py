@@ -70,7 +70,7 @@ def _cpu() -> Iterator[Finding]:
     import numpy as np
 
     from relion_racer.compiled.library import core_in_use
-    from relion_racer.engine.trial import standard_load, trial_shifts
+    from relion_racer.simulation.trial import standard_load, trial_shifts
 
     truth_px, found_px = standard_load().shifts_px, trial_shifts(np.zeros(1, np.float32))[-1]
     before, after = (np.hypot(*errors.T).mean() for errors in (truth_px, found_px - truth_px))
@@ -81,9 +81,9 @@ def _cpu() -> Iterator[Finding]:
 def _gpus() -> Iterator[Finding]:
     import numpy as np
 
-    from relion_racer.engine.trial import trial_shifts
     from relion_racer.execution.gpu import Gpu, gpu_count, prove
     from relion_racer.execution.tasks import CPU_BATCH_WINDOWS
+    from relion_racer.simulation.trial import trial_shifts
 
     try:
         count = gpu_count()
@@ -103,8 +103,8 @@ def _gpus() -> Iterator[Finding]:
 def _search_rate(reference: Any, batch_windows: int) -> float:
     """Windows a second on the standard load, uploads and waits included. A first pass compiles and plans."""
     from relion_racer.centring.estimate.estimator import Estimator
-    from relion_racer.engine.trial import standard_load
     from relion_racer.execution.tasks import in_batches
+    from relion_racer.simulation.trial import standard_load
 
     model, windows, _ = standard_load(_TIMED_WINDOWS)
     estimator = Estimator(model, reference)

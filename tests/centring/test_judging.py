@@ -18,7 +18,7 @@ from relion_racer.centring.learning.em import is_better
 from relion_racer.centring.learning.steps.alignment import Aligned
 from relion_racer.centring.learning.steps.averages import Sums
 from relion_racer.centring.model import PickPrior
-from relion_racer.engine.trial import standard_load
+from relion_racer.simulation.trial import standard_load
 
 CPU = np.zeros(1, np.float32)
 POINTS = np.arange(-16, 16) + 1j * np.arange(-16, 16)[:, None]

@@ -12,8 +12,8 @@ from relion_racer.checks import Checks
 from relion_racer.engine.fit import Fit
 from relion_racer.engine.records import Flag, unmoved
 from relion_racer.engine.settings import Settings
-from relion_racer.engine.trial import standard_load
 from relion_racer.engine.verdict import judge
+from relion_racer.simulation.trial import standard_load
 
 FIT = Fit(Settings(), "particles", 3000, -1, -1, (), diameter_angst=180, model=standard_load().model)
 
