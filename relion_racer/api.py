@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
@@ -17,7 +18,8 @@ from relion_racer.centring.paper import scm
 from relion_racer.centring.paper.rings import Rings
 from relion_racer.engine.centrer import Centrer
 from relion_racer.engine.given_map import GivenMap
-from relion_racer.engine.records import unmoved
+from relion_racer.engine.records import is_junk, unmoved
+from relion_racer.engine.scores import scores_of
 from relion_racer.engine.settings import LARGEST_HINT, SMALLEST_DIAMETER_PX, Contrast, Method, Settings
 from relion_racer.engine.training import train
 from relion_racer.errors import RacerError
@@ -29,6 +31,7 @@ from relion_racer.images.boxes import STACK_PART_IMAGES, PickedBoxes
 from relion_racer.images.memory import ImagesInMemory
 from relion_racer.images.volumes import as_density_map, regridded
 from relion_racer.job.guard import run_guarded
+from relion_racer.relion.optics import CTF_LABELS, MICROSCOPE, RANGES, ctf_of
 from relion_racer.simulation.trial import trial_shifts
 
 
@@ -50,6 +53,10 @@ class Centres:
     """The learned (z, y, x) map in the images' box and pixels, or None if there is none that should be used."""
     angles_deg: HostArray | None
     """(n, 3): RELION's rot, tilt and psi in the frame of that map. None without classes."""
+    scores: HostArray | None = None
+    """(n,): how well each fits, as the job's racerScore. None if no model was learned."""
+    is_junk: HostArray | None = None
+    """(n,): whether it does not show the particle. Likewise."""
 
 
 def scm_landscape(images: ArrayLike, radius_px: int, *, rings: Rings = "exact") -> HostArray:
@@ -98,16 +105,21 @@ def centre_stack(
     gpu: bool = False,
     keep_diameter: bool = False,
     reference: ArrayLike | None = None,
+    ctf: Mapping[str, ArrayLike] | None = None,
+    angpix: float | None = None,
 ) -> Centres:
     """Centre boxed particles of one specimen, as the job does.
 
     Parameters
     ----------
-    images : (n, ny, nx) array, phase-flipped if it has a CTF. It is not changed.
+    images : (n, ny, nx) array, phase-flipped unless `ctf` is given. It is not changed.
     diameter_px : a hint of the particle's longest diameter, which is measured from the images.
     method, contrast, max_shift_px, keep_diameter : as the job's options.
     reference : a (z, y, x) map of the specimen whose voxels are the images' pixels, of any box, centre and scale.
         If it does not fit the images, there is a `RuntimeWarning`, and the centring goes on without it.
+    ctf : a number, or one for each image, under RELION's labels, as in a data frame of particles with their optics.
+        It needs rlnDefocusU, rlnVoltage, rlnSphericalAberration and rlnAmplitudeContrast, and `angpix`.
+    angpix : the images' pixel size in Å. All other lengths stay in pixels.
     gpu : use the GPUs, or raise `RacerError` if there is none that works.
     """
     pixels = np.asarray(images)
@@ -123,33 +135,53 @@ def centre_stack(
     _require(fits, "max_shift_px must lie in (0, diameter_px]")
     _require(threads >= 1, f"threads must be at least 1, not {threads}")
     _require(reference is None or method in ("auto", "classes"), f"reference is not used by the method {method}")
+    _require(ctf is None or angpix is not None, "ctf needs angpix")
+    _require(angpix is None or 1e-3 <= angpix < 1e6, f"angpix must be a positive number in Å, not {angpix}")
+    ctfs, angpix = None if ctf is None else _ctfs(ctf, len(pixels)), angpix or 1.0
     try:
-        given = None if reference is None else GivenMap.of(as_density_map(np.asarray(reference), "reference"))
+        source = None if reference is None else as_density_map(np.asarray(reference), "reference")
+        given = source and GivenMap.of(source._replace(angpix=source.angpix * angpix))
     except RacerError as error:
         raise ValueError(error.cause) from None
 
-    digest = given.source.digest if given else ""
-    settings, file = (
-        Settings(diameter_px, method, max_shift_px, contrast, keep_diameter, digest),
-        ImagesInMemory.of(pixels),
+    diameter_angst, max_shift_angst = (length_px and length_px * angpix for length_px in (diameter_px, max_shift_px))
+    settings = Settings(
+        diameter_angst, method, max_shift_angst, contrast, keep_diameter, source.digest if source else ""
     )
-    spans = np.split(np.arange(len(pixels)), range(STACK_PART_IMAGES, len(pixels), STACK_PART_IMAGES))
-    parts = [PickedBoxes(file, 1.0, np.zeros((len(x), 2)), indices=x) for x in spans if len(x)]  # 1 Å per pixel
+    boxes = PickedBoxes(
+        ImagesInMemory.of(pixels), angpix, np.zeros((len(pixels), 2)), ctfs, indices=np.arange(len(pixels))
+    )
+    work = [(boxes.subset(x), x) for x in np.split(boxes.indices, range(0, len(pixels), STACK_PART_IMAGES))[1:]]
     with Team(Node(threads)) as team:  # threads, since the images are in this process
         team.start_gpus(Request(trial_shifts, () if gpu else None, not gpu))
-        fit = train(parts, settings, team, given)
+        fit = train(parts := [part for part, _ in work], settings, team, given)
         team.descriptions()  # waits for the GPUs
         records = np.concatenate([unmoved(0, 0), *team.map(Centrer(fit), parts)])
     for warning in team.warnings + [f"The reference was not used, since {fit.map_fault}."] * bool(fit.map_fault):
         warnings.warn(warning, RuntimeWarning, stacklevel=2)
-    shifts_px, uncertainties_px, classes = (records[x].copy() for x in ("shift_angst", "uncertainty_angst", "class"))
-    volume = regridded(fit.maps[0].density, 1 / fit.angpix, side_px) if fit.resolution_angst else None
-    volume = given.centred(1.0, side_px) if given and fit.uses_given_map else volume
-    stated_px, angles_deg = (
-        None if method == "scm" else uncertainties_px,
-        records["angles_deg"].copy() if fit.maps else None,
+    volume = regridded(fit.maps[0].density, angpix / fit.angpix, side_px) if fit.resolution_angst else None
+    return Centres(
+        shifts_px=records["shift_angst"] / angpix,
+        uncertainties_px=None if method == "scm" else records["uncertainty_angst"] / angpix,
+        classes=records["class"].copy(),
+        method=fit.method,
+        diameter_px=fit.measured_angst / angpix,
+        volume=given.centred(angpix, side_px) if given and fit.uses_given_map else volume,
+        angles_deg=records["angles_deg"].copy() if fit.maps else None,
+        scores=scores_of(records, fit, work) if fit.model else None,
+        is_junk=is_junk(records) if fit.model else None,
     )
-    return Centres(shifts_px, stated_px, classes, fit.method, fit.measured_angst, volume, angles_deg)
+
+
+def _ctfs(columns: Mapping[str, ArrayLike], count: int) -> HostArray:
+    for label in (CTF_LABELS[name][0] for name in ("defocus_u_angst", *MICROSCOPE)):
+        _require(label in columns, f"ctf lacks {label}")
+    numbers = {label: np.asarray(columns[label], float) for label, _ in CTF_LABELS.values() if label in columns}
+    for label, column in numbers.items():
+        low, high = RANGES.get(label, (-1e9, 1e9))
+        _require(column.shape in ((), (count,)), f"{label} must be one number, or one for each of the {count} images")
+        _require(bool(((low <= column) & (column <= high)).all()), f"{label} must lie between {low:g} and {high:g}")
+    return ctf_of(numbers, count)
 
 
 def run_job(directory: str | os.PathLike[str], **options: object) -> Path:

@@ -21,9 +21,9 @@ def writing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Yield a name to write to, which becomes `path` if the block succeeds."""
-    partial = path.with_name(f".{path.name}.partial")
+def atomically(path: Path, writer: str = "") -> Iterator[Path]:
+    """Yield a name to write to, which becomes `path` if the block succeeds. A `writer` keeps it from others'."""
+    partial = path.with_name(f".{path.name}{writer}.partial")
     try:
         with writing(path):
             yield partial

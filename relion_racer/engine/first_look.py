@@ -51,6 +51,11 @@ def first_look(images: Sequence[PickedImage], team: Team, hint_angst: float | No
     return look, found if found.change or look.contrast else in_a_corner(images)
 
 
+def contrast_of(images: Sequence[PickedImage], team: Team) -> int:
+    """As a first look finds it."""
+    return _look_at(list(choose_sample(images, SURVEY_WINDOWS).values()), team, None).contrast
+
+
 def _look_at(parts: Sequence[PickedImage], team: Team, hint_angst: float | None) -> Look:
     """Survey at a scale that suits most particles, and again at another if they turn out tiny, huge or absent."""
     if not parts:

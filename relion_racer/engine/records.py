@@ -48,6 +48,11 @@ def flagged(records: HostArray, flags: int) -> HostArray:
     return found
 
 
+def is_junk(records: HostArray) -> HostArray:
+    """Where a model found no particle, and all of an image that shows none."""
+    return np.where(flagged(records, UNSEARCHED), flagged(records, Flag.NO_SIGNAL), records["class"] == 0)
+
+
 def raise_flag(records: HostArray, where: HostArray, flag: Flag) -> None:
     """Set a flag on some records."""
     records["flags"][where] |= np.uint16(flag)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import bdtr, bdtrc
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.model import FEW_WINDOWS, MANY_PICKS
@@ -15,6 +16,9 @@ LITTLE_GAIN = 0.75
 """The share of the error that is left, above which a run has gained little."""
 GOOD_PICKS = 0.04
 """Of the diameter. Picks that are this near lie well within the search range of a 2D classification."""
+POOR_YIELD = 0.5
+"""Of the usual one: chance and a low defocus leave a sound micrograph more."""
+_FALSE_ALARMS = 1e-3
 _MISSED = 1 / 4
 """A junk pick is at most so likely a particle; and for each particle in doubt, up to so many pass for junk."""
 
@@ -52,6 +56,21 @@ def judge(fit: Fit, records: HostArray) -> Verdict:
         "at the limit": found.limit_share > (MANY_PICKS if limit_was_set else 2 * MANY_PICKS),
     }
     return found._replace(doubts=tuple(doubt for doubt, holds in doubts.items() if holds))
+
+
+def decline(yields: HostArray, picks: HostArray) -> int:
+    """How many of the last micrographs, of so many picks each, have fallen below the earlier ones; or 0.
+
+    The break is where the running sum of the yields lies highest above its mean course. Poor micrographs must be
+    commoner after it than chance would make them at the earlier rate, and their picks too.
+    """
+    if len(yields) < 2:
+        return 0
+    split = int(np.cumsum(picks * (yields - np.average(yields, weights=picks)))[:-1].argmax()) + 1
+    least, later = POOR_YIELD * np.median(yields[:split]), len(yields) - split
+    is_poor, good, count = yields < least, round(float(yields[split:] @ picks[split:])), picks[split:].sum()
+    by_chance = bdtrc(is_poor[split:].sum() - 1, later, (is_poor[:split].sum() + 1) / (split + 2))
+    return later * bool(good < least * count and max(by_chance, bdtr(good, count, least / POOR_YIELD)) < _FALSE_ALARMS)
 
 
 def _gain(fit: Fit, searched: HostArray) -> Verdict:

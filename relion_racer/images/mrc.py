@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
@@ -18,11 +18,11 @@ from typing import Any
 import mrcfile
 import numpy as np
 from mrcfile.dtypes import HEADER_DTYPE
-from mrcfile.utils import dtype_from_mode
+from mrcfile.utils import dtype_from_mode, machine_stamp_from_byte_order, mode_from_dtype
 
 from relion_racer.arrays import HostArray
 from relion_racer.errors import UnreadableImageError
-from relion_racer.files import writing
+from relion_racer.files import atomically, writing
 
 MAX_SIDE_PX = 32_768
 HEADER_BYTES = HEADER_DTYPE.itemsize
@@ -100,6 +100,24 @@ class ImageFile:
 def write_stack(path: Path, images: HostArray, angpix: float) -> None:
     """Write (n, ny, nx) images in mode 2, which every RELION reads."""
     _write(path, images, angpix, is_stack=True)
+
+
+def stream_stack(
+    path: Path, parts: Iterable[HostArray], size: tuple[int, int], dtype: np.dtype[Any], angpix: float
+) -> None:
+    """Write so many square images of this side as they come, whole or not at all. mrcfile would hold or map them."""
+    (count, side_px), header = size, np.zeros((), HEADER_DTYPE)
+    fields = {"nx": side_px, "ny": side_px, "nz": count, "mx": side_px, "my": side_px, "mz": 1, "mapc": 1, "mapr": 2}
+    fields |= {"maps": 3, "mode": mode_from_dtype(dtype), "nversion": 20141, "nlabl": 1}
+    fields |= {"dmax": -1, "dmean": -2, "rms": -1}  # the standard's marks for statistics that were not taken
+    for name, value in fields.items():
+        header[name] = value
+    header["cella"], header["cellb"] = (side_px * angpix, side_px * angpix, angpix), (90, 90, 90)
+    header["map"], header["machst"], header["label"][0] = b"MAP ", machine_stamp_from_byte_order(), _WRITER
+    limit = float(np.finfo(dtype).max)
+    with atomically(path, f".{os.getpid()}") as partial, partial.open("wb") as file:
+        file.write(header.tobytes())
+        file.writelines(np.clip(part, -limit, limit).astype(dtype, copy=False).data for part in parts)
 
 
 def write_map(path: Path, density: HostArray, angpix: float, fault: str = "") -> None:

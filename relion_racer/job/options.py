@@ -15,10 +15,11 @@ from relion_racer.errors import RacerError
 
 Source = Literal["auto", "micrographs", "stack"]
 Kind = Literal["path", "number", "switch", "choice", "text"]
-Group = Literal["Job", "Inputs", "Main", "Filters", "Advanced", "Compute"]
+Group = Literal["Job", "Inputs", "Main", "Extraction", "Filters", "Advanced", "Compute"]
 
 _WORDS = {"yes": True, "true": True, "no": False, "false": False}
 _MAX_THREADS = 1024
+_BOX_SIDES_PX = range(8, 4097, 2)
 
 
 class Inputs(NamedTuple):
@@ -51,6 +52,15 @@ class Filters(NamedTuple):
     max_uncertainty_angst: float | None = None
     skip_bad: bool = False
     remove_junk: bool = False
+    remove_poor: bool = False
+
+
+class Boxes(NamedTuple):
+    """Whether to cut new ones, and how. True stands for the advised size."""
+
+    extract: int | bool = False
+    rescale: int | bool = True
+    float16: bool = False
 
 
 class Devices(NamedTuple):
@@ -67,6 +77,7 @@ class Options(NamedTuple):
     inputs: Inputs
     settings: Settings
     filters: Filters
+    boxes: Boxes
     devices: Devices
 
 
@@ -113,6 +124,15 @@ def _switch_or_length(text: str) -> float | bool:
 
 def _diameter(text: str) -> float | None:
     return None if text.lower() == "auto" else _length(text)  # a pipeline's variable cannot be empty
+
+
+def _side(text: str) -> int | bool:
+    """A pipeline's variable is a decimal number, and 0 while it is not set."""
+    if text.lower() in (*_WORDS, "", "auto"):
+        return text.lower() == "auto" or _switch(text)
+    if not (match := re.fullmatch(r"([0-9]{1,4})(\.0*)?", text)) or int(match[1]) not in (0, *_BOX_SIDES_PX):
+        raise argparse.ArgumentTypeError(f"is '{text}'. Give an even number of pixels from 8 to 4096, or yes or no")
+    return int(match[1]) or True
 
 
 def _factor(text: str) -> float:
@@ -165,6 +185,10 @@ def _filter(flag: str, label: str, text: str) -> Option:
     return Option("Filters", "text", flag, flag, _switch_or_length, "yes|no|Å", label, text, True)
 
 
+def _box(flag: str, label: str, text: str) -> Option:
+    return Option("Extraction", "text", flag, flag, _side, "yes|no|PIXELS", label, text, True)
+
+
 OPTIONS = (
     _path("Job", "o", "Output", "the job's directory"),
     _path("Inputs", "in_parts", "Input particles", "particles to centre"),
@@ -182,9 +206,13 @@ OPTIONS = (
     _choice("contrast", Contrast, "Contrast", "whether protein is dark or white; auto finds it from the data"),
     _distance("Advanced", "angpix", "Pixel size", "the micrographs' pixel size, overriding the files"),
     Option("Advanced", "number", "coord_scale", "coord_scale", _factor, "N", "Picks' scale", "the picker's binning"),
+    _box("extract", "Extract", "also cut the centred particles from the micrographs; yes takes the advised box"),
+    _box("rescale", "Rescale to", "the boxes' side after Fourier cropping; by default 128 for boxes of over 192"),
+    _yes_or_no("Extraction", "float16", "Write float16", "write the boxes in half the room, for RELION 4.0 or later"),
     _filter("remove_duplicates", "Remove duplicates", "set aside picks that end this close; by default 0.25 diameters"),
     _filter("remove_edge", "Remove edge picks", "set aside picks that end this near the edge; yes is a radius"),
-    _yes_or_no("Filters", "remove_junk", "Remove junk", "set aside picks that show ice, frost or carbon"),
+    _yes_or_no("Filters", "remove_junk", "Remove junk", "set aside picks that do not show the particle"),
+    _yes_or_no("Filters", "remove_poor", "Remove poor picks", "set aside picks that do not fit well"),
     _distance("Filters", "max_uncertainty", "Largest uncertainty", "set aside particles less certain than this"),
     _yes_or_no("Filters", "skip_bad", "Skip bad images", "carry on past unreadable images and missing pick files"),
     Option("Job", "number", "j", "cores", _threads, "N", "Threads", "CPU cores to use; default 1"),
@@ -226,7 +254,7 @@ def parse_options(arguments: Sequence[str]) -> Options:
     values = {field: value for field, value in vars(parsed).items() if value not in (None, "")}
     if values.get("gpus") is False:
         values |= {"gpus": None, "cpu": True}
-    groups: tuple[Any, ...] = (Inputs, Settings, Filters, Devices)
+    groups: tuple[Any, ...] = (Inputs, Settings, Filters, Boxes, Devices)
     options = Options(*(group(**{x: values[x] for x in group.__annotations__ if x in values}) for group in groups))
     for wrong, cause, remedy in _conflicts(options):
         if wrong:
@@ -246,7 +274,7 @@ def _unknown(word: str) -> RacerError:
 
 
 def _conflicts(options: Options) -> list[tuple[object, str, str]]:
-    o, settings, filters, devices = options
+    o, settings, filters, boxes, devices = options
     return [
         (not o.in_parts and not o.in_coords, "there is no input", "Give --in_parts, or --in_coords with --in_mics"),
         (o.in_parts and o.in_coords, "--in_parts and --in_coords are both given", "Leave one of them empty"),
@@ -266,9 +294,14 @@ def _conflicts(options: Options) -> list[tuple[object, str, str]]:
             "Use another method",
         ),
         (
-            settings.method == "scm" and filters.remove_junk,
-            "--remove_junk needs a model of the particles, which --method scm does not learn",
+            settings.method == "scm" and (filters.remove_junk or filters.remove_poor),
+            f"--remove_{'junk' if filters.remove_junk else 'poor'} needs a model, which --method scm does not learn",
             "Use another method",
+        ),
+        (
+            not boxes.extract and (boxes.float16 or not isinstance(boxes.rescale, bool)),
+            f"--{'float16' if boxes.float16 else 'rescale'} is for new boxes, and none are cut",
+            "Add --extract",
         ),
         (
             (settings.max_shift_angst or 0) > (settings.diameter_angst or math.inf),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from relion_racer.engine import WORKERS_MODULE
 from relion_racer.engine.fit import Fit
@@ -23,7 +22,8 @@ from relion_racer.execution.team import Team
 from relion_racer.images.map_files import read_map
 from relion_racer.images.picked import PickedImage
 from relion_racer.job import narration
-from relion_racer.job.centring import centre_all
+from relion_racer.job.centring import Centring
+from relion_racer.job.extraction import Extraction, check_extraction, unused_stacks
 from relion_racer.job.guesses import refuse_idle_guesses
 from relion_racer.job.inputs.choice import choose_source
 from relion_racer.job.inputs.comparisons import Comparer
@@ -39,7 +39,7 @@ from relion_racer.job.outputs.reporting import start_report
 from relion_racer.job.outputs.tables import write_tables, write_verdict
 from relion_racer.job.outputs.warnings import warnings_about
 from relion_racer.relion.directory import JobDirectory
-from relion_racer.relion.file_names import CLASSES_TABLE, COORDINATES, MICROGRAPHS, PARTICLES, REPORT, STATE
+from relion_racer.relion.file_names import CLASSES_TABLE, MICROGRAPHS, PARTICLES, REPORT, STATE
 from relion_racer.relion.nodes import write_nodes
 from relion_racer.relion.publishing import staged
 from relion_racer.report.renderer import Renderer
@@ -56,7 +56,7 @@ def run(
     watch: Watch,
 ) -> None:
     """Write every output but the marker. The `watch` may stop the job until the outputs are complete."""
-    inputs, settings, filters, devices = options
+    inputs, settings, filters, boxes, devices = options
     say(narration.opening(settings))
     clock, ranks = Stopwatch(), start_ranks(launch.world, devices.cores, WORKERS_MODULE)
 
@@ -72,6 +72,8 @@ def run(
                 raise RacerError(cause, "Restore the input, or start a new job")
             plan = choose_source(picks, inputs, settings, Comparer(state, team))
             check_filters(picks, filters)
+            if boxes.extract:
+                check_extraction(picks, plan)
             say(*narration.about_the_plan(plan))
 
         with clock.phase("learning"):
@@ -90,36 +92,31 @@ def run(
             say(f"Device: {device}.", *(f"  Rank {n}: {text}." for n, text in enumerate(others, 1)))
 
         with clock.phase("centring"):
-            records, unreadable = centre_all(plan, fit, done, state, team, skip_bad=filters.skip_bad)
+            extraction = Extraction.of(picks, plan, fit, boxes, directory.path, team) if boxes.extract else None
+            records, unreadable = Centring(plan, fit, state, extraction, filters.skip_bad).run(done, team)
             refuse_idle_guesses(picks, plan, fit, records)
 
         with staged(directory.path) as staging:  # later jobs name the last pass's outputs, which stay until then
             with clock.phase("output"):
-                records, writes_picks = (
+                records, extracted = (
                     with_flags(records, picks, plan, fit, filters),
-                    Path(COORDINATES) in source.outputs(),
+                    extraction.result(records) if extraction else None,
                 )
-                outcome = Outcome(source, plan, fit, filters, records, unreadable, writes_picks, given)
-                warnings = warnings_about(outcome) + team.warnings
-                advice = prepare_next_jobs(outcome, staging)
+                unused = unused_stacks(directory.path, extracted)
+                outcome = Outcome(source, plan, fit, filters, records, unreadable, given, extracted, unused)
+                warnings, advice = warnings_about(outcome) + team.warnings, prepare_next_jobs(outcome, staging)
                 facts = {"Input": inputs.path, "Device": device}
                 finish_report = start_report(staging, renderer, outcome, warnings, advice, facts, state, team)
                 write_tables(staging, outcome)
-                maps = write_maps(staging, outcome)
+                nodes = [*map(str, source.outputs()), MICROGRAPHS, *write_maps(staging, outcome), CLASSES_TABLE, REPORT]
             with clock.phase("report"):
                 warnings += finish_report()
-            verdict = [
-                summary.headline(outcome),
-                *(f"WARNING: {text}" for text in warnings),
-                *summary.findings(outcome).values(),
-                *summary.notes(outcome),
-            ]
-            write_verdict(staging, [*verdict, *advice.lines()])
-            write_nodes(
-                staging, [*source.outputs(), MICROGRAPHS, *maps, CLASSES_TABLE, REPORT], [PARTICLES, *advice.tables]
-            )
+            verdict = [summary.headline(outcome), *(f"WARNING: {text}" for text in warnings)]
+            details = [*(finding.text for finding in summary.findings(outcome)), *summary.notes(outcome)]
+            write_verdict(staging, [*verdict, *details, *advice.later_lines(), *advice.next_lines()])
+            write_nodes(staging, nodes, [PARTICLES, *advice.tables])
             watch.let_finish()
-    say("", *verdict, f"Time: {clock}.", *advice.lines())
+    say("", *details, f"Time: {clock}.", *advice.later_lines(), "", *verdict, *advice.next_lines())
 
 
 def _saved_fit(images: Sequence[PickedImage], state: SavedState, inputs: Inputs) -> Fit | None:

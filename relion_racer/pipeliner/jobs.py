@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -58,7 +59,7 @@ class _Centre(PipelinerJob):
         info.long_desc = (
             "Pickers miss a particle's centre. This job learns what the particles look like from the data, measures "
             "their diameter, and moves each onto its centre of mass. It needs no reference and no parameter. "
-            "Extract the particles afterwards, so that 2D classification gets centred boxes."
+            "With Extract set to yes it also cuts the centred boxes, which 2D classification then takes."
         )
         info.programs = [ExternalProgram(self._program, "relion-racer", [self._program, "--version"])]
         title = "Centering noisy images with application to cryo-EM"
@@ -85,9 +86,12 @@ class _Centre(PipelinerJob):
         return [PipelinerCommand([*launcher, self._program, *self._arguments()])]
 
     def create_output_nodes(self) -> None:
-        """Those that every run writes."""
+        """Those that every run with these options writes."""
         for name, node_type in (self.OUTPUTS | _ALWAYS).items():
             self.add_output_node(name, node_type, ["relion", "racer"])
+        with suppress(RacerError, ValueError):  # the validation names it
+            if parse_options(self._arguments()).boxes.extract:
+                self.add_output_node(files.EXTRACTED, nodes.NODE_PARTICLEGROUPMETADATA, ["relion", "racer"])
 
     def create_post_run_output_nodes(self) -> None:
         """Those that depend on the data: the classes, usable maps, what was set aside, and the next job's input."""

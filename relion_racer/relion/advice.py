@@ -7,7 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-Job = Literal["Particle extraction", "Subset selection", "3D classification", "this job again", "commands"]
+Job = Literal[
+    "Particle extraction", "Subset selection", "2D classification", "3D classification", "this job again", "commands"
+]
 
 
 @dataclass(frozen=True)

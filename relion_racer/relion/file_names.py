@@ -2,6 +2,7 @@
 
 PARTICLES = "particles.star"
 ALIGNED, ALIGNED_TO = "aligned.star", "aligned_{}.star"
+EXTRACTED, STACKS, UNUSED_STACKS = "extracted.star", "Stacks", "unused_stacks.txt"
 SCORED = "scored.star"
 COORDINATES = "coords_suffix_racer.star"
 COORDINATES_LIST = "autopick.star"

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,9 @@ from relion_racer.arrays import HostArray
 from relion_racer.relion.micrographs import inside_name
 from relion_racer.relion.next_optics import GROUP, MICROGRAPH_ANGPIX, OF_A_GROUP, OF_A_STACK, PREMULTIPLIED, fit_groups
 from relion_racer.relion.optics import CTF_LABELS, MICROSCOPE
-from relion_racer.relion.picks import Input, Picks
-from relion_racer.relion.table import Table, places_among
-from relion_racer.relion.text import as_fields
+from relion_racer.relion.picks import Input, Picks, PixelSize
+from relion_racer.relion.table import Names, Table, places_among
+from relion_racer.relion.text import as_field, as_fields
 
 SCORE = "rlnParticleFigureOfMerit"
 """A label that RELION's Subset selection can cut on, and that no picker fills."""
@@ -35,17 +36,48 @@ class Particles(NamedTuple):
     """Whether it differs from the user's own table in more than the origins."""
 
 
+class Extracted(NamedTuple):
+    """New boxes, one for each pick."""
+
+    stacks: Names
+    numbers: HostArray
+    """(n,) in its stack, counted from 1; 0 if it has none."""
+    coordinates_px: HostArray
+    box_px: int
+    side_px: int
+    """After rescaling."""
+    float16: bool
+
+
 class NextInput:
-    """The centred picks, in (n,) boxes of these sides: those that they have or, without a stack, will get.
+    """Picks whose `starts_angst` lead to their centres, in (n,) boxes of these sides, and their rows.
 
     RELION pairs micrographs with particles by the names of their optics groups, so both files get the same groups.
     """
 
-    def __init__(self, source: Input, shifts_angst: HostArray, boxes_px: HostArray) -> None:
-        self._picks, self._listed = source.picks, source.listed
+    def __init__(self, source: Input, picks: Picks, boxes_px: HostArray, changes: Mapping[str, HostArray]) -> None:
+        self._picks, self._listed, self._origins_angst = picks, source.listed, -picks.starts_angst
         self._optics, self._table = source.as_particles()
-        self._origins_angst = -(source.picks.starts_angst + shifts_angst)
-        self._groups = fit_groups(self._optics, self._table, source.picks, boxes_px)
+        self._groups, self._table = fit_groups(self._optics, self._table, picks, boxes_px), self._table.changed(changes)
+
+    @staticmethod
+    def of(source: Input, shifts_angst: HostArray, boxes_px: HostArray) -> NextInput:
+        """In the boxes that they have or, without a stack, will get."""
+        return NextInput(
+            source, replace(source.picks, starts_angst=source.picks.starts_angst + shifts_angst), boxes_px, {}
+        )
+
+    @staticmethod
+    def of_new_boxes(source: Input, shifts_angst: HostArray, boxes: Extracted) -> NextInput:
+        """Their origins keep the part of each shift that is under a pixel."""
+        picks, coordinates_px = source.picks, boxes.coordinates_px
+        angpix = picks.micrograph_size.angpix if picks.micrograph_size else np.ones(len(picks))
+        left_angst = picks.places_angst + picks.starts_angst + shifts_angst - coordinates_px * angpix[:, None]
+        size = PixelSize(angpix * boxes.box_px / boxes.side_px, "")
+        changes = {"rlnCoordinateX": coordinates_px[:, 1], "rlnCoordinateY": coordinates_px[:, 0]}
+        changes["rlnImageName"] = _image_names(boxes.numbers, boxes.stacks)
+        picks = replace(picks, starts_angst=left_angst, stacks=None, stack_size=size)
+        return NextInput(source, picks, np.full(len(picks), boxes.side_px), changes)
 
     def particles(self, rows: HostArray, columns: Mapping[str, HostArray], *, for_extraction: bool) -> Particles:
         """Those where `rows` is true, with their new origins and these further (n,) columns."""
@@ -108,8 +140,14 @@ def _stack_names(picks: Picks) -> dict[str, HostArray]:
     if picks.stacks is None or picks.image_numbers is None or all(x.endswith(".mrcs") for x in picks.stacks.values):
         return {}
     files = [name if name.endswith(".mrcs") else f"{name}:mrcs" for name in picks.stacks.values]
-    rows = zip(np.abs(picks.image_numbers).tolist(), picks.stacks.places.tolist(), strict=True)
-    return {"rlnImageName": as_fields(f"{number:06d}@{files[place]}" for number, place in rows)}
+    return {"rlnImageName": _image_names(np.abs(picks.image_numbers), Names(files, picks.stacks.places))}
+
+
+def _image_names(numbers: HostArray, stacks: Names) -> HostArray:
+    """The place -1 stands for none."""
+    forms = [as_field(f"%06d@{name.replace('%', '%%')}") for name in (*stacks.values, "")]
+    names = [forms[place] % number for number, place in zip(numbers.tolist(), stacks.places.tolist(), strict=True)]
+    return np.array(names, object)
 
 
 def _ctf_columns(picks: Picks) -> dict[str, HostArray]:

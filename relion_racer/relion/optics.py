@@ -34,7 +34,7 @@ _LABELS = (
     *_PIXEL_LABELS,
     *(label for label, _ in CTF_LABELS.values()),
 )
-_RANGES = {"rlnVoltage": (1, 1e4), "rlnAmplitudeContrast": (0, 1), **dict.fromkeys(_PIXEL_LABELS, (1e-3, 1e9))}
+RANGES = {"rlnVoltage": (1, 1e4), "rlnAmplitudeContrast": (0, 1), **dict.fromkeys(_PIXEL_LABELS, (1e-3, 1e9))}
 
 
 class Columns:
@@ -87,13 +87,15 @@ class Columns:
 
     def ctf(self) -> HostArray | None:
         """Each row's CTF with RELION's defaults, or None without defocus values."""
-        if "rlnDefocusU" not in self.numbers:
-            return None
-        ctf = np.empty(len(self.table), CTF_DTYPE)
-        values = {"rlnDefocusV": self.numbers["rlnDefocusU"]} | self.numbers
-        for name, (label, default) in CTF_LABELS.items():
-            ctf[name] = values.get(label, default)
-        return ctf
+        return ctf_of(self.numbers, len(self.table)) if "rlnDefocusU" in self.numbers else None
+
+
+def ctf_of(numbers: Mapping[str, HostArray], count: int) -> HostArray:
+    """So many CTFs from these columns, with RELION's defaults for those that are missing."""
+    ctf, values = np.empty(count, CTF_DTYPE), {"rlnDefocusV": numbers["rlnDefocusU"], **numbers}
+    for name, (label, default) in CTF_LABELS.items():
+        ctf[name] = values.get(label, default)
+    return ctf
 
 
 def refined_in_3d(numbers: Mapping[str, HostArray], count: int) -> HostArray:
@@ -107,6 +109,6 @@ def _by_group(column: HostArray, rows: HostArray) -> HostArray:
 
 
 def _check_ranges(table: Table, values: dict[str, HostArray]) -> None:
-    for label, (low, high) in _RANGES.items():
+    for label, (low, high) in RANGES.items():
         if label in values and (bad := np.flatnonzero((values[label] < low) | (values[label] > high))).size:
             raise table.refusal(int(bad[0]), label, f"outside the possible range of {low:g} to {high:g}", "Correct it")

@@ -4,10 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from relion_racer.arrays import HostArray
 from relion_racer.initial_model import InitialModel
 from relion_racer.thumbnail import Thumbnail
+
+
+class Finding(NamedTuple):
+    """Something that a decision rests on."""
+
+    label: str
+    text: str
+    is_caution: bool = False
 
 
 @dataclass(frozen=True)
@@ -18,8 +27,7 @@ class Contents:
     """centred, little gain, left unmoved or unjudged."""
     headline: str
     warnings: Sequence[str]
-    findings: Mapping[str, str]
-    """What a decision rests on, by short labels."""
+    findings: Sequence[Finding]
     next_job: Sequence[str]
     later_jobs: Sequence[Sequence[str]]
     """Like the next job, each is a sentence and then its settings."""
@@ -33,7 +41,9 @@ class Contents:
     micrograph_shifts_angst: HostArray
     """(micrographs, 3): the mean shift, and the mean length of the shifts."""
     yields: HostArray | None
-    """(micrographs,): the share of the picks that fit well."""
+    """(micrographs,) in the input's order: the share of the picks that fit well."""
+    declined: int
+    """How many of the last fall clearly below the others."""
     averages: HostArray | None
     class_shares: HostArray
     """(1 + classes,): junk first."""

@@ -7,12 +7,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib import style
 
+from relion_racer.arrays import HostArray
 from relion_racer.report import panels
 from relion_racer.report.contents import Contents
 from relion_racer.report.sheet import GREY, TEXT_WIDTH_IN, Sheet
 
 _STYLE = {"font.size": 8, "text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
-_GALLERY = 12
+_GALLERY, _CLASSES = 12, 24
+_LEAST_SHARE = 0.005  # of the picks: a class with fewer is mostly noise, and its label would read 0%
 _RED, _AMBER = "#b00020", "#9a6700"
 _HEADLINES = {
     "centred": ("centred", "#1b6e2d"),
@@ -26,7 +28,7 @@ def draw_report(receive: Callable[[], Contents]) -> bytes:
     """The PDF. The user's own Matplotlib style plays no part. Fonts are loaded before the contents are awaited."""
     with style.context(["default", _STYLE]):
         sheet, contents = Sheet(), receive()
-        for draw in (_verdict, _averages, _details, _later_jobs, _yields, _maps, _spreads, _examples, _junk):
+        for draw in (_verdict, _averages, _yields, _maps, _later_jobs, _details, _spreads, _examples, _junk):
             draw(sheet, contents)
     return bytes(sheet.pdf.output())
 
@@ -39,8 +41,8 @@ def _verdict(sheet: Sheet, contents: Contents) -> None:
     sheet.text(contents.headline, 10)
     for warning in contents.warnings:
         sheet.text(f"Warning: {warning}", 9, _RED)
-    for label, finding in contents.findings.items():
-        sheet.text(finding, label=label)
+    for label, text, is_caution in contents.findings:
+        sheet.text(text, *((9, _AMBER) if is_caution else ()), label=label)
     _job(sheet, contents.next_job, "Next job")
 
 
@@ -60,18 +62,26 @@ def _averages(sheet: Sheet, contents: Contents) -> None:
     if contents.thumbnails:
         count = sum(int(thumbnail.summed) for thumbnail in contents.thumbnails)
         explanation = f"Of {count:,} particles, not rotated. Centring sharpens the edge. The circle is the diameter."
-        with sheet.panels("The average particle", explanation, 1.7) as (axes,):
+        with sheet.panels("The average particle", explanation, 1.45) as (axes,):
             sums = np.sum([thumbnail.sums for thumbnail in contents.thumbnails], axis=0)
             panels.averages(axes, sums / count, contents.diameter_angst / contents.angpix)
             panels.scale_bar(axes, contents.angpix)
-    if contents.averages is not None:
+    if contents.averages is not None and (shown := _fullest(contents.class_shares[1:], len(contents.maps))).size:
         explanation = "Each should show one whole molecule, with the cross on its centre of mass. Labels give the "
         explanation += "number in classes.mrcs and the share of picks."
-        height_in = -(-len(contents.averages) // panels.CLASS_COLUMNS) * TEXT_WIDTH_IN / 9.6
-        title = "The centred classes" if len(contents.averages) > 1 else "The radial profile"
-        with sheet.panels(title, explanation, height_in) as (axes,):
-            panels.classes(axes, contents.averages, contents.class_shares[1:])
+        height_in = -(-len(shown) // panels.CLASS_COLUMNS) * TEXT_WIDTH_IN / panels.CLASS_COLUMNS * 1.12
+        title = f"The centred classes: the fullest {len(shown)} of {len(contents.averages)}"
+        with sheet.panels(title if len(contents.averages) > 1 else "The radial profile", explanation, height_in) as (
+            axes,
+        ):
+            panels.classes(axes, contents.averages[shown], shown + 1, contents.class_shares[1:][shown])
             panels.scale_bar(axes, contents.angpix)
+
+
+def _fullest(shares: HostArray, specimens: int) -> HostArray:
+    """The classes that hold particles, and as many for each specimen as fit on the first page."""
+    orders = (own[np.argsort(-shares[own], kind="stable")] for own in np.split(np.arange(len(shares)), specimens or 1))
+    return np.concatenate([own[shares[own] >= _LEAST_SHARE][: _CLASSES // (specimens or 1)] for own in orders])
 
 
 def _details(sheet: Sheet, contents: Contents) -> None:
@@ -83,10 +93,10 @@ def _details(sheet: Sheet, contents: Contents) -> None:
 
 
 def _yields(sheet: Sheet, contents: Contents) -> None:
-    if contents.yields is not None:
+    if contents.yields is not None and len(contents.yields):
         explanation = "The share of each one's picks that fit well. yields.star has the names and the counts."
         with sheet.panels("The yield of each micrograph", explanation, 1.2, ticks=True) as (axes,):
-            panels.yields(axes, contents.yields)
+            panels.yields(axes, contents.yields, contents.declined)
 
 
 def _maps(sheet: Sheet, contents: Contents) -> None:

@@ -7,14 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection, LineCollection
-from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 
 from relion_racer.arrays import HostArray
 
 PICK_COLOUR, CENTRE_COLOUR, DATA_COLOUR = "#ff9500", "#00e5ff", "#31688e"
 _MOST_POINTS = 500
 _GAP_PX = 2
-CLASS_COLUMNS = 12
+CLASS_COLUMNS = 8
 
 
 def _show(axes: Axes, image: HostArray, limits: Sequence[float], pixel: float = 1.0) -> None:
@@ -46,11 +47,17 @@ def _arrows(axes: Axes, picks_px: HostArray, shifts_px: HostArray) -> None:
 
 
 def scale_bar(axes: Axes, angpix: float) -> None:
-    """Of a round length near a working diameter, in a corner that leaves the first tile clear."""
+    """Of a round length near a working diameter, above the picture's first corner."""
     length_angst = float(f"{16 * angpix:.1g}")
-    bar = AnchoredSizeBar(axes.transData, length_angst / angpix, f"{length_angst:g} Å", "upper right", 0.1, 0.1, 1)
-    bar.patch.set(alpha=0.75, linewidth=0)
-    axes.add_artist(bar)
+    left_px, above = (
+        axes.get_xlim()[0],
+        axes.get_xaxis_transform() + ScaledTranslation(0, 0.07, axes.figure.dpi_scale_trans),
+    )
+    ends_px = left_px, left_px + length_angst / angpix
+    axes.add_artist(
+        Line2D(ends_px, (1, 1), linewidth=1.5, color="black", solid_capstyle="butt", transform=above, clip_on=False)
+    )
+    axes.text(ends_px[1], 1, f"  {length_angst:g} Å", transform=above, va="center_baseline")
 
 
 def tiles(axes: Axes, images: HostArray, captions: Sequence[str], columns: int, limits: Sequence[float]) -> HostArray:
@@ -75,11 +82,10 @@ def averages(axes: Axes, images: HostArray, diameter_px: float) -> None:
     _circles(axes, centres_px, diameter_px, CENTRE_COLOUR)
 
 
-def classes(axes: Axes, images: HostArray, shares: HostArray) -> None:
-    """The class averages, the largest first, each with a cross on its centre."""
-    order = np.argsort(-shares, kind="stable")
-    captions = [f"{index + 1}: {shares[index]:.0%}" for index in order]
-    scaled = images[order] / (images[order].max(axis=(1, 2), keepdims=True) + 1e-20)
+def classes(axes: Axes, images: HostArray, numbers: HostArray, shares: HostArray) -> None:
+    """Class averages, each with a cross on its centre."""
+    captions = [f"{number}: {share:.0%}" for number, share in zip(numbers, shares, strict=True)]
+    scaled = images / (images.max(axis=(1, 2), keepdims=True) + 1e-20)
     centres_px = tiles(axes, scaled, captions, CLASS_COLUMNS, (-0.3, 1.0))
     axes.plot(*centres_px.T[::-1], "+", color="#e00000", markersize=4, markeredgewidth=0.6, scalex=False, scaley=False)
 
@@ -119,11 +125,13 @@ def micrograph_shifts(axes: Axes, means_angst: HostArray) -> None:
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
 
 
-def yields(axes: Axes, shares: HostArray) -> None:
-    """Each micrograph's, against their median."""
-    axes.plot(np.arange(1, len(shares) + 1), 100 * shares, ".", color=DATA_COLOUR, markersize=4, clip_on=False)
-    axes.axhline(100 * np.median(shares), color="grey", linewidth=0.5)
-    axes.set(xlabel="Micrograph, in order of name", ylabel="Fit well (%)", xlim=(0, len(shares) + 1), ylim=(0, 100))
+def yields(axes: Axes, shares: HostArray, declined: int) -> None:
+    """Each micrograph's, against the median of those before a decline."""
+    numbers, split = np.arange(1, len(shares) + 1), len(shares) - declined
+    for own, colour in ((slice(split), DATA_COLOUR), (slice(split, None), "#b00020")):
+        axes.plot(numbers[own], 100 * shares[own], ".", color=colour, markersize=4, clip_on=False)
+    axes.axhline(100 * np.median(shares[:split]), color="grey", linewidth=0.5)
+    axes.set(xlabel="Micrograph, in the input's order", ylabel="Fit well (%)", xlim=(0, len(shares) + 1), ylim=(0, 100))
     axes.locator_params(nbins=6, integer=True)
 
 
@@ -170,12 +178,19 @@ def views(axes: Axes, distribution: HostArray) -> None:
     """The particles' directions, as RELION's rot and tilt."""
     rot_deg, tilt_deg, shares = distribution.T
     both = np.append(rot_deg, rot_deg % 360 - 180), np.append(tilt_deg, 180 - tilt_deg)
-    axes.scatter(*both, s=np.tile(shares / (shares.sum() + 1e-20), 2) * 900, color=DATA_COLOUR, linewidths=0, alpha=0.8)
+    axes.scatter(
+        *both,
+        s=np.tile(shares / (shares.sum() + 1e-20), 2) * 900,
+        color=DATA_COLOUR,
+        linewidths=0,
+        alpha=0.8,
+        clip_on=False,
+    )
     axes.set(
         xlabel="Rot (°)",
         ylabel="Tilt (°)",
-        xlim=(-190, 190),
-        ylim=(-5, 185),
+        xlim=(-200, 200),
+        ylim=(-20, 200),
         xticks=[-180, 0, 180],
         yticks=[0, 90, 180],
     )

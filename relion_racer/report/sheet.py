@@ -71,7 +71,7 @@ class Sheet:
         self, title: str, explanation: str, height_in: float, shares: Sequence[float] = (1,), *, ticks: bool = False
     ) -> Iterator[list[Axes]]:
         """A section of axes side by side, each with a share of the width. With `ticks`, there is room for labels."""
-        left_in, below_in, above_in = (0.6, 0.42, 0.18) if ticks else (0.02, 0, 0)
+        left_in, below_in, above_in = (0.6, 0.42, 0.18) if ticks else (0.02, 0.04, 0.16)
         total_in = above_in + height_in + below_in
         canvas, row = FigureCanvasAgg(figure := Figure((TEXT_WIDTH_IN, total_in), _DOTS_PER_IN)), []
         for number, share in enumerate(shares):

@@ -79,6 +79,10 @@ class Plan:
         """The work, and then the picks that stay."""
         return self.work + self.held
 
+    def is_reworked(self, picks: Picks) -> bool:
+        """Whether the stack holds something else than its micrographs do."""
+        return self.likeness in ("mirrored", "different") or (picks.is_reworked and self.likeness is None)
+
     def owners(self) -> HostArray:
         """(n,): each pick's place in `with_held`, or -1."""
         owners = np.full(len(self.is_held), -1)

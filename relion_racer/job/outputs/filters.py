@@ -6,7 +6,8 @@ import numpy as np
 
 from relion_racer.arrays import HostArray
 from relion_racer.engine.fit import Fit
-from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst, raise_flag
+from relion_racer.engine.records import UNSEARCHED, Flag, flagged, is_junk, moves_angst, raise_flag
+from relion_racer.engine.scores import scores_of, suggested_cut
 from relion_racer.errors import RacerError
 from relion_racer.images.mrc import ImageFile, open_images
 from relion_racer.job.inputs.plan import Plan
@@ -34,11 +35,10 @@ def duplicate_distance_angst(filters: Filters, fit: Fit) -> float:
 
 
 def with_flags(records: HostArray, picks: Picks, plan: Plan, fit: Fit, filters: Filters) -> HostArray:
-    """Junk is where the model found no particle, and all of an image that shows none."""
+    """Those for junk and for duplicates."""
     records = records.copy()
     if fit.model is not None:
-        is_unmatched = (records["class"] == 0) & ~flagged(records, UNSEARCHED)
-        raise_flag(records, is_unmatched | flagged(records, Flag.NO_SIGNAL), Flag.JUNK)
+        raise_flag(records, is_junk(records), Flag.JUNK)
     goes_anyway = any_of(rejections(picks, plan, records, filters, fit, was_moved=True), len(records))
     duplicates = _duplicates(picks, plan, records, duplicate_distance_angst(filters, fit), goes_anyway)
     raise_flag(records, duplicates, Flag.DUPLICATE)
@@ -118,6 +118,9 @@ def rejections(
             margin_angst = fit.least_size_angst / 2 if filters.remove_edge is True else filters.remove_edge
             is_placed = placed(plan, records) | (flagged(records, Flag.OUTSIDE) & (plan.kind == "micrographs"))
             tests["at the edge"] = (room_angst(picks, records) < margin_angst) & is_placed
+        if filters.remove_poor:
+            scores = scores_of(records, fit, plan.work)
+            tests["poor"] = (scores < (suggested_cut(records, scores) or -np.inf)) & ~plan.is_held
         if filters.max_uncertainty_angst:
             tests["too uncertain"] = records["uncertainty_angst"] > filters.max_uncertainty_angst
             tests["too uncertain"] &= ~plan.is_held

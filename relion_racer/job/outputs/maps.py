@@ -36,8 +36,8 @@ def map_grid(outcome: Outcome) -> tuple[int, float]:
     """The box and the voxel size of the first optics group after the next job: RELION stops at any other."""
     picks, plan, angpix = outcome.picks, outcome.plan, outcome.micrograph_angpix
     if outcome.next_step != "move boxes" and angpix is not None:
-        side_angst = outcome.box_px * float(angpix[_of_the_first_group(outcome, np.isfinite(angpix))])
-        return outcome.rescaled_box_px, side_angst / outcome.rescaled_box_px
+        box_px, side_px = outcome.new_box_px
+        return side_px, box_px * float(angpix[_of_the_first_group(outcome, np.isfinite(angpix))]) / side_px
     if picks.stack_size is None or not plan.boxes_px.any():
         return SIDE_PX, outcome.fit.angpix
     row = _of_the_first_group(outcome, plan.boxes_px > 0)
@@ -60,24 +60,27 @@ def view_distributions(outcome: Outcome) -> list[HostArray]:
     return [np.column_stack(pair) for pair in zip(angles_deg, shares, strict=True)]
 
 
-def about_maps(outcome: Outcome) -> Iterator[str]:
-    """Notes. Neither a poor map nor a preferred view is a fault of the centring."""
-    for name, model in zip(INITIAL_MODELS, outcome.fit.maps, strict=False):
+def about_maps(outcome: Outcome) -> Iterator[tuple[str, str, bool]]:
+    """Each with its label, and whether it calls for caution. None of that is a fault of the centring."""
+    for number, (name, model) in enumerate(zip(INITIAL_MODELS, outcome.fit.maps, strict=False), 1):
+        which = f" {number}" * (len(outcome.fit.maps) > 1)
         if model.fault:
-            yield f"{name} should not be used as a reference: {model.fault}. The centres do not depend on that."
+            text = f"should not be used as a reference: {model.fault}. The centres do not depend on that."
         elif outcome.given_map and outcome.fit.uses_given_map:
             z, y, x = outcome.given_map.centre_angst.round(1) + 0.0  # no negative zero
-            yield (
-                f"{name} is the given map, moved by {np.linalg.norm([x, y, z]):.1f} Å: its centre of mass lay at "
+            text = (
+                f"is the given map, moved by {np.linalg.norm([x, y, z]):.1f} Å: its centre of mass lay at "
                 f"{x:.1f}, {y:.1f}, {z:.1f} Å in X, Y and Z from the middle of its box. The images confirm its detail."
             )
         else:
-            yield (
-                f"{name} is a first 3D map, to about {model.resolution_px * outcome.fit.angpix:.0f} Å. Its hand is "
+            text = (
+                f"is a first 3D map, to about {model.resolution_px * outcome.fit.angpix:.0f} Å. Its hand is "
                 "arbitrary, and it is not on an absolute greyscale."
             )
+        yield f"Map{which}", f"{name} {text}", bool(model.fault)
         if model.commonest_share > preferred_share(outcome.fit.picks):
-            yield (
+            text = (
                 f"Preferred orientation: {model.commonest_share:.0%} of the particles lie in the commonest views. "
                 "Views that look alike count as one, so a very symmetric molecule shows this too."
             )
+            yield f"Views{which}", text, True

@@ -13,7 +13,8 @@ import numpy as np
 from relion_racer.arrays import HostArray
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.job.outputs.maps import map_grid
-from relion_racer.job.outputs.outcome import BOX_DIAMETERS, Outcome
+from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.job.outputs.sizes import advised_box_angst
 from relion_racer.relion.advice import Advice
 from relion_racer.relion.file_names import (
     COORDINATES,
@@ -45,11 +46,21 @@ class NewBoxes:
         outcome = self._outcome
         boxes_px, stated_px = outcome.plan.boxes_px, outcome.picks.box_px
         otherwise_px = outcome.box_px or boxes_px.max(initial=2) if stated_px is None else stated_px.astype(int)
-        return NextInput(outcome.source, outcome.records["shift_angst"], np.where(boxes_px > 0, boxes_px, otherwise_px))
+        return NextInput.of(
+            outcome.source, outcome.records["shift_angst"], np.where(boxes_px > 0, boxes_px, otherwise_px)
+        )
+
+    @cached_property
+    def _extracted(self) -> NextInput | None:
+        outcome = self._outcome
+        return outcome.extracted and NextInput.of_new_boxes(
+            outcome.source, outcome.records["shift_angst"], outcome.extracted
+        )
 
     def write(self, name: str, rows: HostArray, columns: Columns) -> None:
-        """A particles file that describes the boxes as they are."""
-        self._written(name, self._input.particles(rows, columns, for_extraction=False))
+        """A particles file that describes the boxes as they are: the new ones, if any were cut."""
+        source = self._extracted or self._input
+        self._written(name, source.particles(rows, columns, for_extraction=self._extracted is not None))
 
     def write_micrographs(self) -> None:
         """With the yields, by which Subset selection can choose among them."""
@@ -136,10 +147,10 @@ class NewBoxes:
         outcome = self._outcome
         box = f"{outcome.box_px}" + " (a guess)" * (not outcome.fit.size_angst)
         if not outcome.box_px:
-            box = f"an even number that spans {BOX_DIAMETERS * outcome.boxed_size_angst:.0f} Å on the micrographs"
+            box = f"an even number that spans {advised_box_angst(outcome.fit):.0f} Å on the micrographs"
         settings: dict[str, object] = {"Particle box size (pix)": box}
-        if outcome.rescaled_box_px != outcome.box_px:
-            settings |= {"Rescale particles?": True, "Re-scaled size (pixels)": outcome.rescaled_box_px}
+        if (side_px := outcome.new_box_px[1]) != outcome.box_px:
+            settings |= {"Rescale particles?": True, "Re-scaled size (pixels)": side_px}
         return settings | {"Invert contrast?": outcome.inverts}
 
     def _written(self, name: str, particles: Particles) -> Path:

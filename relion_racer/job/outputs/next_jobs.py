@@ -10,16 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from relion_racer.arrays import HostArray
+from relion_racer.engine.verdict import POOR_YIELD
 from relion_racer.job.outputs.maps import map_grid
 from relion_racer.job.outputs.new_boxes import Columns, NewBoxes
 from relion_racer.job.outputs.outcome import Outcome
 from relion_racer.relion.advice import Advice
-from relion_racer.relion.file_names import ALIGNED, ALIGNED_TO, INITIAL_MODELS, MICROGRAPHS, PARTICLES, SCORED
+from relion_racer.relion.file_names import (
+    ALIGNED,
+    ALIGNED_TO,
+    EXTRACTED,
+    INITIAL_MODELS,
+    MICROGRAPHS,
+    PARTICLES,
+    SCORED,
+)
 from relion_racer.relion.next_input import SCORE
 from relion_racer.relion.publishing import Staging
 from relion_racer.wording import counted
 
-_POOR_YIELD = 0.5  # of the median: chance and a low defocus leave a sound micrograph more
 _HIGHEST_SELECTED = 9999  # Subset selection's default
 _LOCAL_SEARCH = {
     "Angular sampling interval": "7.5 degrees",
@@ -31,6 +39,8 @@ _WITHOUT_CTF = (
     "These micrographs have no CTF. If they are denoised or filtered copies, boxes must be cut from the originals: "
     "run this job again with those as --in_mics."
 )
+_OR_HERE = "Or continue this job with --extract, which cuts these boxes sooner and keeps their scores and angles."
+_FLIPPED = "The boxes are phase-flipped, as their micrographs are, so give each such job --ctf_phase_flipped."
 _FLOAT16 = "The images are float16, which RELION 3.1 cannot read. That job needs RELION 4.0 or later."
 
 
@@ -41,9 +51,13 @@ class NextJobs(NamedTuple):
     later: list[Advice]
     tables: list[str]
 
-    def lines(self) -> list[str]:
-        """For the end of the log, where the next job stands last."""
-        return [line for advice in filter(None, [*self.later, self.next]) for line in ("", *advice.lines())]
+    def later_lines(self) -> list[str]:
+        """For the log, each after an empty line."""
+        return [line for advice in self.later for line in ("", *advice.lines())]
+
+    def next_lines(self) -> list[str]:
+        """Likewise, for its very end."""
+        return ["", *self.next.lines()] if self.next else []
 
 
 class _Boxes(NamedTuple):
@@ -56,9 +70,11 @@ class _Boxes(NamedTuple):
 def prepare_next_jobs(outcome: Outcome, staging: Staging) -> NextJobs:
     """Write the tables that later jobs read, and say how to run those jobs."""
     boxes = NewBoxes(outcome, staging)
-    is_known = outcome.next_step == "re-extract" and outcome.micrograph_angpix is not None
+    is_known = outcome.next_step in ("re-extract", "classify") and outcome.micrograph_angpix is not None
     if outcome.writes_picks or (is_known and outcome.is_kept.any()):
         boxes.write_micrographs()
+    if outcome.extracted:
+        boxes.write(EXTRACTED, outcome.is_extracted, {} if outcome.score_cut is None else {SCORE: outcome.scores})
     scored = _write_scored(outcome, boxes)
     if not outcome.is_worth_boxing:
         return NextJobs(None, [], boxes.tables)
@@ -84,7 +100,8 @@ def _shortened(later: list[Advice], first: Advice) -> Iterator[Advice]:
 
 def _write_scored(outcome: Outcome, boxes: NewBoxes) -> str | None:
     """The kept particles that have a score, if RELION can give them boxes. Returns the table's name."""
-    if outcome.score_cut is None or not len(outcome.searched) or not (outcome.picks.stacks or outcome.can_re_extract):
+    can_have_boxes = outcome.picks.stacks or outcome.extracted or outcome.can_re_extract
+    if outcome.score_cut is None or not len(outcome.searched) or not can_have_boxes:
         return None
     boxes.write(name := ALIGNED if outcome.has_angles else SCORED, outcome.is_centred, _scored_columns(outcome))
     return name
@@ -99,12 +116,14 @@ def _scored_columns(outcome: Outcome) -> Columns:
 
 def _next(outcome: Outcome, boxes: NewBoxes) -> _Boxes:
     plan, picks, purpose, made = outcome.plan, outcome.picks, "Next, for centred boxes", "the next job's particles.star"
+    if outcome.extracted:
+        return _Boxes(_in_2d(outcome, boxes), str(boxes.home / EXTRACTED))
     if outcome.next_step == "extract":
         advice = boxes.from_picks(purpose if outcome.was_moved else "Next")
-        remarks = [_WITHOUT_CTF] * (picks.ctf is None)
+        remarks = [_WITHOUT_CTF] if picks.ctf is None else [_OR_HERE]
     elif outcome.next_step == "re-extract":
         advice = boxes.re_extraction(purpose, boxes.for_extraction(PARTICLES, outcome.is_kept, {}), has_angles=False)
-        remarks = [_UNCHECKED] * (plan.kind == "stack" and plan.likeness is None)
+        remarks = [_UNCHECKED] if plan.kind == "stack" and plan.likeness is None else [_OR_HERE]
     else:
         purpose = f"Next, move the boxes themselves, since {_why_moved(outcome)}"
         advice, tables = boxes.moved(purpose, PARTICLES, outcome.is_kept, {})
@@ -113,6 +132,24 @@ def _next(outcome: Outcome, boxes: NewBoxes) -> _Boxes:
     if boxes.version in (3, None) and any(image.file.dtype.name == "float16" for image in plan.images):
         remarks.append(_FLOAT16)
     return _Boxes(replace(advice, remarks=remarks, is_next=True), made)
+
+
+def _in_2d(outcome: Outcome, boxes: NewBoxes) -> Advice:
+    settings: dict[str, object] = {"Input images STAR file": boxes.home / EXTRACTED}
+    settings["Do CTF-correction?"] = outcome.picks.ctf is not None
+    if outcome.mask_angst:
+        settings["Mask diameter (A)"] = _mask_angst(outcome)
+    remarks = [_WITHOUT_CTF] * (outcome.picks.ctf is None)
+    remarks += [_FLIPPED] * any(
+        image.treatment == "flipped" and outcome.plan.kind != "stack" for image in outcome.plan.images
+    )
+    remarks += [_FLOAT16] * bool(outcome.extracted and outcome.extracted.float16 and boxes.version in (3, None))
+    return Advice("Next", "2D classification", settings, remarks=remarks, is_next=True)
+
+
+def _mask_angst(outcome: Outcome) -> int:
+    side_px, angpix = map_grid(outcome)
+    return round(min(outcome.mask_angst, side_px * angpix))
 
 
 def _why_moved(outcome: Outcome) -> str:
@@ -147,7 +184,7 @@ def _selection(purpose: str, kind: str, path: Path, least: float, highest: float
 
 def _of_micrographs(outcome: Outcome, staging: Staging) -> Iterator[Advice]:
     if outcome.yields is not None and (staging.new / MICROGRAPHS).exists():
-        least = round(_POOR_YIELD * float(np.median(outcome.yields.shares)), 2)
+        least = round(POOR_YIELD * float(np.median(outcome.yields.shares)), 2)
         if poor := int((outcome.yields.shares.round(6) < least).sum()):
             purpose = f"To leave out the {counted(poor, 'micrograph')} with under half of the usual yield"
             advice = _selection(purpose, "micrographs", staging.home / MICROGRAPHS, least)
@@ -155,10 +192,10 @@ def _of_micrographs(outcome: Outcome, staging: Staging) -> Iterator[Advice]:
 
 
 def _of_particles(outcome: Outcome, boxes: NewBoxes, name: str | None) -> Iterator[Advice]:
-    if name is None or outcome.score_cut is None:
+    if name is None or outcome.score_cut is None or outcome.filters.remove_poor:
         return
-    path, is_moved = boxes.home / name, outcome.next_step == "move boxes"
-    path = path if is_moved else boxes.for_extraction(name, outcome.is_centred, _scored_columns(outcome))
+    path, has_boxes = boxes.home / name, outcome.next_step in ("move boxes", "classify")
+    path = path if has_boxes else boxes.for_extraction(name, outcome.is_centred, _scored_columns(outcome))
     purpose = f"To keep only the {counted(int(outcome.fits_well.sum()), 'particle')} that fit well"
     advice = _selection(purpose, "particles", path, outcome.score_cut, float(outcome.scores.max()))
     if lacking := int(outcome.is_kept.sum()) - len(outcome.searched):
@@ -169,6 +206,8 @@ def _of_particles(outcome: Outcome, boxes: NewBoxes, name: str | None) -> Iterat
 
 
 def _about_selected_boxes(outcome: Outcome, boxes: NewBoxes) -> str:
+    if outcome.extracted:
+        return "Then classify the selected particles. --remove_poor does the same within this job."
     if outcome.next_step == "move boxes":
         return "The selected particles have the new origins, and the old boxes."
     remark = "Then have the next job re-extract the selected particles"
@@ -196,8 +235,11 @@ def _in_3d(outcome: Outcome, boxes: NewBoxes, first: _Boxes) -> Iterator[Advice]
         if not model.fault and rows.any():
             if name != ALIGNED:
                 boxes.write(name, rows, _scored_columns(outcome))
-            yield (start := _with_angles(outcome, boxes, name, rows)).advice
-            search = _classification("Then, on those boxes", outcome, boxes, number, start.particles)
+            purpose, particles = "Later, for a local search from this job's angles", str(boxes.home / name)
+            if not outcome.extracted:
+                yield (start := _with_angles(outcome, boxes, name, rows)).advice
+                purpose, particles = "Then, on those boxes", start.particles
+            search = _classification(purpose, outcome, boxes, number, particles)
             yield replace(search, settings={**search.settings, **_LOCAL_SEARCH})
 
 
@@ -211,14 +253,14 @@ def _with_angles(outcome: Outcome, boxes: NewBoxes, name: str, rows: HostArray) 
 
 
 def _classification(purpose: str, outcome: Outcome, boxes: NewBoxes, number: int, particles: str) -> Advice:
-    fit, (side_px, angpix) = outcome.fit, map_grid(outcome)
+    fit = outcome.fit
     settings = {
         "Input images STAR file": particles,
         "Reference map": boxes.home / INITIAL_MODELS[number],
         "Ref. map is on absolute greyscale?": False,
         "Initial low-pass filter (A)": round(max(fit.maps[number].resolution_px * fit.angpix, fit.size_angst / 8)),
         "Symmetry": "C1",
-        "Mask diameter (A)": round(min(outcome.mask_angst, side_px * angpix)),
+        "Mask diameter (A)": _mask_angst(outcome),
     }
     if boxes.version in (3, None):
         settings["Has reference been CTF-corrected?"] = True if boxes.version else "Yes (only RELION 3.1 asks)"

@@ -4,28 +4,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.grid.poses import VIEWS
-from relion_racer.engine.fit import USUAL_DIAMETER_ANGST, Fit
+from relion_racer.engine.fit import Fit
 from relion_racer.engine.given_map import GivenMap
 from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.engine.scores import scores_of, suggested_cut
-from relion_racer.engine.verdict import Verdict, judge
+from relion_racer.engine.verdict import Verdict, decline, judge
 from relion_racer.job.inputs.plan import Plan, Unreadable
 from relion_racer.job.options import Filters
 from relion_racer.job.outputs.filters import any_of, rejections, room_angst
+from relion_racer.job.outputs.sizes import MASK_DIAMETERS, advised_box_px, advised_side_px, believed_angpix
 from relion_racer.job.outputs.yields import Yields
+from relion_racer.relion.file_names import COORDINATES
 from relion_racer.relion.micrographs import are_told_apart, inside_name
+from relion_racer.relion.next_input import Extracted
 from relion_racer.relion.picks import Input, Picks
-
-BOX_DIAMETERS, _MASK_DIAMETERS = 1.5, 1.1
-_LARGEST_BOX_PX, _RESCALED_BOX_PX = 192, 128
-"""A larger box is rescaled: the first classifications need no finer pixels, and its map would be huge."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +37,19 @@ class Outcome:
     filters: Filters
     records: HostArray
     unreadable: list[Unreadable]
-    writes_picks: bool
     given_map: GivenMap | None
+    extracted: Extracted | None
+    unused_stacks: list[Path]
 
     @property
     def picks(self) -> Picks:
         """As they were read."""
         return self.source.picks
+
+    @cached_property
+    def writes_picks(self) -> bool:
+        """Whether there are pick files among the outputs."""
+        return Path(COORDINATES) in self.source.outputs()
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -63,43 +68,34 @@ class Outcome:
 
     @property
     def micrograph_angpix(self) -> HostArray | None:
-        """(n,), if it can be believed: a header's only where the job worked on those micrographs."""
-        size = self.picks.micrograph_size
-        return size.angpix if size and len(self.picks) and (size.is_stated or self.plan.kind == "micrographs") else None
-
-    @property
-    def boxed_size_angst(self) -> float:
-        """What a box must hold. If nothing was measured, that is a large particle."""
-        return self.fit.largest_size_angst or BOX_DIAMETERS * USUAL_DIAMETER_ANGST
+        """(n,), if it can be believed."""
+        return believed_angpix(self.picks, self.plan)
 
     @property
     def mask_angst(self) -> float:
         """For 2D classification; 0 if there is no size."""
-        return _MASK_DIAMETERS * self.fit.largest_size_angst
+        return MASK_DIAMETERS * self.fit.largest_size_angst
 
     @property
     def inverts(self) -> bool:
         """Whether the micrographs show protein dark. Those behind a stack are taken to."""
         return self.fit.contrast < 0 or self.plan.kind == "stack"
 
-    @property
+    @cached_property
     def box_px(self) -> int:
-        """A box for Extract, in the micrographs' finest pixels: even, and quick for the FFT. 0 if those are unknown."""
-        if (angpix := self.micrograph_angpix) is None:
-            return 0
-        return 2 * int(next_fast_len(round(BOX_DIAMETERS * self.boxed_size_angst / np.nanmin(angpix) / 2), real=True))
+        """The advised one, in the micrographs' pixels. 0 if those are unknown."""
+        return advised_box_px(self.fit, self.micrograph_angpix)
 
     @property
-    def rescaled_box_px(self) -> int:
-        """The box after Extract has rescaled it, if it should."""
-        return self.box_px if self.box_px <= _LARGEST_BOX_PX else _RESCALED_BOX_PX
+    def new_box_px(self) -> tuple[int, int]:
+        """The box that was cut or else is advised, and its side after rescaling."""
+        cut = self.extracted
+        return (cut.box_px, cut.side_px) if cut else (self.box_px, advised_side_px(self.box_px))
 
     @property
     def is_reworked(self) -> bool:
         """Whether the stack holds something else than its micrographs do."""
-        return self.plan.likeness in ("mirrored", "different") or (
-            self.picks.is_reworked and self.plan.likeness is None
-        )
+        return self.plan.is_reworked(self.picks)
 
     @cached_property
     def can_re_extract(self) -> bool:
@@ -113,8 +109,10 @@ class Outcome:
         )
 
     @cached_property
-    def next_step(self) -> Literal["extract", "re-extract", "move boxes"] | None:
-        """How the user gets centred boxes."""
+    def next_step(self) -> Literal["classify", "extract", "re-extract", "move boxes"] | None:
+        """How the user gets centred boxes, unless they are cut already."""
+        if self.extracted:
+            return "classify"
         if self.writes_picks:  # only a re-extraction keeps each particle's own defocus
             return "re-extract" if self.source.has_own_defocus and self.can_re_extract else "extract"
         if self.picks.stacks is None:
@@ -126,7 +124,7 @@ class Outcome:
     @property
     def is_worth_boxing(self) -> bool:
         """Unmoved particles need no new boxes. Unmoved picks still need their first, unless they must be mended."""
-        if not self.writes_picks or self.was_moved:
+        if not (self.writes_picks or self.extracted) or self.was_moved:
             return self.was_moved and self.next_step is not None and bool(self.is_kept.any())
         return self.fit.finding in ("particles", "too few") and not self.lies_outside and bool(self.is_kept.any())
 
@@ -134,7 +132,7 @@ class Outcome:
     def far_outside(self) -> int:
         """The kept picks whose advised boxes would hold nothing of their micrographs, at which Extract stops."""
         is_outside, angpix = flagged(self.records, Flag.OUTSIDE) & self.is_kept, self.micrograph_angpix
-        if self.plan.kind == "stack" or angpix is None or not is_outside.any():
+        if self.plan.kind == "stack" or self.extracted or angpix is None or not is_outside.any():
             return 0
         return int((is_outside & (room_angst(self.picks, self.records) <= (1 - self.box_px / 2) * angpix)).sum())
 
@@ -147,6 +145,11 @@ class Outcome:
     def is_kept(self) -> HostArray:
         """(n,): whether no filter set it aside."""
         return ~any_of(self.rejections, len(self.records))
+
+    @cached_property
+    def is_extracted(self) -> HostArray:
+        """(n,): whether it is kept, and has a new box."""
+        return self.is_kept & (self.extracted is not None and self.extracted.numbers > 0)
 
     @cached_property
     def is_centred(self) -> HostArray:
@@ -187,10 +190,26 @@ class Outcome:
     @cached_property
     def yields(self) -> Yields | None:
         """Of the micrographs, or of the stacks that stand in for them. None without scores."""
-        names = self.picks.micrographs or self.picks.stacks
-        if names is None or self.score_cut is None or not self.is_kept.any():
+        return self._yields_with("poor")
+
+    @cached_property
+    def collection(self) -> Yields | None:
+        """The same in the input's order, and with all the picks that a filter sets aside for how they fit."""
+        found = self._yields_with("junk", "poor", "too uncertain")
+        return found and found.in_input_order()
+
+    @cached_property
+    def declined(self) -> int:
+        """How many of the newest of those fall clearly below the earlier ones."""
+        return 0 if self.collection is None else decline(self.collection.shares, self.collection.judged)
+
+    def _yields_with(self, *reasons: str) -> Yields | None:
+        names, others = self.picks.micrographs or self.picks.stacks, self.rejections.keys() - set(reasons)
+        is_counted = ~any_of({reason: self.rejections[reason] for reason in others}, len(self.records))
+        if names is None or self.score_cut is None or not is_counted.any():
             return None
-        return Yields.of(names, self.plan.micrograph_numbers, self.is_kept, self.plan.is_held, self.fits_well)
+        fits_well = is_counted & (self.scores >= self.score_cut)
+        return Yields.of(names, self.plan.micrograph_numbers, is_counted, self.plan.is_held, fits_well)
 
     @property
     def mean_move_angst(self) -> float:

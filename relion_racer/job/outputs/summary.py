@@ -12,7 +12,8 @@ from relion_racer.engine.records import UNSEARCHED, Flag, flagged, moves_angst
 from relion_racer.job.outputs.filters import duplicate_distance_angst
 from relion_racer.job.outputs.maps import about_maps
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.file_names import REJECTED
+from relion_racer.relion.file_names import EXTRACTED, REJECTED, UNUSED_STACKS
+from relion_racer.report.contents import Finding
 from relion_racer.wording import counted
 
 _NAMED_MICROGRAPHS = 3
@@ -29,7 +30,7 @@ _WHY_UNMOVED = {
 
 def headline(outcome: Outcome) -> str:
     """How it went, and for how many particles."""
-    verdict, method, total = outcome.verdict, outcome.fit.method, len(outcome.records)
+    verdict, total = outcome.verdict, len(outcome.records)
     if not total:
         return "There are no particles yet, so the output is empty."
     if verdict.state == "left unmoved":
@@ -44,12 +45,14 @@ def headline(outcome: Outcome) -> str:
     particles, others, kept = counted(len(outcome.searched), "particle"), "", int(outcome.is_kept.sum())
     if (left := int((flagged(outcome.records, UNSEARCHED | Flag.JUNK) & outcome.is_kept).sum())) > MANY_PICKS * kept:
         particles = f"{kept - left:,} of {counted(kept, 'particle')}"
-        others = f" The other {left:,} show no particle or were not searched, and were left unmoved or nearly so."
+        others = (
+            f" The other {left:,} do not show this particle or were not searched, and were left unmoved or nearly so."
+        )
     if verdict.state == "unjudged":
-        return f"Moved {particles} by {method}, which cannot tell whether that helped.{others}"
+        return f"Moved {particles} by the paper's estimator, which cannot tell whether that helped.{others}"
     errors = f"about {_length(verdict.before_angst)} off before, about {_length(verdict.after_angst)} after.{others}"
     if verdict.state == "centred":
-        return f"Centred {particles} by {method}: {errors}"
+        return f"Centred {particles}: {errors}"
     return f"Little gain for {particles}{'' if verdict.was_needed else ', whose picks were good already'}: {errors}"
 
 
@@ -57,37 +60,55 @@ def _length(length_angst: float) -> str:
     return f"{length_angst:.{int(length_angst < 10)}f} Å"
 
 
-def findings(outcome: Outcome) -> dict[str, str]:
-    """What a decision rests on, by the report's labels. Each is a line of the log too."""
-    fit, found = outcome.fit, dict(_about_quality(outcome))
+def findings(outcome: Outcome) -> list[Finding]:
+    """What a decision rests on. Each is a line of the log, and of the report's first page."""
+    fit, found = outcome.fit, list(_about_quality(outcome))
     if fit.model is not None and outcome.was_moved:
-        found["Check"] = _about_the_checks(fit)
+        found.append(Finding("Check", _about_the_checks(fit)))
     if fit.size_angst and outcome.was_moved:
-        box = f"a box of {outcome.box_px} pixels and " * bool(outcome.box_px and outcome.next_step != "move boxes")
-        size = f"The particles are {fit.size_angst:.0f} Å long"
-        if fit.may_show_a_lobe or (fit.checks and not fit.checks.is_fair and not fit.uses_given_map):
+        is_advised = outcome.box_px and outcome.next_step not in ("move boxes", "classify")
+        box, size = (
+            f"a box of {outcome.box_px} pixels and " * bool(is_advised),
+            f"The particles are {fit.size_angst:.0f} Å long",
+        )
+        if is_unsure := fit.may_show_a_lobe or bool(fit.checks and not fit.checks.is_fair and not fit.uses_given_map):
             size = f"The size is unsure: about {fit.size_angst:.0f} Å, and up to {fit.largest_size_angst:.0f}"
-        found["Size"] = f"{size}. Use {box}a mask of {outcome.mask_angst:.0f} Å."
+        found.append(Finding("Size", f"{size}. Use {box}a mask of {outcome.mask_angst:.0f} Å.", is_unsure))
     if outcome.rejections:
         reasons = ", ".join(f"{int(rows.sum()):,} {reason}" for reason, rows in outcome.rejections.items())
-        found["Kept"] = f"Set aside in {REJECTED}: {reasons}. Kept {int(outcome.is_kept.sum()):,}."
-    return found
+        found.append(Finding("Kept", f"Set aside in {REJECTED}: {reasons}. Kept {int(outcome.is_kept.sum()):,}."))
+    if fit.model is not None and outcome.was_moved:
+        found += map(Finding._make, about_maps(outcome))
+    return [*found, *_about_boxes(outcome)]
 
 
-def _about_quality(outcome: Outcome) -> Iterator[tuple[str, str]]:
-    if outcome.yields is None:
+def _about_quality(outcome: Outcome) -> Iterator[Finding]:
+    if (yields := outcome.yields) is None:
         return
-    (names, _, good, shares, _), judged = outcome.yields, int((outcome.is_kept & ~outcome.plan.is_held).sum())
-    yield (
+    good, judged = int(yields.good.sum()), int(yields.judged.sum())
+    yield Finding(
         "Fit",
-        f"{int(good.sum()):,} of {counted(judged, 'pick')} ({good.sum() / max(1, judged):.0%}) fit well, with a score "
-        f"of {outcome.score_cut:g} or more. The others may be damaged, crowded, faint or junk.",
+        f"{good:,} of {counted(judged, 'pick')} ({good / max(1, judged):.0%}) fit well, with a score of "
+        f"{outcome.score_cut:g} or more. The others may be damaged, crowded, faint or junk.",
     )
-    if len(names) > _NAMED_MICROGRAPHS:
-        counts = outcome.yields.kept
+    if len(yields.names) > _NAMED_MICROGRAPHS:
+        shares, counts = yields.shares, yields.kept
         worst = np.argsort((shares * counts + 1) / (counts + 2), kind="stable")  # a few picks prove little
-        named = ", ".join(f"{names[row]} ({shares[row]:.0%})" for row in worst[:_NAMED_MICROGRAPHS])
-        yield "Yield", f"The median yield of a micrograph is {np.median(shares):.0%}. The worst: {named}."
+        named = ", ".join(f"{yields.names[row]} ({shares[row]:.0%})" for row in worst[:_NAMED_MICROGRAPHS])
+        yield Finding("Yield", f"The median yield of a micrograph is {np.median(shares):.0%}. The worst: {named}.")
+
+
+def _about_boxes(outcome: Outcome) -> Iterator[Finding]:
+    if (cut := outcome.extracted) and outcome.is_extracted.any():
+        rescaled = f", rescaled to {cut.side_px}" * (cut.side_px != cut.box_px)
+        particles = counted(int(outcome.is_extracted.sum()), "particle")
+        yield Finding("Boxes", f"{EXTRACTED} has {particles} in boxes of {cut.box_px} pixels{rescaled}.")
+    if unused := outcome.unused_stacks:
+        yield Finding(
+            "Old stacks",
+            f"{UNUSED_STACKS} lists {counted(len(unused), 'stack')} of earlier passes, such as {unused[0].name}, that "
+            "this job's tables no longer name. They can be deleted once no later job needs them.",
+        )
 
 
 def _about_the_checks(fit: Fit) -> str:
@@ -109,8 +130,10 @@ def notes(outcome: Outcome) -> Iterator[str]:
     if fit.model is not None and is_centred:
         remedy = "" if filters.remove_junk else " The report shows some, and --remove_junk would set them aside."
         share = outcome.count(Flag.JUNK) / len(outcome.records)
-        yield f"{share:.1%} of the picks show only ice, frost or carbon, and are flagged as junk.{remedy * (share > 0)}"
-        yield from about_maps(outcome)
+        others = f" They may show bare ice, contamination or another molecule.{remedy}" * (share > 0)
+        yield f"{share:.1%} of the picks do not show this particle, and are flagged as junk.{others}"
+    if filters.remove_poor and is_centred and outcome.score_cut is None:
+        yield "--remove_poor set nothing aside, since there are no scores. A release before 0.4 gave none."
     if fit.method == "scm":
         yield "The method scm suits large, dense particles such as ribosomes. It makes the picks of most others worse."
     yield from outcome.picks.notes

@@ -16,7 +16,16 @@ from relion_racer.files import writing
 from relion_racer.images.mrc import write_stack
 from relion_racer.images.resample import lanczos_block, resample_columns, resample_rows
 from relion_racer.job.outputs.outcome import Outcome
-from relion_racer.relion.file_names import CLASSES, CLASSES_TABLE, REJECTED, SCORES, SUMMARY, VERDICT, YIELDS
+from relion_racer.relion.file_names import (
+    CLASSES,
+    CLASSES_TABLE,
+    REJECTED,
+    SCORES,
+    SUMMARY,
+    UNUSED_STACKS,
+    VERDICT,
+    YIELDS,
+)
 from relion_racer.relion.next_input import SCORE
 from relion_racer.relion.publishing import Staging
 from relion_racer.relion.star import write_star
@@ -33,6 +42,9 @@ def write_tables(staging: Staging, outcome: Outcome) -> None:
     if outcome.yields is not None:
         write_star(staging.new / YIELDS, [outcome.yields.table()])
     outcome.source.write(staging, outcome.records["shift_angst"], outcome.is_kept)
+    if outcome.unused_stacks:
+        with writing(staging.new / UNUSED_STACKS) as path:
+            path.write_bytes(b"".join(bytes(stack) + b"\n" for stack in outcome.unused_stacks))
     write_star(staging.new / SUMMARY, _summary(outcome))
 
 
@@ -101,6 +113,8 @@ def _summary(outcome: Outcome) -> list[Table]:
         "learned": 0 if model is None else outcome.fit.picks,
         "duplicates": outcome.count(Flag.DUPLICATE),
         "fit_well": int(outcome.fits_well.sum()),
+        "extracted": int(outcome.is_extracted.sum()),
+        "declined": int(outcome.collection.judged[::-1][: outcome.declined].sum()) if outcome.collection else 0,
         "junk": outcome.count(Flag.JUNK),
         "rejected": rejected,
         "final": len(outcome.searched) if outcome.fit.is_final else 0,

@@ -9,7 +9,9 @@ import numpy as np
 from relion_racer.centring.model import MANY_PICKS
 from relion_racer.engine.records import Flag, flagged
 from relion_racer.images.ctf import underfocused
-from relion_racer.job.outputs.outcome import BOX_DIAMETERS, Outcome
+from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.job.outputs.sizes import advised_box_angst
+from relion_racer.relion.file_names import EXTRACTED
 from relion_racer.wording import counted, some_of
 
 _BODY_RADIUS = 0.4  # of the diameter: a particle seldom lies with its longest axis toward the box's edge
@@ -24,7 +26,8 @@ _MIX_UPS = {
 def warnings_about(outcome: Outcome) -> list[str]:
     """All of them, the gravest first."""
     about_files = [*outcome.picks.warnings, *outcome.plan.warnings]
-    return [*_about_signal(outcome), *_about_images(outcome), *_about_particles(outcome), *about_files]
+    topics = (_about_signal, _about_the_collection, _about_images, _about_boxes, _about_particles)
+    return [text for about in topics for text in about(outcome)] + about_files
 
 
 def _about_signal(outcome: Outcome) -> Iterator[str]:
@@ -105,6 +108,28 @@ def _about_signal(outcome: Outcome) -> Iterator[str]:
         )
 
 
+def _about_the_collection(outcome: Outcome) -> Iterator[str]:
+    if outcome.collection and (count := outcome.declined):
+        names, shares = outcome.collection.names, outcome.collection.shares
+        yield (
+            f"The yield has fallen from {np.median(shares[:-count]):.0%} to {np.median(shares[-count:]):.0%} in the "
+            f"newest {counted(count, 'micrograph')}: {some_of(names[-count:])}, up to {names[-1]}. They may show "
+            "another molecule, other ice or a fault of the microscope. Look at them before you collect more."
+        )
+
+
+def _about_boxes(outcome: Outcome) -> Iterator[str]:
+    if not outcome.extracted or (angpix := outcome.micrograph_angpix) is None:
+        return
+    if lacking := int((outcome.is_kept & ~outcome.is_extracted).sum()):
+        yield f"{EXTRACTED} lacks {counted(lacking, 'pick')} whose boxes would hold nothing of a micrograph."
+    if (box_angst := outcome.extracted.box_px * np.nanmin(angpix)) < outcome.fit.least_size_angst:
+        yield (
+            f"The boxes span {box_angst:.0f} Å, and so cut particles of {outcome.fit.size_angst:.0f} Å. --extract "
+            f"counts the micrographs' pixels: continue the job with --extract {outcome.box_px}."
+        )
+
+
 def _about_images(outcome: Outcome) -> Iterator[str]:
     plan, without_signal = outcome.plan, flagged(outcome.records, Flag.NO_SIGNAL)
     if without_signal.any():
@@ -145,9 +170,11 @@ def _about_images(outcome: Outcome) -> Iterator[str]:
             "so the new origins fit only the stack. Do not re-extract."
         )
     if plan.kind == "stack" and outcome.fit.method != "none" and (share := _share_cut(outcome)) > MANY_PICKS:
-        side = f"of at least {BOX_DIAMETERS * outcome.boxed_size_angst:.0f} Å"
+        side = f"of at least {advised_box_angst(outcome.fit):.0f} Å"
         remedy = f"Re-extract them in a box {side}."
-        if outcome.next_step != "re-extract":
+        if outcome.next_step == "classify":
+            remedy = "So their centres are less sure. Leave out --source stack, and the micrographs are used."
+        elif outcome.next_step != "re-extract":
             remedy = f"Moving the boxes cannot mend that: make this stack again with boxes {side}, and centre that."
         yield f"The boxes are so tight that their edges cut {share:.0%} of the centred particles. {remedy}"
 

@@ -17,7 +17,9 @@ class Yields(NamedTuple):
 
     names: list[str]
     kept: HostArray
+    judged: HostArray
     good: HostArray
+    first_rows: HostArray
     shares: HostArray
     """Of the particles that were judged. Refined ones were not, so a micrograph that has no others gets 1."""
     shares_by_name: HostArray
@@ -30,12 +32,22 @@ class Yields(NamedTuple):
             np.bincount(numbers, rows).astype(int) for rows in (is_kept, is_kept & ~is_held, fits_well)
         )
         shares = np.where(judged > 0, good / np.maximum(judged, 1), kept > 0)
-        places, by_name = np.zeros(len(kept), int), np.zeros(len(names.values))
-        places[numbers[is_kept]] = len(names.values)
-        np.minimum.at(places, numbers[is_kept], names.places[is_kept])
+        firsts = np.flatnonzero(is_kept)
+        firsts = firsts[np.flatnonzero(np.diff(numbers[firsts] * len(names.values) + names.places[firsts], prepend=-1))]
+        places, first_rows = np.full((2, len(kept)), len(numbers) + len(names.values))
+        np.minimum.at(places, numbers[firsts], names.places[firsts])  # the first of each run of rows stands for it
+        np.minimum.at(first_rows, numbers[firsts], firsts)
+        by_name = np.zeros(len(names.values))
         by_name[names.places] = shares[numbers]
         rows = np.flatnonzero(kept)[np.argsort(places[kept > 0], kind="stable")]
-        return Yields([names.values[place] for place in places[rows]], kept[rows], good[rows], shares[rows], by_name)
+        columns = (column[rows] for column in (kept, judged, good, first_rows, shares))
+        return Yields._make([[names.values[place] for place in places[rows]], *columns, by_name])
+
+    def in_input_order(self) -> Yields:
+        """Those that were judged."""
+        rows = np.flatnonzero(self.judged)[np.argsort(self.first_rows[self.judged > 0])]
+        columns = (column[rows] for column in (self.kept, self.judged, self.good, self.first_rows, self.shares))
+        return Yields._make([[self.names[row] for row in rows], *columns, self.shares_by_name])
 
     def table(self) -> Table:
         """For yields.star."""

@@ -24,7 +24,8 @@ from relion_racer.relion.table import Names, Table
 from relion_racer.relion.text import as_field, as_fields
 
 _DEFOCUS = ("rlnDefocusU", "rlnDefocusV", "rlnDefocusAngle")
-_NUMBERS = (X, Y, *writing.ORIGINS, *writing.PRIORS, *DIRECTION, *_DEFOCUS)
+_CARRIED = ("rlnAnglePsi", "rlnAutopickFigureOfMerit")
+_NUMBERS = (X, Y, *writing.ORIGINS, *writing.PRIORS, *DIRECTION, *_DEFOCUS, *_CARRIED)
 
 
 class _PickFile(NamedTuple):
@@ -49,9 +50,11 @@ class PickFiles:
             self._files.append(_PickFile(micrographs.names[row], table, slice(count, count := count + len(table))))
         self._names = [file.micrograph for file in self._files]
         writing.check_names(micrographs.path, self._names)
-        coordinates, origins, self._priors, angles, self._defocus = np.split(
-            np.concatenate(numbers), [2, 4, 6, 8], axis=1
+        coordinates, origins, self._priors, angles, self._defocus, carried = np.split(
+            np.concatenate(numbers), [2, 4, 6, 8, 11], axis=1
         )
+        own = zip((*DIRECTION, *_CARRIED), (*angles.T, *carried.T), strict=True)
+        self._own_columns = {label: column for label, column in own if column.any()}
 
         each = np.repeat(np.array(sorted(found.tables), int), [len(file.table) for file in self._files])
         names, index = np.unique(np.array(micrographs.names, object), return_inverse=True)
@@ -84,10 +87,10 @@ class PickFiles:
         return Table.of_arrays("", {MICROGRAPH: names, X: self._coordinates[:, 0], Y: self._coordinates[:, 1]})
 
     def as_particles(self) -> tuple[Table | None, Table]:
-        """With their micrographs' columns, and their own defocus."""
+        """With their micrographs' columns, and their own defocus, angles and picker's score."""
         assert self.picks.coordinates_px is not None
         rows = self._micrographs.table.take(self._each) if len(self._each) else Table("particles")
-        changes = {X: self.picks.coordinates_px[:, 1], Y: self.picks.coordinates_px[:, 0]}
+        changes = {X: self.picks.coordinates_px[:, 1], Y: self.picks.coordinates_px[:, 0], **self._own_columns}
         if self.has_own_defocus:
             changes |= {label: column for label, column in zip(_DEFOCUS, self._defocus.T, strict=True) if column.any()}
         return self._micrographs.optics, rows.changed(changes)
