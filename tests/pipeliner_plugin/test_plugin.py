@@ -89,7 +89,7 @@ def test_particles_with_nodes_a_results_page_and_continue(pipeline):
     assert project.ratio(-origins.to_numpy()) < 0.3
     page = pipeline.get_job(JOB).create_results_display()
     assert " ".join(part.dobj_type for part in page) == "text montage montage plotlyfigure plotlyhistogram pdffile"
-    assert re.match(r"Centred 800 particles by classes: about \d+ Å off before", page[0].display_data)
+    assert re.match(r"Centred 800 particles: about \d+ Å off before", page[0].display_data)
     finish(pipeline, pipeline.continue_job(JOB))
     assert "Continuing with the saved model" in Path(JOB, "run.out").read_text()
 

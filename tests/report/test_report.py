@@ -24,13 +24,13 @@ def test_it_shows_the_verdict_first_and_prints_paths_as_they_are():
     centre(method="auto", in_parts=f"{name}.star")
     first, *rest = pages()
     for phrase in (
-        "relion-racer: centred Centred 200 particles by classes: about",
-        f"{name}.star",
+        "relion-racer: centred Centred 200 particles: about",
         "The average particle",
         "The centred classes",
+        "Map initial_model.mrc",
     ):
         assert phrase in first
-    for phrase in ("Shifts and uncertainties", "each micrograph", f"{name}/", "The largest moves"):
+    for phrase in ("Shifts and uncertainties", "each micrograph", f"{name}/", f"{name}.star", "The largest moves"):
         assert phrase in " ".join([first, *rest])
 
 
@@ -48,7 +48,7 @@ def test_warnings_are_on_the_first_page():
     assert "Warning: There is no signal" in pages()[0]
 
 
-@pytest.mark.parametrize(("count", "phrase"), [(0, "no particles yet"), (1, "Moved 1 particle by scm")])
+@pytest.mark.parametrize(("count", "phrase"), [(0, "no particles yet"), (1, "Moved 1 particle by the paper's")])
 def test_almost_no_input(count, phrase):
     Project().add_blobs().take(range(count)).write()
     assert not centre().warnings
@@ -70,24 +70,9 @@ def test_a_failure_to_draw_is_only_a_warning(monkeypatch, fault):
 def test_its_size_is_bounded():
     rng = np.random.default_rng(0)
     shifts, means = rng.normal(0, 10, (10**6, 2)), rng.normal(0, 1, (50_000, 3))
+    words = "centred", "Done.", [], [], [], [], [], {}
     contents = Contents(
-        *(
-            "centred",
-            "Done.",
-            [],
-            {},
-            [],
-            [],
-            [],
-            {},
-            180,
-            7.5,
-            shifts,
-            np.abs(shifts[:, 0]),
-            means,
-            rng.random(50_000),
-        ),
-        *(None, np.ones(1), [], [], []),
+        *words, 180, 7.5, shifts, np.abs(shifts[:, 0]), means, rng.random(50_000), 9, None, np.ones(1), [], [], []
     )
     with Renderer(Path()) as renderer:
         assert len(renderer.draw(contents).result()) < 200_000

@@ -13,7 +13,7 @@ import starfile
 from support.jobs import shell
 from support.relion import HAS_SCHEMES
 
-_JOBS = ("Particle extraction", "Subset selection", "3D classification")
+_JOBS = ("Particle extraction", "Subset selection", "2D classification", "3D classification")
 _CLASSIFIED = 12
 """Particles that a 3D classification gets. All of them would take minutes."""
 
@@ -36,6 +36,8 @@ def read_advice(log):
     """The next job, and the others. Each is a paragraph of a sentence and indented lines."""
     steps = []
     for paragraph in log[log.rindex("\nTime: ") :].strip().split("\n\n")[1:]:
+        if "\n  " not in paragraph:  # the verdict
+            continue
         steps.append(step := Step(paragraph.splitlines()[0]))
         for line in re.findall(r"(?m)^  (.*)", paragraph):
             if line.startswith("relion_"):
@@ -70,6 +72,13 @@ def run(step, **stand_ins):
         most = step.settings.get("Maximum metadata value", 9999)
         shell(f"relion_star_handler --i {source} --o {directory}selected.star {cut} --maxval {most}")
         return [f"{directory}selected.star"]
+    if step.job == "2D classification":
+        shell(
+            f"relion_refine --i {value('Input images STAR file')} --o {directory}run --K 2 --iter 1 --psi_step 60 "
+            f"--particle_diameter {value('Mask diameter (A)')} {'--ctf' * step.is_yes('Do CTF-correction?')} "
+            "--oversampling 0 --offset_range 1 --offset_step 1 --zero_mask"
+        )
+        return [f"{directory}run_it001_data.star"]
     return [(_extract if step.job == "Particle extraction" else _classify)(step, value, directory)]
 
 

@@ -37,11 +37,9 @@ def test_the_scheme_is_well_formed():
     assert all(edge[4] in bools[:, 0] for edge in edges if edge[2])
     for job in jobs[:, 0]:
         text = (SCHEME / job / "job.star").read_text()
-        assert re.search(r"_rlnJobTypeLabel relion\.(external|extract|class2d)", text)
+        assert re.search(r"_rlnJobTypeLabel relion\.(external|class2d)", text)
         assert set(re.findall(r"\$\$(\S+)", text)) <= variables
-        assert all(
-            re.fullmatch(r"racer/(centre|(early_)?extract)/[^/]+", rest) for rest in re.findall(r"Schemes/(\S+)", text)
-        )
+        assert all(re.fullmatch(r"racer/centre/[^/]+", rest) for rest in re.findall(r"Schemes/(\S+)", text))
 
 
 def test_the_scheme_is_the_schedule_that_relion_runs_in_other_words():

@@ -6,10 +6,12 @@ import shutil
 import signal
 import subprocess
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 import starfile
+from support.advice import read_particles
 from support.jobs import ON_THE_PATH, PICKS, shell
 from support.projects import Project
 from support.relion import HAS_SCHEMES, OWN_TEMPLATES, box_offsets_px, new_pipeline
@@ -44,35 +46,50 @@ def grow(project, add, count):
     project.write_picks()
 
 
-def run_until(path):
+@contextmanager
+def running():
     with subprocess.Popen(RUN.split(), env=ON_THE_PATH, stdout=subprocess.DEVNULL, start_new_session=True) as process:
-        deadline_s = time.monotonic() + 400
-        while not Path(path).exists() and process.poll() is None and time.monotonic() < deadline_s:
-            time.sleep(0.5)
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def wait_until(process, path):
+    deadline_s = time.monotonic() + 300
+    while not Path(path).exists() and process.poll() is None and time.monotonic() < deadline_s:
+        time.sleep(0.05)
     assert Path(path).exists()
 
 
-def test_from_picks_to_2d_classes_with_only_the_input_paths_set():
-    install(OWN_TEMPLATES / FOLDER)
-    shorten(iterations=1, classes=2, small_box=32)
-    grow(Project(), lambda project, name: project.add_molecules(noise=0.5, name=name), 20)
-    run_until("Class2D/job003/RELION_JOB_EXIT_SUCCESS")
+def test_from_picks_to_2d_classes_over_three_passes_with_only_the_input_paths_set():
+    """The first pass has too few picks for a final model. The third adds to the second's stacks."""
+    install(OWN_TEMPLATES / FOLDER, wait_sec=1)
+    shorten(iterations=1, classes=2, small_box=32, growth=1.01)
+    project, add = Project(), lambda project, name: project.add_molecules(noise=0.5, name=name)
+    grow(project, add, 3)
+    with running() as process:
+        for micrographs, job in ((17, "External/job001"), (1, "Class2D/job002"), (0, "Class2D/job003")):
+            wait_until(process, f"{job}/RELION_JOB_EXIT_SUCCESS")
+            process.send_signal(signal.SIGSTOP)
+            grow(project, add, micrographs)
+            process.send_signal(signal.SIGCONT)
     summary = starfile.read("External/job001/summary.star")["summary"]
-    assert f"--extract_size {summary['rlnImageSize']} " in re.sub(
-        r"\.0+ ", " ", Path("Extract/job002/note.txt").read_text()
-    )
     mask_angst = re.search(r"--particle_diameter (\S+)", Path("Class2D/job003/note.txt").read_text())[1]
     assert float(mask_angst) == pytest.approx(1.1 * summary["rlnParticleDiameter"], abs=0.1)
-    assert len(starfile.read("Class2D/job003/run_it001_data.star")["particles"]) == 2000
+    second, third = (read_particles(f"Class2D/job00{n}/run_it001_data.star") for n in (2, 3))
+    assert (len(second), len(third), set(second.rlnImageName) < set(third.rlnImageName)) == (2000, 2100, True)
+    assert third.rlnImagePixelSize[0] == pytest.approx(4 * summary["rlnImageSize"] / 32)
+    assert not Path("Extract").exists()
 
 
-def test_a_small_set_is_extracted_once_it_has_stopped_growing_in_the_users_box():
+def test_a_small_set_is_classified_once_it_has_stopped_growing_in_the_users_box():
     install(OWN_TEMPLATES / FOLDER, box_size=48, small_box=48, mask_diameter=200, wait_sec=1)
     shorten(iterations=1, classes=1)
     grow(Project(), Project.add_blobs, 3)
-    run_until("Class2D/job003/RELION_JOB_EXIT_SUCCESS")
+    with running() as process:
+        wait_until(process, "Class2D/job002/RELION_JOB_EXIT_SUCCESS")
     assert Path("External/job001/run.out").read_text().count("Read 48 particles") == 2
-    assert "--particle_diameter 200" in Path("Class2D/job003/note.txt").read_text()
-    assert box_offsets_px("Extract/job002/particles.star").max() < 0.7
+    assert "--particle_diameter 200" in Path("Class2D/job002/note.txt").read_text()
+    assert box_offsets_px("External/job001/extracted.star").max() < 0.7

@@ -28,7 +28,6 @@ classified    0   0
 next_count    0   0
 box           0   0
 mask          0   0
-inverted      0   0
 offset_range  0   0
 least_range   3   3
 zero          0   0
@@ -47,7 +46,6 @@ keep_going   1 1
 is_last_pass 0 0
 has_stopped  0 0
 is_final     0 0
-invert       1 1
 answer       0 0
 
 
@@ -66,7 +64,6 @@ final_at    Schemes/racer/centre/summary.star,final,rlnGroupNrParticles   Scheme
 count_at    Schemes/racer/centre/summary.star,summary,rlnGroupNrParticles Schemes/racer/centre/summary.star,summary,rlnGroupNrParticles
 box_at      Schemes/racer/centre/summary.star,summary,rlnImageSize        Schemes/racer/centre/summary.star,summary,rlnImageSize
 mask_at     Schemes/racer/centre/summary.star,mask,rlnParticleDiameter    Schemes/racer/centre/summary.star,mask,rlnParticleDiameter
-inverted_at Schemes/racer/centre/summary.star,inverted,rlnGroupNrParticles Schemes/racer/centre/summary.star,inverted,rlnGroupNrParticles
 range_at    Schemes/racer/centre/summary.star,search,rlnOffsetRange       Schemes/racer/centre/summary.star,search,rlnOffsetRange
 
 
@@ -97,15 +94,12 @@ HAS_BOX     bool=gt          answer       box_size      zero
 TAKE_BOX    float=set        box          box_size      undefined
 HAS_MASK    bool=gt          answer       mask_diameter zero
 TAKE_MASK   float=set        mask         mask_diameter undefined
-READ_INVERT float=read_star  inverted     inverted_at   zero
-SET_INVERT  bool=gt          invert       inverted      zero
 READ_RANGE  float=read_star  offset_range range_at      zero
 TIMES_SMALL float=mult       offset_range offset_range  small_box
 OVER_BOX    float=divide     offset_range offset_range  box
 IS_WIDE     bool=gt          answer       offset_range  least_range
 TAKE_LEAST  float=set        offset_range least_range   undefined
 HAS_NEW     bool=gt          answer       count         classified
-WHICH_JOB   bool=gt          answer       final         zero
 HAS_GROWN   bool=ge          answer       count         next_count
 IS_DUE      bool=or          answer       answer        has_stopped
 KEEP_DONE   float=set        classified   count         undefined
@@ -123,11 +117,8 @@ _rlnSchemeJobNameOriginal #1
 _rlnSchemeJobName #2
 _rlnSchemeJobMode #3
 _rlnSchemeJobHasStarted #4
-centre        centre        continue 0
-extract       extract       continue 0
-class2d       class2d       new      0
-early_extract early_extract new      0
-early_class2d early_class2d new      0
+centre  centre  continue 0
+class2d class2d new      0
 
 
 # version 30001
@@ -156,20 +147,14 @@ IS_READY      AGAIN         1 READ_BOX  answer
 READ_BOX      HAS_BOX       0 undefined undefined
 HAS_BOX       HAS_MASK      1 TAKE_BOX  answer
 TAKE_BOX      HAS_MASK      0 undefined undefined
-HAS_MASK      READ_INVERT   1 TAKE_MASK answer
-TAKE_MASK     READ_INVERT   0 undefined undefined
-READ_INVERT   SET_INVERT    0 undefined undefined
-SET_INVERT    READ_RANGE    0 undefined undefined
+HAS_MASK      READ_RANGE    1 TAKE_MASK answer
+TAKE_MASK     READ_RANGE    0 undefined undefined
 READ_RANGE    TIMES_SMALL   0 undefined undefined
 TIMES_SMALL   OVER_BOX      0 undefined undefined
 OVER_BOX      IS_WIDE       0 undefined undefined
 IS_WIDE       TAKE_LEAST    1 HAS_NEW   answer
 TAKE_LEAST    HAS_NEW       0 undefined undefined
-HAS_NEW       AGAIN         1 WHICH_JOB answer
-WHICH_JOB     early_extract 1 extract   answer
-early_extract early_class2d 0 undefined undefined
-early_class2d KEEP_DONE     0 undefined undefined
-extract       HAS_GROWN     0 undefined undefined
+HAS_NEW       AGAIN         1 HAS_GROWN answer
 HAS_GROWN     IS_DUE        0 undefined undefined
 IS_DUE        AGAIN         1 class2d   answer
 class2d       KEEP_DONE     0 undefined undefined

@@ -14,7 +14,7 @@ data_joboptions_values
 loop_
 _rlnJobOptionVariable #1
 _rlnJobOptionValue #2
-fn_img            Schedules/racer/extract/particles.star
+fn_img            Schedules/racer/centre/extracted.star
 particle_diameter $$mask
 nr_classes        $$classes
 nr_iter           $$iterations

@@ -28,10 +28,10 @@ param2_label  in_mics
 param2_value  $$micrographs
 param3_label  in_coords
 param3_value  $$picks
-param4_label  ""
-param4_value  ""
-param5_label  ""
-param5_value  ""
+param4_label  extract
+param4_value  $$box_size
+param5_label  rescale
+param5_value  $$small_box
 param6_label  ""
 param6_value  ""
 param7_label  ""

@@ -15,7 +15,7 @@ data_joboptions_values
 loop_
 _rlnJobOptionVariable #1
 _rlnJobOptionValue #2
-fn_img            Schemes/racer/extract/particles.star
+fn_img            Schemes/racer/centre/extracted.star
 particle_diameter $$mask
 nr_classes        $$classes
 do_em             Yes
