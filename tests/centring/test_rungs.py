@@ -75,6 +75,11 @@ def test_where_the_refined_model_is_impossible_no_lobe_takes_its_place():
     assert not found.checks.is_possible
 
 
+def test_a_refined_model_to_which_fewer_picks_return_than_to_a_rough_one_must_beat_that_size():
+    rungs = [rung(1, 14, 0.94, 0, 1.15), rung(1.25, 17, 0.71, 0, 1.15), rung(1.56, 19, 0.7, 0.2, 1.15)]
+    assert settled(lambda _, size: rung(size, 15, 0.96 if size == 1 else 0.8, 0, 1.15), rungs).size_angst == 1
+
+
 @pytest.mark.parametrize(("larger_llr", "expected"), [(6, 2), (3.3, 1.45)])
 def test_of_two_sizes_that_score_alike_the_larger_is_taken_only_if_it_then_gains_clearly(larger_llr, expected):
     def refine(_, size):

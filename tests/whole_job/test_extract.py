@@ -58,7 +58,7 @@ def test_the_boxes_are_relions_at_the_edges_too_and_for_two_optics_groups(relion
         np.testing.assert_allclose(read_box(ours), read_box(theirs), atol=0.001, rtol=0)
     np.testing.assert_allclose(rows.rlnImagePixelSize_x, rows.rlnImagePixelSize_y, 1e-6)
     assert (set(rows.rlnImageSize_x), len(stacks())) == ({side_px}, 2)
-    assert all(mrcfile.validate(path, open(os.devnull, "w")) for path in stacks())  # noqa: SIM115
+    assert all(map(mrcfile.validate, stacks()))
 
 
 @pytest.mark.parametrize("route", ["picks", "particles", "stack", "its own boxes"])
@@ -99,7 +99,7 @@ def test_the_advised_classifications_start_with_no_other_step(relion, default_me
 
 
 def test_only_what_is_new_is_cut_and_a_published_stack_never_changes():
-    project = Project().add_blobs().add_blobs().write_picks()
+    project = Project().add_blobs((1600, 1600)).add_blobs().write_picks()  # enough for a final fit
     centre(**PICKS)
     job = centre(**PICKS, extract=48)
     assert "Centring 0 image files" in job.log

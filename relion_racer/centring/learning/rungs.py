@@ -70,12 +70,12 @@ def likeliest_size_angst(rungs: Sequence[Rung]) -> float:
 def settled(refine: Callable[[Rung, float], Rung], rungs: Sequence[Rung]) -> Rung:
     """The refined model at the likeliest size, or at a larger one that scored as well and now scores clearly better.
 
-    Where it has lost the particle, the best rung is the only other: a smaller one that scores worse may be a lobe.
+    Where fewer picks return to it, the best rung is the only other: a smaller one that scores worse may be a lobe.
     """
     size_angst, best = likeliest_size_angst(rungs), max(rungs, key=lambda rung: rung.score)
     near = [rung for rung in rungs if 1 / _STEP <= rung.size_angst / size_angst <= _STEP]
     found = refine(max(near or [best], key=lambda rung: rung.score), size_angst)
-    if not found.checks.is_possible or found.checks.returns < AS_GOOD**2 * best.checks.returns:
+    if not found.checks.is_possible or found.checks.returns**2 < AS_GOOD * best.checks.returns**2:
         return max(found, refine(best, best.size_angst), key=lambda rung: rung.score)
     rival = max((x for x in rungs if x.score >= AS_GOOD * best.score), key=lambda rung: rung.size_angst)
     if found.extent > FULL_MASK and rival.size_angst > FULL_MASK * found.size_angst:
