@@ -8,12 +8,15 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import pytest
-from support.jobs import ROOT, markers
-from support.projects import Project
+from support.advice import read_particles
+from support.jobs import ROOT, centre, markers
+from support.projects import OPTICS, Project
 
 import relion_racer
 from relion_racer import RacerError, centre_image, centre_stack, run_job, scm_landscape
 from relion_racer.job import run
+
+CTF = OPTICS | {"rlnDefocusU": 1e4}
 
 
 def test_the_public_names():
@@ -36,6 +39,19 @@ def test_centre_stack(method, used):
     np.testing.assert_array_equal(images, mrcfile.read("Extract/m0.mrcs"))
 
 
+def test_with_each_images_ctf_a_raw_stack_gets_the_jobs_shifts_scores_and_junk():
+    project = Project().add_molecules(4, noise=0.6, junk=0.2).extract(72, "Extract/{}.mrcs").write()
+    images = np.concatenate([mrcfile.read(f"Extract/{number}.mrcs") for number in range(4)])
+    centres = centre_stack(images, ctf=read_particles("particles.star"), angpix=4.0)
+    expected = centre(method="auto", diameter=None, source="stack").scores
+    assert project.ratio(4 * centres.shifts_px[:, ::-1]) < 0.3
+    assert centres.diameter_px == pytest.approx(45, rel=0.2)
+    assert np.corrcoef(centres.scores, expected.racerScore)[0, 1] > 0.9
+    assert (centres.is_junk == expected.racerFlags.str.contains("junk")).mean() > 0.95
+    assert centres.is_junk[np.isnan(project.shifts[:, 0])].mean() > 0.3
+    assert centres.is_junk[np.isfinite(project.shifts[:, 0])].mean() < 0.03
+
+
 @pytest.mark.parametrize("count", [0, 3])
 def test_too_few_images_are_left_alone(count):
     centres = centre_stack(np.random.default_rng(0).random((count, 32, 32)), 20)
@@ -52,6 +68,10 @@ def test_too_few_images_are_left_alone(count):
         (lambda: centre_stack(np.zeros((9, 9)), 8), "shape"),
         (lambda: centre_stack(np.zeros((1, 9, 9)), 180), "diameter_px"),
         (lambda: centre_stack(np.zeros((1, 9, 9)), 8, method="best"), "method"),
+        (lambda: centre_stack(np.zeros((1, 9, 9)), ctf=CTF), "needs angpix"),
+        (lambda: centre_stack(np.zeros((1, 9, 9)), ctf={"rlnDefocusU": 1e4}, angpix=1), "lacks rlnVoltage"),
+        (lambda: centre_stack(np.zeros((1, 9, 9)), ctf=CTF | {"rlnDefocusU": [1e4] * 2}, angpix=1), "one for each"),
+        (lambda: centre_stack(np.zeros((1, 9, 9)), ctf=CTF | {"rlnVoltage": 3e5}, angpix=1), "must lie between"),
     ],
 )
 def test_bad_arguments(call, phrase):

@@ -52,7 +52,8 @@ class Extractor:
 
     def path(self, image: PickedImage, shifts_angst: HostArray) -> Path:
         """Without the letters to which RELION gives a meaning in an image's name."""
-        recipe = f"{image.file.identity} {image.file_angpix} {self.box_px} {self.side_px} {self.inverts} {self.float16}"
+        source = f"{image.file.path!a} {image.file.stamp} {image.file_angpix}"
+        recipe = f"{source} {self.box_px} {self.side_px} {self.inverts} {self.float16}"
         stem = re.sub(r"[^A-Za-z0-9_-]", "_", Path(image.file.path).stem)[:_LONGEST_STEM]
         return self.folder / f"{stem}_{digest_of(recipe, (centre_pixels(image, shifts_angst),))[:16]}.mrcs"
 

@@ -94,6 +94,17 @@ def test_particles_with_nodes_a_results_page_and_continue(pipeline):
     assert "Continuing with the saved model" in Path(JOB, "run.out").read_text()
 
 
+def test_extracted_particles_are_a_node_before_the_job_has_run(pipeline):
+    Project().add_blobs().add_blobs().write_picks()
+    inputs = {"in_coords": PICKS["in_coords"], "in_mics": "micrographs.star"}
+    job = new_job("racer.centre.picks", **inputs, extract="48", rescale="32", method="scm")
+    job.create_output_nodes()
+    assert any(node.name.endswith("extracted.star") for node in job.output_nodes)
+    finish(pipeline, pipeline.run_job(job))
+    assert nodes(pipeline)["extracted.star"] == "ParticleGroupMetadata"
+    assert starfile.read(JOB + "extracted.star")["optics"].rlnImageSize[0] == 32
+
+
 def test_its_extract_job_takes_the_picks_node(pipeline, relion):
     project = Project().add_blobs().add_blobs()
     for row in project.micrographs:

@@ -73,7 +73,12 @@ def test_on_every_route_coordinates_and_origins_name_the_centre_and_protein_is_w
     project.write_picks()
     (project if route in ("picks", "particles") else project.extract()).write()
     options = {"picks": PICKS, "particles": {}}.get(route, {"in_mics": "micrographs.star"})
-    job = centre("--extract", **options, source="stack" if route == "its own boxes" else None)
+    job = centre(
+        "--extract",
+        **options,
+        j=1 + (route in ("picks", "stack")),
+        source="stack" if route == "its own boxes" else None,
+    )
     rows = read_particles("Job/extracted.star")
     origins_angst = rows[["rlnOriginXAngst", "rlnOriginYAngst"]].to_numpy()
     assert 1 < np.abs(origins_angst).max() <= 3.0001
@@ -83,6 +88,7 @@ def test_on_every_route_coordinates_and_origins_name_the_centre_and_protein_is_w
     np.testing.assert_allclose(rows.rlnAutopickFigureOfMerit, np.arange(32) / 8)
     assert "extracted.star" in Path("Job/RELION_OUTPUT_NODES.star").read_text()
     assert read_advice(job.log)[0].job == "2D classification"
+    assert ("Cutting the boxes" in job.log, len(stacks())) == (route == "its own boxes", 2)  # else in one reading
 
 
 def test_the_advised_classifications_start_with_no_other_step(relion, default_method):
