@@ -33,7 +33,7 @@ def parse(text):
         ("--remove_edge 40", "remove_edge", 40),
         ("--coord_scale 0.5", "coord_scale", 0.5),
         ("--keep_diameter", "keep_diameter", True),
-        ("--j 2 --j 5 --pipeline_control J/", "threads", 5),
+        ("--j 2 --j 5 --pipeline_control J/", "cores", 5),
         ("--max_shift --j 1", "max_shift_angst", None),
         ("--method SCM", "method", "scm"),
         ("--diameter=150", "diameter_angst", 150),

@@ -14,7 +14,7 @@ def test_a_healthy_run_reads_well_and_warns_of_nothing():
     for phrase in (
         "Read 200 particles on 2 micrographs",
         "Pixel size: 4 Å, from particles.star",
-        "Device: CPU, 2 threads",
+        "Device: CPU, 2 workers",
     ):
         assert phrase in job.log
     for phrase in ("Method: classes", "100%", " left", "mean shift", "Input coordinates: Job/autopick.star"):
