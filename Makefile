@@ -6,8 +6,9 @@ BIN := .venv/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses $$(($$(nproc) + 1)) --maxprocesses 6 --dist worksteal
 EMULATED := --picks 1000 --cores 2 --command '$(PYTHON) -m emulated_gpu'
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*.sh relion_job_templates/cluster/*.sh)
+DIST ?= dist
 
-.PHONY: demo test gpu lint clean
+.PHONY: demo test wheel gpu lint clean
 
 demo: .venv/base
 	$(BIN)/relion-racer demo demo
@@ -15,6 +16,11 @@ demo: .venv/base
 test: .venv/test
 	$(BIN)/python -m compileall -q relion_racer # or each job that a test starts may compile it again
 	$(PYTEST)
+
+# auditwheel finds the oldest glibc that can load the compiled core, and tags the wheel with it.
+wheel: .venv/wheel
+	plain=$$(mktemp -d) && $(BIN)/hatchling build --target wheel --directory $$plain && \
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --wheel-dir $(DIST) $$plain/*.whl && rm -r $$plain
 
 # For a machine with a GPU and no network: it installs nothing, and uses the CuPy and pytest of $(PYTHON).
 gpu: export PYTHONPATH := $(CURDIR):$(CURDIR)/tests$(if $(PYTHONPATH),:$(PYTHONPATH))
@@ -39,6 +45,6 @@ clean:
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/test .venv/lint: .venv/base
+.venv/test .venv/lint .venv/wheel: .venv/base
 	$(BIN)/pip install --quiet --editable '.[$(@F)]'
 	touch $@

@@ -1,5 +1,6 @@
 """The helpers, and the package as users install it."""
 
+import platform
 import re
 import shutil
 import sys
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from support.jobs import ROOT, shell
+from support.needs import require
 from support.relion import TEMPLATES
 
 from relion_racer.compiled.library import core_in_use
@@ -19,21 +21,45 @@ def listing(root):
     return {path.relative_to(root): path.read_bytes() for path in Path(root).rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installation_outside_the_checkout_runs_the_demo_and_holds_the_templates(source):
-    if source == "wheel":
-        shell(f"cd {ROOT}; {sys.executable} -m hatchling build -t wheel -d {Path.cwd()}")
-    else:  # of the files as they are now
-        shutil.copytree(ROOT, "clone", ignore=shutil.ignore_patterns(".*", "tests", "demo", "docs", "__pycache__"))
-        shell("cd clone; git init -q; git add .; git -c user.name=test -c user.email=test@example.org commit -qm All")
-    what = "*.whl" if source == "wheel" else "git+file://$PWD/clone"
+def wheel():
+    require(platform.machine() == "x86_64" and (ROOT / ".venv").exists(), "the compiled core needs x86-64 and .venv")
+    shell(f"make -C {ROOT} --assume-old=.venv/wheel wheel DIST=$PWD")
+    (path,) = Path().glob("relion_racer-*-py3-none-manylinux*_x86_64.whl")
+    return path
+
+
+def copy_of_the_sources():
+    ignored = shutil.ignore_patterns(".*", "tests", "demo", "dist", "docs", "__pycache__", "*.so")
+    return Path(shutil.copytree(ROOT, "copy", ignore=ignored)).resolve()
+
+
+def git_url():
+    copy = copy_of_the_sources()
+    shell("cd copy; git init -q; git add .; git -c user.name=test -c user.email=test@example.org commit -qm All")
+    return f"git+{copy.as_uri()}"
+
+
+def install(what, environment=""):
     options = "--quiet --no-index --no-deps --no-build-isolation --target site"
-    shell(f"CC=/no/compiler {sys.executable} -m pip install {options} {what}")  # the wheel was built with one
+    shell(f"{environment} {sys.executable} -m pip install {options} {what}")
+
+
+def test_a_read_only_copy_gets_the_compiled_core_and_is_not_written_to():
+    before = listing(copy := copy_of_the_sources())
+    shell("chmod -R a-w copy")  # which does not stop root, so the listing is compared too
+    install(copy)
+    assert listing(copy) == before
+    assert core_in_use() in shell("PYTHONPATH=$PWD/site site/bin/relion-racer check")
+
+
+@pytest.mark.parametrize("source", [wheel, git_url])
+def test_an_installation_without_a_compiler_runs_the_demo_and_holds_the_templates(source):
+    install(source(), "CC=/no/compiler")  # the wheel was built with one
     installed = "PYTHONPATH=$PWD/site site/bin/relion-racer"
     assert "/site/" in shell(f"PYTHONPATH=site {sys.executable} -c 'import relion_racer; print(relion_racer.__file__)'")
     log = shell(f"{installed} demo demo")
     assert "measured from the data" in log
-    assert (core_in_use() if source == "wheel" else "array code") in log
+    assert (core_in_use() if source is wheel else "array code") in log
     assert float(re.search(r"ratio ([\d.]+)", log)[1]) < 0.25
     shell(f"{installed} templates copies; test -x copies/cluster/submit.sh")
     assert listing("copies") == listing(TEMPLATES)
@@ -60,9 +86,15 @@ def test_check_names_a_broken_package_and_the_remedy():
     assert re.search("PROBLEM.*wrong NumPy.*Reinstall", shell("! PYTHONPATH=. relion-racer check"))
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_the_manual_names_every_option_and_its_links_lead_somewhere():
     options = set(re.findall(r"--\w+", build_parser().format_help())) - {"--version"}
     assert options <= set(re.findall(r"--\w+", (ROOT / "docs/options.md").read_text()))
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), link
+        for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+            assert (target := page.parent / link if link else page).exists(), link
+            assert not anchor or anchor in anchors(target), (page.name, anchor)
