@@ -42,9 +42,9 @@ def main(arguments: Sequence[str]) -> int:
     rng, specimen = np.random.default_rng(0), lopsided()
     simulated = (simulate_micrograph(rng, specimen, _SHAPE, _ANGPIX, _CONDITIONS) for _ in range(_MICROGRAPHS))
     true_shifts_angst = write_project(simulated, _ANGPIX)
-    say(f"Running there: relion-racer --o {_JOB} --in_parts {PARTICLES} --j 2")
+    say(f"Running there: relion-racer --o {_JOB} --in_parts {PARTICLES} --extract --j 2")
     say("")
-    run_job(_JOB, in_parts=PARTICLES, j=2)
+    run_job(_JOB, in_parts=PARTICLES, extract=True, j=2)
     found_angst = ParticlesFile(str(_JOB / PARTICLES)).picks.starts_angst
     before, after = (np.hypot(*errors.T).mean() for errors in (true_shifts_angst, true_shifts_angst - found_angst))
     say("")
