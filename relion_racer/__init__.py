@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from relion_racer.api import Centres, centre_image, centre_stack, run_job, scm_landscape
 
 __all__ = ["Centres", "RacerError", "centre_image", "centre_stack", "run_job", "scm_landscape"]
-__version__ = "0.4.1"
+__version__ = "0.5.0"
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""A program written from the user docs of version 0.3.0. It uses the names that they show, and must keep working."""
+"""A program written from the user docs of version 0.4.0. It uses the names that they show, and must keep working."""
 
 import subprocess
 import sys
@@ -8,16 +8,20 @@ import mrcfile
 import numpy as np
 import pytest
 import starfile
+from support.maps import density_of, write_map
 from support.projects import Project
 
 import relion_racer
 
-COUNT = "rlnGroupNrParticles"
-SUMMARY = {name: {COUNT} for name in ("input", "centred", "learned", "duplicates", "junk", "rejected", "final")}
+COUNT, MERIT = "rlnGroupNrParticles", "rlnParticleFigureOfMerit"
+COUNTED = ("input", "centred", "learned", "fit_well", "duplicates", "junk", "rejected", "final", "inverted")
+SUMMARY = {name: {COUNT} for name in COUNTED} | {"returns": {MERIT}, "cut": {MERIT}}
+SUMMARY |= {"mask": {"rlnParticleDiameter"}, "search": {"rlnOffsetRange"}}
 SUMMARY["summary"] = {COUNT, "rlnChangesOptimalOffsets", "rlnOverallAccuracyTranslationsAngst", "rlnNrClasses"}
 SUMMARY["summary"] |= {"rlnParticleDiameter", "rlnImageSize"}
 SUMMARY |= {"picks": {"rlnOverallAccuracyTranslationsAngst"}, "model": {"rlnCurrentResolution"}}
 SCORES = ["racerShiftXAngst", "racerShiftYAngst", "racerUncertaintyAngst", "racerClass", "racerFlags"]
+ANGLES = ["AngleRot", "AngleTilt", "AnglePsi"]
 ALWAYS = "verdict.txt scores.star summary.star logfile.pdf racer_state RELION_OUTPUT_NODES.star RELION_JOB_EXIT_SUCCESS"
 
 
@@ -60,6 +64,27 @@ def test_a_stack():
     assert centres.volume is None or centres.volume.shape == (64, 64, 64)
     with pytest.raises(ValueError, match="shape"):
         relion_racer.centre_stack(image, 28)
+
+
+def test_a_map_as_the_reference_of_the_job_and_of_a_stack(report):
+    project = Project().add_molecules(2, noise=0.5).extract(64).set(rlnAngleRot=10.0, rlnAngleTilt=20.0).write()
+    write_map(density := density_of("lopsided"), angpix=1)
+    relion_racer.run_job("Job", in_parts="particles.star", in_3dref="map.mrc", ref_angpix=4, move_refined=True)
+    assert_written("aligned.star initial_model.mrc views.star yields.star")
+    aligned, scores = blocks("aligned.star")["particles"], blocks("scores.star")["scores"]
+    assert project.ratio(scores[["racerShiftXAngst", "racerShiftYAngst"]].to_numpy()) < 0.5
+    assert np.allclose(aligned[[f"rln{name}" for name in ANGLES]], scores[[f"racer{name}" for name in ANGLES]])
+    assert np.allclose(aligned[MERIT], scores.racerScore, atol=0.01)
+    assert scores.rlnImageName.equals(aligned.rlnImageName)
+    (yields,) = blocks("yields.star").values()
+    assert yields.racerFitWell.sum() == blocks("summary.star")["fit_well"][COUNT] == round(100 * yields[MERIT].sum())
+
+    rng = np.random.default_rng(0)
+    views = [np.rot90(density.sum(axis), turns) for axis in range(3) for turns in range(4)] * 10
+    stack = np.array([np.roll(view, (3, -2), (0, 1)) for view in views])
+    centres = relion_racer.centre_stack(stack + rng.normal(0, stack.std(), stack.shape), reference=density)
+    assert (centres.angles_deg.shape, centres.volume.shape) == ((120, 3), (64, 64, 64))
+    assert np.allclose(centres.shifts_px.mean(axis=0), [3, -2], atol=1)
 
 
 def test_the_job_as_a_function():
