@@ -82,7 +82,7 @@ def test_a_map_as_the_reference_of_the_job_and_of_a_stack(report):
     rng = np.random.default_rng(0)
     views = [np.rot90(density.sum(axis), turns) for axis in range(3) for turns in range(4)] * 10
     stack = np.array([np.roll(view, (3, -2), (0, 1)) for view in views])
-    centres = relion_racer.centre_stack(stack + rng.normal(0, stack.std(), stack.shape), reference=density)
+    centres = relion_racer.centre_stack(stack + rng.normal(0, 3 * stack.std(), stack.shape), reference=density)
     assert (centres.angles_deg.shape, centres.volume.shape) == ((120, 3), (64, 64, 64))
     assert np.allclose(centres.shifts_px.mean(axis=0), [3, -2], atol=1)
 

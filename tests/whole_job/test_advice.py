@@ -212,10 +212,16 @@ def test_micrographs_that_extract_would_mix_up_have_their_boxes_moved():
     assert len(advice.read_particles(advice.run(first)[0])) == 32
 
 
-def test_a_domain_is_given_in_voxels_of_the_map():
+@pytest.mark.parametrize("cuts_its_own", [False, True])
+def test_a_domain_is_given_in_voxels_of_the_map(cuts_its_own):
     grid = Grid()
-    job = centre_with_map(**grid.extract(2), **WITH_MICROGRAPHS)
-    step = next(step for step in advice.read_advice(job.log)[1] if "local search" in step.heading)
+    if cuts_its_own:  # the recipe in the manual
+        centre_with_map(**PICKS, extract=96, rescale=48)
+        settings = {"micrograph STAR file": "Job/micrographs.star", "Particle box size (pix)": "96"}
+        step = re_extracting(advice.Step("Particle extraction", settings), "Job/aligned.star", " ")
+    else:
+        job = centre_with_map(**grid.extract(2), **WITH_MICROGRAPHS)
+        step = next(step for step in advice.read_advice(job.log)[1] if "local search" in step.heading)
     middle = advice.read_particles(advice.run(step)[0])
     step.settings["Additional arguments"] += " --recenter_z 10"
     moves_angst = np.hypot(*(advice.read_particles(advice.run(step)[0])[XY] - middle[XY]).to_numpy().T) * ANGPIX

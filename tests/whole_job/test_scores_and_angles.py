@@ -1,5 +1,6 @@
 """Each particle's score and view, which a given map makes quick to find."""
 
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -8,7 +9,7 @@ import mrcfile
 import numpy as np
 import pytest
 from scipy import ndimage
-from support.jobs import shell
+from support.jobs import centre, shell
 from support.maps import centre_with_map, density_of, write_map
 from support.projects import Project
 
@@ -54,6 +55,15 @@ def test_the_cut_parts_particles_from_junk_and_all_outputs_give_the_same_figures
     assert list(aligned.rlnParticleFigureOfMerit) == list(job.scores.racerScore[is_there])
     centred = job.table("summary.star", "centred")["rlnGroupNrParticles"]
     assert centred == yields.rlnGroupNrParticles.sum() == len(job.table()) == is_there.sum()
+
+
+def test_from_picks_alone_relion_reconstructs_the_true_map_from_this_jobs_boxes(reference, relion):
+    true, tools = reference / "maps/betagal.mrc", f"{sys.executable} {reference}/tools"
+    shell(f"{tools}/simulate.py {true} . --size 1024 --angpix 3.54 --micrographs 10")
+    picks = {"in_parts": None, "in_coords": "autopick.star", "in_mics": "micrographs_ctf.star"}
+    centre(**picks, method=None, diameter=None, extract=80, rescale=48)
+    shell("relion_reconstruct --i Job/aligned.star --o map.mrc --ctf")
+    assert json.loads(shell(f"{tools}/compare_maps.py map.mrc {true}"))["resolution"] <= 21
 
 
 def test_relion_reconstructs_the_map_from_aligned_star_and_a_local_search_keeps_it(reference, relion):

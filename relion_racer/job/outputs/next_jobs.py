@@ -225,7 +225,8 @@ def _in_3d(outcome: Outcome, boxes: NewBoxes, first: _Boxes) -> Iterator[Advice]
     if len(maps) == 1 and not maps[0].fault:
         advice = _classification("Later, for a 3D structure", outcome, boxes, 0, first.particles)
         yield advice.remarking(
-            "3D auto-refine takes the same. For a symmetry, first run relion_align_symmetry on the map."
+            "3D auto-refine takes the same. For a symmetry, first run relion_align_symmetry on the map. "
+            "A new job with that as --in_3dref then gives angles that fit it."
         )
     if ALIGNED not in boxes.tables or (outcome.next_step == "extract" and len(maps) == 1):
         return  # picks get no second extraction, unless two specimens must be parted
