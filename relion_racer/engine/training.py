@@ -76,7 +76,7 @@ def _with_a_model(fit: Fit, supply: Supply, look: Look) -> Fit:
     shown_angst = likeliest_size_angst(rungs)
     # If the best rung was learned from every window, a bright specimen must not now pass for frost on a faint one.
     best = max(rungs, key=lambda rung: rung.score)
-    refine = partial(trainer.refined, may_hold_frost=best.em.sample.left_out > 0)
+    refine = partial(trainer.refined, may_hold_frost=best.em.sample.held_frost)
     is_tried = given_angst and (keep or not (shown_angst and agree(given_angst, shown_angst)))
     given = learn(given_angst) if is_tried else None
     is_wrong = given is not None and given.score <= AS_GOOD * best.score

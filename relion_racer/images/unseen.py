@@ -8,6 +8,8 @@ from relion_racer.arrays import HostArray
 from relion_racer.images.loaded import cut_windows
 
 _FLAT = 1e-4  # of the usual step between pixels: no more than rounding
+_REPEATED = 0.1  # of the step along a line: a filter that ran after the padding leaves some step across it
+_PROBED_COLUMNS = 32
 _RIM_PX = 3  # the lobes of the binning's kernel
 _PARTICLE_PX = 24
 _OPAQUE = 12  # deviations of the ice and its particles. Frost seldom reaches it, and gold far exceeds it
@@ -16,7 +18,7 @@ _MOST_COPIES = 8  # a blob picker may pick one pixel a few times
 
 
 def filled_in(images: HostArray) -> HostArray:
-    """Which pixels of noisy (n, ny, nx) images are exactly flat, as where NaN or padding stood in for data."""
+    """Which pixels of (n, ny, nx) images stand in for data: flat areas amid noise, and streaks at the edges."""
     found, probe = np.zeros(images.shape, bool), images[:, ::_RIM_PX]
     if min(images.shape[1:]) < 2 * _RIM_PX:
         return found
@@ -29,6 +31,21 @@ def filled_in(images: HostArray) -> HostArray:
         if _is_noisy(probe[index]):  # without noise, the solvent is flat too
             is_flat = ndimage.morphological_gradient(images[index], (_RIM_PX, _RIM_PX)) < _FLAT * usual[index]
             found[index] = ndimage.maximum_filter(is_flat, 2 * _RIM_PX + 1)
+    for turned, view in ((images, found), (images.swapaxes(1, 2), found.swapaxes(1, 2))):
+        view[_streaked_rows(turned)] = True
+    return found
+
+
+def _streaked_rows(images: HostArray) -> HostArray:
+    """(n, ny): margins in which one row is repeated, as Extract and many filters pad. A model would learn those."""
+    stride, rows = max(_RIM_PX, images.shape[2] // _PROBED_COLUMNS), np.arange(images.shape[1])
+    probe, found = images[..., 1::stride], np.zeros(images.shape[:2], bool)
+    across, along = (np.einsum("nyx->ny", np.abs(x)) for x in (np.diff(probe, axis=1), probe - images[..., :-1:stride]))
+    repeats = across < _REPEATED * along[:, 1:]
+    for order in (slice(None), slice(None, None, -1)):
+        is_run = repeats[:, order][:, 1:] & repeats[:, order][:, :-1]
+        is_margin = is_run & np.logical_and.accumulate(is_run | (rows[2:] < len(rows) / 8), axis=1)
+        found[:, order] |= rows < (is_margin * (rows[2:] + _RIM_PX)).max(axis=1, keepdims=True)
     return found
 
 

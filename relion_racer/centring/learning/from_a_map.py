@@ -48,7 +48,7 @@ def train_with_map(trainer: Trainer, density: Density, size_angst: float) -> Tra
     """The model; or why the map, whose molecule has this size, is not to be believed."""
     first = _fitted(trainer.sample(2 * FEW_WINDOWS, size_angst, WHOLE_PARTICLE), density(1), PickPrior.broad())
     count, geometry = max(USUAL_WINDOWS, wanted_windows(first.mixture) // FOLDS), trainer.geometry(first, 1, size_angst)
-    sample = trainer.sample(count, size_angst, geometry, may_hold_frost=first.sample.left_out > 0)
+    sample = trainer.sample(count, size_angst, geometry, may_hold_frost=first.sample.held_frost)
     trial = _Trial(sample, density, first.mixture.shift_prior)
     if (scale := trial.best_scale()) != 1:
         other = _Trial(sample, lambda factor: density(scale * factor), first.mixture.shift_prior)

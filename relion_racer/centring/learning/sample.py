@@ -29,10 +29,18 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 class Sample:
     """The windows of a cut that have these `numbers`. A row is a place among them, fold after fold."""
 
-    def __init__(self, cut: Cut, numbers: HostArray, noise: Whitening | int, geometry: Geometry, each: Map) -> None:
+    def __init__(
+        self,
+        cut: Cut,
+        numbers: HostArray,
+        noise: Whitening | int,
+        geometry: Geometry,
+        each: Map,
+        *,
+        held_frost: bool = False,
+    ) -> None:
         """`noise` is measured here if it is only the sign of the contrast."""
-        self.size, self.geometry, self.each, self.cut = len(numbers), geometry, each, cut
-        self.left_out = cut.windows.size - self.size
+        self.size, self.geometry, self.each, self.cut, self.held_frost = len(numbers), geometry, each, cut, held_frost
         few = cut.windows.take(numbers[:: -(-self.size // FEW_WINDOWS)])
         self.whitening = noise if isinstance(noise, Whitening) else measure_whitening(few, noise, geometry)
         self.on_peaks, self._whitener = share_on_peaks(few, geometry), Whitener(self.whitening, geometry)

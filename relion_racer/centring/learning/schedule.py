@@ -8,11 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from relion_racer.centring.grid.geometry import (
-    DIAMETER_PX,
-    WHOLE_PARTICLE,
-    Geometry,
-)
+from relion_racer.centring.grid.geometry import DIAMETER_PX, WHOLE_PARTICLE, Geometry
 from relion_racer.centring.learning.ab_initio import (
     USUAL_WINDOWS,
     annealed_further,
@@ -99,13 +95,12 @@ class Trainer:
         return finished(chosen, checks, refined.size_angst, wanted, on_peaks, is_forced=self.method == "profile")
 
     def sample(self, count: int, size_angst: float, geometry: Geometry, *, may_hold_frost: bool = True) -> Sample:
-        """Without frost, and without repeats: a window's copy in another fold would not be held out."""
+        """Of the windows that are fit to learn from."""
         cut = self.supply(count, size_angst / DIAMETER_PX, geometry.side_px)
-        if len(numbers := cut.distinct()) < FOLDS**2:  # too few to fill the folds
-            numbers = np.arange(cut.windows.size)
+        numbers = usable = cut.usable(DIAMETER_PX / 2, FOLDS**2)
         if may_hold_frost and (is_clean := shows_no_frost(cut.windows, numbers, geometry, self.each)).sum() > FOLDS**2:
             numbers = numbers[is_clean]
-        return Sample(cut, numbers, self.contrast, geometry, self.each)
+        return Sample(cut, numbers, self.contrast, geometry, self.each, held_frost=len(numbers) < len(usable))
 
     def geometry(self, em: EM, factor: float, size_angst: float) -> Geometry:
         """With an offset range that holds its picks, on a grid whose pixel is `factor` times as large."""
