@@ -12,7 +12,6 @@ from relion_racer import __version__
 from relion_racer.arrays import HostArray
 from relion_racer.engine.records import Flag, flagged, moves_angst
 from relion_racer.engine.saved.state import SavedState
-from relion_racer.engine.thumbnails import take_thumbnail
 from relion_racer.execution.team import Team
 from relion_racer.files import atomically
 from relion_racer.job import narration
@@ -20,6 +19,7 @@ from relion_racer.job.outputs import summary
 from relion_racer.job.outputs.maps import view_distributions
 from relion_racer.job.outputs.next_jobs import NextJobs
 from relion_racer.job.outputs.outcome import Outcome
+from relion_racer.job.outputs.thumbnails import take_thumbnail
 from relion_racer.relion.file_names import REPORT
 from relion_racer.relion.publishing import Staging
 from relion_racer.report.contents import Contents
