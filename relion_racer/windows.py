@@ -58,14 +58,14 @@ class Cut(NamedTuple):
     def usable(self, radius_px: float, fewest: int) -> HostArray:
         """The numbers of the windows, without repeats and those that an edge cuts within this radius of their picks.
 
-        A copy in another fold would not be held out. And an edge outweighs many particles, above all in filtered images.
+        A copy in another fold would not be held out. And in a filtered image, an edge outweighs many particles.
         """
         pixels, count = self.windows.pixels, self.windows.size
         numbers = np.sort(np.unique(np.nansum(pixels, axis=(1, 2), dtype=float), return_index=True)[1])
         places_px = np.where(np.isnan(self.places_px), np.arange(count)[:, None], self.places_px)
         numbers = numbers[np.sort(np.unique(places_px[numbers], axis=0, return_index=True)[1])]
         is_near = np.hypot(*np.indices(pixels.shape[1:]) - pixels.shape[1] // 2) <= radius_px
-        whole = numbers[np.isfinite(pixels.sum(axis=(1, 2), where=is_near))[numbers]]
+        whole: HostArray = numbers[np.isfinite(pixels.sum(axis=(1, 2), where=is_near))[numbers]]
         if len(whole) >= max(fewest, len(numbers) / 2):  # tight boxes cut them all
             return whole
         return numbers if len(numbers) >= fewest else np.arange(count)

@@ -14,7 +14,7 @@ from relion_racer.images.mrc import ImageFile
 from relion_racer.images.picked import PickedImage
 from relion_racer.images.repair import line_offsets, remove_ramp, usual_range
 from relion_racer.images.resample import axis_blocks, resample_columns
-from relion_racer.images.unseen import filled_in, foil
+from relion_racer.images.unseen import filled_in, foil, streaks
 
 _LARGE_OFFSET = 1000  # times the noise: beyond it, an offset would use up the digits of float32
 
@@ -33,7 +33,7 @@ class PickedMicrograph(PickedImage):
         step, (ny, nx) = angpix / self.file_angpix, self.file.shape
         with self.file.opened() as file:
             (image, row_sums, column_sums), spread = _binned_and_repaired(file, step)
-        is_blank, is_unseen = np.ptp(image) == 0, filled_in(image[None])[0]
+        is_blank, is_unseen = np.ptp(image) == 0, filled_in(image[None])[0] | streaks(image)
         for view, means in ((image.T, row_sums / nx), (image, column_sums / ny)):
             if (offsets := line_offsets(means, spread)).any():
                 view -= resample_columns(offsets, axis_blocks(len(offsets), step))

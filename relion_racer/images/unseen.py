@@ -1,4 +1,4 @@
-"""Where a binned image shows no specimen: what was filled in, opaque foil, and boxes that hold a filler."""
+"""Where a binned image shows no specimen: what was filled in or padded, opaque foil, and boxes that hold a filler."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _MOST_COPIES = 8  # a blob picker may pick one pixel a few times
 
 
 def filled_in(images: HostArray) -> HostArray:
-    """Which pixels of (n, ny, nx) images stand in for data: flat areas amid noise, and streaks at the edges."""
+    """Which pixels of noisy (n, ny, nx) images are exactly flat, as where NaN or padding stood in for data."""
     found, probe = np.zeros(images.shape, bool), images[:, ::_RIM_PX]
     if min(images.shape[1:]) < 2 * _RIM_PX:
         return found
@@ -31,21 +31,25 @@ def filled_in(images: HostArray) -> HostArray:
         if _is_noisy(probe[index]):  # without noise, the solvent is flat too
             is_flat = ndimage.morphological_gradient(images[index], (_RIM_PX, _RIM_PX)) < _FLAT * usual[index]
             found[index] = ndimage.maximum_filter(is_flat, 2 * _RIM_PX + 1)
-    for turned, view in ((images, found), (images.swapaxes(1, 2), found.swapaxes(1, 2))):
-        view[_streaked_rows(turned)] = True
     return found
 
 
-def _streaked_rows(images: HostArray) -> HostArray:
-    """(n, ny): margins in which one row is repeated, as Extract and many filters pad. A model would learn those."""
-    stride, rows = max(_RIM_PX, images.shape[2] // _PROBED_COLUMNS), np.arange(images.shape[1])
-    probe, found = images[..., 1::stride], np.zeros(images.shape[:2], bool)
-    across, along = (np.einsum("nyx->ny", np.abs(x)) for x in (np.diff(probe, axis=1), probe - images[..., :-1:stride]))
-    repeats = across < _REPEATED * along[:, 1:]
+def streaks(image: HostArray) -> HostArray:
+    """Which pixels lie in margins that repeat one line, as filters pad a micrograph. A model would learn those."""
+    either: HostArray = _streaked_rows(image)[:, None] | _streaked_rows(image.T)
+    return either
+
+
+def _streaked_rows(image: HostArray) -> HostArray:
+    """A filter that wraps around spoils the outermost rows, so a margin may begin within an eighth of the edge."""
+    stride, rows = max(_RIM_PX, image.shape[1] // _PROBED_COLUMNS), np.arange(len(image))
+    probe, found = image[:, 1::stride], np.zeros(len(image), bool)
+    across, along = (np.abs(x) for x in (np.diff(probe, axis=0), (probe - image[:, :-1:stride])[1:]))
+    repeats = (across < _REPEATED * along).sum(axis=1) > probe.shape[1] / 2
     for order in (slice(None), slice(None, None, -1)):
-        is_run = repeats[:, order][:, 1:] & repeats[:, order][:, :-1]
-        is_margin = is_run & np.logical_and.accumulate(is_run | (rows[2:] < len(rows) / 8), axis=1)
-        found[:, order] |= rows < (is_margin * (rows[2:] + _RIM_PX)).max(axis=1, keepdims=True)
+        is_run = repeats[order][1:] & repeats[order][:-1]
+        is_margin = is_run & np.logical_and.accumulate(is_run | (rows[2:] < len(rows) / 8))
+        found[order] |= rows < (is_margin * (rows[2:] + _RIM_PX)).max(initial=0)
     return found
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from relion_racer.images.loaded import cut_windows
-from relion_racer.images.unseen import filled_in
+from relion_racer.images.unseen import streaks
 from relion_racer.windows import Cut, Windows
 
 
@@ -14,14 +14,15 @@ from relion_racer.windows import Cut, Windows
 def test_margins_that_repeat_a_line_are_unseen(margins, smoothing_px):
     noise = np.random.default_rng(0).normal(size=(90, 100))
     is_padding = np.pad(np.zeros(noise.shape, bool), margins, constant_values=True)
-    found = filled_in(ndimage.gaussian_filter(np.pad(noise, margins, "edge"), smoothing_px)[None])[0]
+    found = streaks(ndimage.gaussian_filter(np.pad(noise, margins, "edge"), smoothing_px))
     assert found[is_padding].all()
     assert not found[~ndimage.maximum_filter(is_padding, 11)].any()
 
 
 def test_a_silhouette_without_noise_is_no_streak():
     rows, columns = np.indices((48, 48)) - 24
-    assert not filled_in(np.array([np.hypot(rows, columns) < 12, np.maximum(abs(rows), abs(columns)) < 12], "f")).any()
+    for distances in (np.hypot(rows, columns), np.maximum(abs(rows), abs(columns))):
+        assert not streaks(np.float32(distances < 20)).any()
 
 
 @pytest.mark.parametrize(("rows_px", "usable"), [([5, 11, 12, 40, 60], [2, 3, 4]), ([3, 5, 11, 40], [0, 1, 2, 3])])

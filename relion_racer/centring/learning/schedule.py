@@ -26,6 +26,7 @@ from relion_racer.centring.learning.sample import FOLDS, Map, Sample
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
 from relion_racer.centring.learning.steps.priors import offset_range_px, stands_out
 from relion_racer.centring.model import FEW_WINDOWS, RICHER_GAIN, Mixture, Model, joined
+from relion_racer.centring.noise.whitening import EXCESS
 from relion_racer.centring.survey.picker import peak_llr
 from relion_racer.centring.survey.thickness import shows_no_frost
 from relion_racer.checks import Checks
@@ -158,5 +159,5 @@ def _last_profile(profile: EM) -> EM:
 
 
 def shows_particles(em: EM, on_peaks: float) -> bool:
-    """Ice must explain the windows worse. For a blob picker's picks, so must the blobs that it finds in ice."""
-    return stands_out(em.llr - max(_LEAST_LLR, peak_llr(on_peaks) / em.mixture.outline_noise))
+    """Ice must explain the windows worse. For a blob picker's picks, so must its blobs: real ice has strong ones."""
+    return stands_out(em.llr - max(_LEAST_LLR, EXCESS * peak_llr(on_peaks) / em.mixture.outline_noise))
