@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import bdtr, bdtrc
+from scipy.special import bdtr, bdtrc, expit, logit
 
 from relion_racer.arrays import HostArray
 from relion_racer.centring.model import FEW_WINDOWS, MANY_PICKS
@@ -84,8 +84,10 @@ def _gain(fit: Fit, searched: HostArray) -> Verdict:
         return Verdict("little gain", fit.unknown_angst, fit.unknown_angst, 1.0)
     junk_share, errors_angst = float(is_junk.mean()), searched["uncertainty_angst"].astype(float)
     # The particles that pass for junk stay far off, so they count for much however few they are.
+    # And among much junk, a doubtful match is mostly junk too.
     in_doubt = (errors_angst[~is_junk] > GOOD_PICKS * fit.diameter_angst).sum()
-    weights = np.where(is_junk, _MISSED * min(1, in_doubt / max(1, is_junk.sum())), 1)
+    presence = np.nan_to_num(expit(searched["score"] - logit(fit.model.mixture.ice_prior)), nan=1)
+    weights = np.where(is_junk, _MISSED * min(1, in_doubt / max(1, is_junk.sum())), np.maximum(presence, _MISSED))
     before = float(np.average(np.hypot(moves_angst(searched), errors_angst), weights=weights))
     after = float(np.average(errors_angst, weights=weights))
     was_needed = before > GOOD_PICKS * fit.diameter_angst
