@@ -28,7 +28,7 @@ from relion_racer.initial_model import InitialModel
 
 _SHAPE_LLR = 3.5
 """A volume with this mean LLR has learned half of the shape. A round blob alone reaches about 3."""
-_BENDING_SPREADS, _MOST_BENDING_PX = (0.04, 0.1), 0.35
+_BENDING_SPREADS, _MOST_BENDING_PX = (0.04, 0.1), 0.4
 """The spreads of the contrast of rigid and of flexible particles, and how far bending moves the centre of mass."""
 _CAUTION, _WAY_BACK_BIAS = 1.6, 0.08
 """The way back comes out short, as the particle's far side falls outside the mask; and is this long with no fault."""
