@@ -55,6 +55,12 @@ def test_the_size_is_found_beyond_lobes_and_holes_and_from_among_clusters(measur
     ) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize(("returns", "widest_extent", "count"), [(0.99, 0.62, 4), (0.8, 0.62, 5), (0.99, 0.8, 5)])
+def test_the_last_rung_is_spared_only_where_a_sure_particle_shows_no_more_on_a_wide_grid(returns, widest_extent, count):
+    measured = {0.8: (30, returns, 0, 1.15), 1: (40, returns, 0, 0.97), 1.56: (25, 0.7, 0, widest_extent)}
+    assert len(search_sizes(lambda sizes: list(map(learner(measured), sizes)), 1, (0.1, 10))) == count
+
+
 def test_no_size_outside_the_limits_is_learned_and_an_impossible_one_is_not_chosen():
     rungs = search_sizes(lambda sizes: list(map(learner(PACKED_SHELLS), sizes)), 2.5, (1.7, 3))
     assert [x.size_angst for x in rungs] == pytest.approx([2, 2.5])

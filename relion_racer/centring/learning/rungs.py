@@ -12,6 +12,7 @@ import numpy as np
 
 from relion_racer.centring.learning.em import EM
 from relion_racer.centring.learning.extent import FULL_MASK
+from relion_racer.centring.survey.picker import peak_llr
 from relion_racer.checks import Checks
 
 _STEP = 1.25  # a model serves sizes within about an eighth of its own
@@ -45,10 +46,18 @@ def search_sizes(
     while steps := steps & untried - rungs.keys():
         rungs |= zip(sorted(steps), learn([sizes_angst[step] for step in sorted(steps)]), strict=True)
         best, top = max(sorted(rungs), key=lambda step: rungs[step].score), max(rungs)
-        steps = set(range(best - 1, best + _ABOVE_THE_BEST + 1))
+        last = best + _ABOVE_THE_BEST
+        steps = set(range(best - 1, last + (not _is_whole(rungs[best], rungs.get(last - 1)))))
         if rungs[top].score and rungs[top].extent > FULL_MASK:
             steps.add(top + 1)
     return [rungs[step] for step in sorted(rungs)]
+
+
+def _is_whole(best: Rung, wider: Rung | None) -> bool:
+    """Whether it is sure, and a far wider grid shows neither more of it nor a picker that may have chosen a lobe."""
+    if wider is None or not best.checks.is_sure or peak_llr(wider.em.sample.on_peaks):
+        return False
+    return wider.extent * wider.size_angst < FULL_MASK * best.size_angst
 
 
 def likeliest_size_angst(rungs: Sequence[Rung]) -> float:
