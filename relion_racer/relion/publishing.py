@@ -38,7 +38,7 @@ def own_outputs(home: Path) -> list[Path]:
 
 def first_foreign(home: Path, names: Iterable[Path | str]) -> Path | None:
     """The first of these files that exists here, and that this program did not write."""
-    own = set(own_outputs(home))
+    own = set(_listed(home / _MANIFEST) or _recognised(home)) | {_MANIFEST}
     return next((home / name for name in names if Path(name) not in own and os.path.lexists(home / name)), None)
 
 

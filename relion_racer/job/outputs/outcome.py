@@ -195,7 +195,8 @@ class Outcome:
     @cached_property
     def collection(self) -> Yields | None:
         """The same in the input's order, and with all the picks that a filter sets aside for how they fit."""
-        found = self._yields_with("junk", "poor", "too uncertain")
+        by_fit = self.rejections.keys() & {"junk", "too uncertain"}
+        found = self._yields_with("poor", *by_fit) if by_fit else self.yields
         return found and found.in_input_order()
 
     @cached_property
