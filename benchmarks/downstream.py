@@ -81,7 +81,7 @@ def _outcome(extracted: str, classified: str) -> tuple[np.ndarray, np.ndarray]:
 
     rows = np.argsort(image_names(classified))[np.argsort(np.argsort(image_names(extracted)))]
     given, found = ParticlesFile("particles.star").picks, ParticlesFile(classified).picks
-    moves_angst = (found.coordinates_px[rows] - given.coordinates_px) * given.micrograph_angpix[:, None]
+    moves_angst = (found.coordinates_px[rows] - given.coordinates_px) * given.micrograph_size.angpix[:, None]
     classes = find_table(read_star(classified), "particles").read(["rlnClassNumber"])[0]["rlnClassNumber"]
     return classes[rows].astype(int) - 1, np.hypot(*(moves_angst + found.starts_angst[rows] - read_truth()).T)
 

@@ -22,7 +22,10 @@ from relion_racer.centring.grid.geometry import DIAMETER_PX, Geometry
 from relion_racer.centring.noise.whitening import phase_flipped
 from relion_racer.engine.saved.state import SavedState
 from relion_racer.engine.settings import Settings
+from relion_racer.execution.node import Node
+from relion_racer.execution.team import Team
 from relion_racer.job.inputs.choice import choose_source
+from relion_racer.job.inputs.comparisons import Comparer
 from relion_racer.job.options import Inputs
 from relion_racer.relion.particles import ParticlesFile
 
@@ -42,7 +45,8 @@ METHODS = ("scm", "profile", "classes", "auto")
 def _windows(angpix: float) -> np.ndarray:
     """Of every pick in input order, protein positive, as the job `out` saw them."""
     state, picks = SavedState(Path("out/racer_state"), Settings(), print), ParticlesFile("particles.star").picks
-    plan = choose_source(picks, Inputs("particles.star"), Settings(), state)
+    with Team(Node(1)) as team:
+        plan = choose_source(picks, Inputs("particles.star"), Settings(), Comparer(state, team))
     windows = np.random.default_rng(0).random((len(picks), 2 * DIAMETER_PX, 2 * DIAMETER_PX))
     for image, rows in plan.work:
         windows[rows] = phase_flipped(image.load(angpix).windows(np.arange(len(rows)), 2 * DIAMETER_PX))[0]

@@ -71,6 +71,9 @@ def main() -> None:
                 *job,
                 *f"--in_parts particles.star --method {method} --j {threads}".split(),
             ]
+        for cores in (2, 1):
+            words = f"--in_parts particles.star --extract 144 --rescale 64 --j {cores}".split()
+            commands[f"--extract, --j {cores}"] = [*job, *words]
         commands["Extract's stack, --j 2"] = [
             *job,
             *["--in_parts", "flat/particles.star", "--source", "stack", "--j", "2"],
