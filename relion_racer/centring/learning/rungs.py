@@ -77,17 +77,18 @@ def likeliest_size_angst(rungs: Sequence[Rung]) -> float:
 
 
 def settled(refine: Callable[[Rung, float], Rung], rungs: Sequence[Rung]) -> Rung:
-    """The refined model at the likeliest size, or at a larger one that scored as well and now scores clearly better.
+    """The refined model at the likeliest size, unless that at one other size scores clearly better.
 
-    Where fewer picks return to it, the best rung is the only other: a smaller one that scores worse may be a lobe.
+    Where fewer picks return to it, the other is the best rung's. Where it shows no edge, it is the largest that scored
+    as well. No smaller size that scored worse is tried: it may be a lobe.
     """
     size_angst, best = likeliest_size_angst(rungs), max(rungs, key=lambda rung: rung.score)
-    near = [rung for rung in rungs if 1 / _STEP <= rung.size_angst / size_angst <= _STEP]
+    near = [x for x in rungs if x.size_angst * min(x.extent, 1) / _STEP <= size_angst <= x.size_angst * _STEP]
     found = refine(max(near or [best], key=lambda rung: rung.score), size_angst)
-    if not found.checks.is_possible or found.checks.returns**2 < AS_GOOD * best.checks.returns**2:
-        return max(found, refine(best, best.size_angst), key=lambda rung: rung.score)
     rival = max((x for x in rungs if x.score >= AS_GOOD * best.score), key=lambda rung: rung.size_angst)
-    if found.extent > FULL_MASK and rival.size_angst > FULL_MASK * found.size_angst:
-        larger = refine(rival, rival.size_angst)
-        return larger if AS_GOOD * larger.score > found.score else found
-    return found
+    if not found.checks.is_possible or found.checks.returns**2 < AS_GOOD * best.checks.returns**2:
+        rival = best
+    elif found.extent <= FULL_MASK or rival.size_angst <= FULL_MASK * found.size_angst:
+        return found
+    other = refine(rival, rival.size_angst)
+    return other if AS_GOOD * other.score > found.score else found
