@@ -10,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support.needs import require
 
+from relion_racer.engine import training
 from relion_racer.images.mrc import ImageFile
 from relion_racer.job import run
 
@@ -43,6 +44,14 @@ def default_method(monkeypatch):
 
     monkeypatch.setattr(run, "train", train_once)
     monkeypatch.setitem(DEFAULTS, "method", None)
+
+
+@pytest.fixture
+def known_size(monkeypatch):
+    """Jobs in this process try only the made-up specimens' size. The search for it is most of a small job."""
+    from support.projects import DIAMETER
+
+    monkeypatch.setattr(training, "search_sizes", lambda learn, *_: learn([DIAMETER]))
 
 
 @pytest.fixture

@@ -59,7 +59,7 @@ def test_a_batch_has_no_sort_one_large_upload_and_few_launches_and_waits(emulato
 
 
 def test_unasked_a_gpu_takes_a_job_that_is_large_enough(emulator):
-    Project().add_molecules(3).write()
+    Project().add_molecules(10).write()
     job = run_with(EMULATED, method="profile")
     assert re.search("Device: (GPU 0|a GPU, once it has started)", job.log)
     assert gap_angst(job, method="profile") < 0.001

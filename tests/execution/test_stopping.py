@@ -23,7 +23,7 @@ def finished_project(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("finished"))
         Project().add_molecules(2).write().write_picks()
-        centre(o="Clean", method="auto")
+        centre(o="Clean", method="profile")
         return Path.cwd()
 
 
@@ -33,7 +33,7 @@ def undisturbed(finished_project):
 
 
 def assert_a_rerun_is_clean():
-    centre(method="auto")
+    centre(method="profile")
     for name in RESULTS:
         assert Path("Job", name).read_bytes() == Path("Clean", name).read_bytes()
     assert not list(Path("Job").glob(".*partial"))
@@ -50,7 +50,7 @@ WAYS = {
 @pytest.mark.parametrize("way", ["abort", "SIGINT", "SIGTERM"])
 def test_a_request_to_stop(undisturbed, way, phase):
     stop, code, marker = WAYS[way]
-    process = start(method="auto")
+    process = start(method="profile")
     wait_for(process, phase)
     stop(process)
     job = finish(process, timeout_s=5)
@@ -70,7 +70,7 @@ def outputs():
 @pytest.mark.parametrize(("phase", "delay_s"), [*((phase, 0) for phase in PHASES[1:]), ("100%", 0.1), ("100%", 0.3)])
 def test_kill_9_leaves_the_last_pass_whole(undisturbed, phase, delay_s):
     centre(method="scm")
-    earlier, process = outputs(), start(method="auto")
+    earlier, process = outputs(), start(method="profile")
     wait_for(process, phase)
     time.sleep(delay_s)
     process.kill()
@@ -82,10 +82,10 @@ def test_kill_9_leaves_the_last_pass_whole(undisturbed, phase, delay_s):
 @pytest.mark.parametrize("phase", ["Centring", "100%"])
 def test_an_aborted_pass_leaves_the_last_one_whole(phase):
     project = Project().add_molecules(2).write_picks()
-    centre(method="auto", **PICKS)
+    centre(method="profile", **PICKS)
     earlier = outputs()
     project.add_molecules(1).write_picks()
-    process = start(method="auto", **PICKS)
+    process = start(method="profile", **PICKS)
     wait_for(process, phase)
     Path("Job/RELION_JOB_ABORT_NOW").touch()
     assert (finish(process).code, markers(), outputs()) == (2, ["ABORTED"], earlier)
@@ -104,8 +104,8 @@ def test_the_lock_is_on_a_file_since_cluster_file_systems_cannot_lock_a_director
 @pytest.mark.parametrize("limit_bytes", [100, 20_000, 60_000])
 def test_files_that_cannot_grow(limit_bytes):
     Project().add_molecules(2).set(note="x" * 400).write()
-    centre(o="Clean", method="auto")
-    process = start(method="auto", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit_bytes,) * 2))
+    centre(o="Clean", method="profile")
+    process = start(method="profile", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit_bytes,) * 2))
     finish(process).was_refused("Job/", "cannot be written", "Free some space")
     assert_a_rerun_is_clean()
 
@@ -126,7 +126,7 @@ def test_a_full_disk(undisturbed):
     if subprocess.run("mount -t tmpfs -o size=64k none Job", shell=True, capture_output=True).returncode:
         pytest.skip("mounting a small file system needs privileges")
     try:
-        attempt(method="auto").was_refused("No space left")
+        attempt(method="profile").was_refused("No space left")
         subprocess.run("mount -o remount,size=8m Job", shell=True, check=True)
         assert_a_rerun_is_clean()
     finally:
@@ -180,7 +180,7 @@ def test_a_stop_during_a_slow_swap_leaves_one_whole_pass(way):
 def test_an_abort_made_while_the_job_was_queued(undisturbed):
     os.mkdir("Job")
     Path("Job/RELION_JOB_ABORT_NOW").touch()
-    assert (attempt(method="auto").code, markers()) == (2, ["ABORTED"])
+    assert (attempt(method="profile").code, markers()) == (2, ["ABORTED"])
 
 
 def test_stale_markers_and_the_other_routes_outputs_are_cleared(undisturbed):
@@ -198,7 +198,7 @@ def test_stale_markers_and_the_other_routes_outputs_are_cleared(undisturbed):
 
 
 def test_a_second_job_in_the_directory_leaves_the_first_alone(undisturbed):
-    process = start(method="auto")
+    process = start(method="profile")
     wait_for(process, "Learning")
     second = attempt()
     assert (second.code, markers()) == (1, [])
@@ -210,7 +210,7 @@ def test_a_second_job_in_the_directory_leaves_the_first_alone(undisturbed):
 @pytest.mark.parametrize(("abort", "marker"), [(False, "SUCCESS"), (True, "ABORTED")])
 def test_a_signal_that_was_inherited_ignored_stays_so(number, abort, marker):
     Project().add_molecules(2).write()
-    process = start(method="auto", preexec_fn=lambda: signal.signal(number, signal.SIG_IGN))
+    process = start(method="profile", preexec_fn=lambda: signal.signal(number, signal.SIG_IGN))
     wait_for(process, "Learning")
     process.send_signal(number)
     if abort:

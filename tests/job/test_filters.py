@@ -11,6 +11,7 @@ from support.projects import Project
 
 from relion_racer.images.mrc import ImageFile
 
+pytestmark = pytest.mark.usefixtures("known_size")
 ROUTES = {"particles": {}, "picks": PICKS}
 
 

@@ -11,7 +11,7 @@ from support.projects import Project
 from relion_racer.report.contents import Contents
 from relion_racer.report.renderer import Renderer
 
-pytestmark = pytest.mark.usefixtures("report")
+pytestmark = pytest.mark.usefixtures("report", "known_size")
 
 
 def pages():

@@ -67,7 +67,7 @@ def test_centre_stack_returns_the_map_in_its_own_box():
     assert centre_stack(images[:10]).volume is None
 
 
-def test_junk_is_flagged_shown_and_removed_only_on_request(report):
+def test_junk_is_flagged_shown_and_removed_only_on_request(report, known_size):
     project = Project().add_molecules(5, noise=0.6, crowding=0.15, junk=0.3).write()
     job = run()
     is_junk, is_far = job.scores.racerFlags.str.contains("junk"), project.is_far_from_particles(job.shifts)

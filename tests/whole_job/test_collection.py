@@ -7,6 +7,8 @@ from support.projects import Project
 
 from relion_racer.engine.verdict import decline
 
+pytestmark = pytest.mark.usefixtures("known_size")
+
 
 @pytest.mark.parametrize(
     ("yields", "picks", "expected"),

@@ -15,7 +15,7 @@ from support.relion import box_offsets_px, extract
 
 from relion_racer.images.ctf import CTF_DTYPE, evaluate_ctf
 
-pytestmark = pytest.mark.usefixtures("default_method")
+pytestmark = pytest.mark.usefixtures("default_method", "known_size")
 WITH_MICROGRAPHS = {"in_mics": "micrographs.star"}
 CTF = {"rlnDefocusU": 500, "rlnDefocusV": 500, "rlnDefocusAngle": 0}
 

@@ -10,7 +10,7 @@ import pytest
 from support.jobs import attempt, centre
 from support.projects import Project, edit_mrc, write_mrc
 
-pytestmark = pytest.mark.usefixtures("default_method")
+pytestmark = pytest.mark.usefixtures("default_method", "known_size")
 WITH_MICROGRAPHS = {"in_mics": "micrographs.star"}
 ANGLES = {"rlnAngleRot": 10, "rlnAngleTilt": 50, "rlnAnglePsi": 20, "rlnOriginXAngst": 0, "rlnOriginYAngst": 0}
 

@@ -9,7 +9,7 @@ import starfile
 from support.jobs import PICKS, attempt, centre
 from support.projects import Project, table_text
 
-pytestmark = pytest.mark.usefixtures("default_method")
+pytestmark = pytest.mark.usefixtures("default_method", "known_size")
 XY = ["rlnCoordinateX", "rlnCoordinateY"]
 NAMES = [f"MotionCorr/job002/Movies/{letter}.mrc" for letter in "ba"]
 

@@ -44,9 +44,8 @@ def test_the_mean_stated_error_of_real_beta_galactosidase(beta_galactosidase):
     assert 1 / 1.3 <= stated / measured < 1.3
 
 
-@falls_short("The few particles that end far off are stated as certain")
 def test_the_stated_error_of_each_quarter_of_real_beta_galactosidase(beta_galactosidase):
-    reach(1.6, max(max(quarter) / min(quarter) for quarter in beta_galactosidase[1]["quarters"]))
+    assert max(max(quarter) / min(quarter) for quarter in beta_galactosidase[1]["quarters"]) <= 1.6
 
 
 def test_few_particles_of_real_beta_galactosidase_are_harmed(beta_galactosidase):
@@ -162,15 +161,7 @@ def test_simulated_specimens(reference, specimen, diameter, settings, bound):
     assert not job.warnings or bound > 1
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        "betagal --micrographs 6 --pick-error 0.2",
-        pytest.param(
-            "hsp90 --micrographs 8 --junk 2", marks=falls_short("Junk that finds a neighbour widens the prior")
-        ),
-    ],
-)
+@pytest.mark.parametrize("settings", ["betagal --micrographs 6 --pick-error 0.2", "hsp90 --micrographs 8 --junk 2"])
 def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
     specimen, options = settings.split(maxsplit=1)
     shell(
@@ -178,8 +169,7 @@ def test_neighbours_and_junk_do_not_swell_the_stated_error(reference, settings):
     )
     centre(method="auto", diameter=None)
     stated, measured = map(sum, zip(*reference_score(reference)["quarters"], strict=True))
-    assert 1 / 1.3 < stated / measured < 1.4
-    reach(1.3, stated / measured)
+    assert 1 / 1.3 < stated / measured <= 1.3
 
 
 def test_a_profile_of_a_long_particle_does_not_stop_short(reference):

@@ -12,7 +12,7 @@ from support.jobs import PICKS, centre, reference_score, shell
 from support.projects import Project, edit_mrc, link_reference_set, table_text
 from support.relion import box_offsets_px, extract, new_pipeline, run_job_file
 
-pytestmark = pytest.mark.usefixtures("relion", "default_method")
+pytestmark = pytest.mark.usefixtures("relion", "default_method", "known_size")
 FROM_PICKS = "--coord_dir Pick/ --coord_suffix _pick.star"
 
 

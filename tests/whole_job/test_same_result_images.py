@@ -14,6 +14,7 @@ from relion_racer.images.ctf import CTF_DTYPE, evaluate_ctf
 from relion_racer.simulation.micrographs import Conditions, simulate_micrograph
 from relion_racer.simulation.specimens import lopsided
 
+pytestmark = pytest.mark.usefixtures("known_size")
 FIRST = "Micrographs/m00.mrc"
 
 

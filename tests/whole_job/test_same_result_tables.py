@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from support.jobs import centre, shell
 from support.projects import Project, table_text, write_mrc
 
+pytestmark = pytest.mark.usefixtures("known_size")
+
 
 @pytest.fixture
 def project():

@@ -16,6 +16,8 @@ from support.projects import Project
 import relion_racer
 from relion_racer.simulation import micrographs
 
+pytestmark = pytest.mark.usefixtures("known_size")
+
 
 def test_the_cut_and_the_yield_do_not_follow_the_defocus(monkeypatch):
     monkeypatch.setattr(micrographs, "_DEFOCUS_ANGST", (4_000, 25_000))
