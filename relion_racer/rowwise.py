@@ -56,10 +56,9 @@ def _layout(array: Array, indices: Array) -> tuple[Array, int, int, int]:
 
 def highest(scores: Array, count: int) -> Array:
     """The indices of the `count` highest finite float32 scores of each row, in rising order of index."""
-    count = min(count, scores.shape[1])
-    if on_host(scores):
-        # Each score carries its index in its last bits. Partitioning numbers is thrice as fast as `argpartition`.
-        index_bits = np.int32(2 ** (scores.shape[1] - 1).bit_length() - 1)
+    # Each score carries its index in its last bits, so that near ties fall alike on every device.
+    count, index_bits = min(count, scores.shape[1]), np.int32(2 ** (scores.shape[1] - 1).bit_length() - 1)
+    if on_host(scores):  # partitioning numbers is thrice as fast as `argpartition`
         keys = scores.view(np.int32) & ~index_bits
         keys |= np.arange(scores.shape[1], dtype=np.int32)
         keys.view(np.float32).partition(-count, axis=1)
@@ -69,7 +68,9 @@ def highest(scores: Array, count: int) -> Array:
         float best[{count}]; int places[{count}];
         for (int j = 0; j < {count}; j++) best[j] = -3e38f, places[j] = j;
         for (int p = 0; p < m; p++) {{
-            float x = scores[i * m + p]; int q = p;
+            union {{ float x; int bits; }} key = {{scores[i * m + p]}};
+            key.bits = (key.bits & ~index_bits) | p;
+            float x = key.x; int q = p;
             if (x <= best[{count} - 1]) continue;
             _Pragma("unroll") for (int j = 0; j < {count}; j++)
                 if (x > best[j]) {{ float y = best[j]; int r = places[j]; best[j] = x; places[j] = q; x = y; q = r; }}
@@ -81,9 +82,9 @@ def highest(scores: Array, count: int) -> Array:
         }}
     """
     xp = namespace(scores)
-    kernel = _kernel(f"highest_{count}", "raw float32 scores, int64 m", "raw int64 chosen", body)
+    kernel = _kernel(f"highest_{count}", "raw float32 scores, int64 m, int32 index_bits", "raw int64 chosen", body)
     chosen = xp.empty((len(scores), count), np.int64)
-    return kernel(xp.ascontiguousarray(scores), scores.shape[1], chosen, size=len(scores))
+    return kernel(xp.ascontiguousarray(scores), scores.shape[1], index_bits, chosen, size=len(scores))
 
 
 def summed(array: Array, axis: int) -> Array:

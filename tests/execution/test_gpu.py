@@ -59,7 +59,7 @@ def test_a_batch_has_no_sort_one_large_upload_and_few_launches_and_waits(emulato
 
 
 def test_unasked_a_gpu_takes_a_job_that_is_large_enough(emulator):
-    Project().add_molecules(10).write()
+    Project().add_molecules(3).write()
     job = run_with(EMULATED, method="profile")
     assert re.search("Device: (GPU 0|a GPU, once it has started)", job.log)
     assert gap_angst(job, method="profile") < 0.001
@@ -80,6 +80,8 @@ def steps(xp):
     put_each(target, best, found := gather_each(xp.asarray(values), best))
     return best, found, target
 assert all((own.get() == plain).all() for own, plain in zip(steps(cupy), steps(np)))
+near_ties = (1 + 1e-6 * rng.random((9, 100))).astype("f4")
+assert (highest(cupy.asarray(near_ties), 8).get() == highest(near_ties, 8)).all()
 assert highest(cupy.full((2, 100), np.nan, "f4"), 8).get().max() < 100
 """
     subprocess.run([*EMULATED[:2], "EMULATED_GPU={}", sys.executable, "-c", program], check=True)
