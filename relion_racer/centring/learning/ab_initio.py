@@ -69,7 +69,8 @@ def annealed_further(em: EM) -> EM:
     Only the picks tie a faint reference to the whole molecule. Under a prior as broad as their errors it settles on
     the densest part, and stays there. So the prior is narrowed meanwhile.
     """
-    count, prior = round(np.clip(14 * em.mixture.faintness - 3, 4, 42)), em.mixture.shift_prior
+    least = 8 if em.sample.size < USUAL_WINDOWS / 2 else 4  # a short refinement would not mend a poor start
+    count, prior = round(np.clip(14 * em.mixture.faintness - 3, least, 42)), em.mixture.shift_prior
     em = replace(em, mixture=replace(em.mixture, shift_prior=prior.narrowed()))
     em = _annealed(em, range(_ITERATIONS, _ITERATIONS + count))
     return replace(em, mixture=replace(em.mixture, shift_prior=prior))

@@ -84,7 +84,9 @@ def settled(refine: Callable[[Rung, float], Rung], rungs: Sequence[Rung]) -> Run
     """
     size_angst, best = likeliest_size_angst(rungs), max(rungs, key=lambda rung: rung.score)
     near = [x for x in rungs if x.size_angst * min(x.extent, 1) / _STEP <= size_angst <= x.size_angst * _STEP]
-    found = refine(max(near or [best], key=lambda rung: rung.score), size_angst)
+    # A zoomed start may fall apart, so a rung that lies a step away must score a tenth more.
+    start = max(near or [best], key=lambda x: x.score * np.exp(-abs(np.log(x.size_angst / size_angst)) / 2))
+    found = refine(start, size_angst)
     rival = max((x for x in rungs if x.score >= AS_GOOD * best.score), key=lambda rung: rung.size_angst)
     if not found.checks.is_possible or found.checks.returns**2 < AS_GOOD * best.checks.returns**2:
         rival = best
