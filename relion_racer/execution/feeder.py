@@ -37,19 +37,31 @@ class Feeder:
         self.capacity = IMAGES_IN_A_BATCH * len(self._buffers)
         self._batches: list[_Batch] = []
         self._open: _Batch | None = None
+        self._cores, self._most_on_cpus, self._on_cpus = cores, (cores + 1) // 2, set[Order]()
 
     @property
     def searches(self) -> list[Future[Any]]:
         """Those that are under way."""
         return [batch.search[1] for batch in self._batches if batch.search]
 
-    def reserve(self, order: Order) -> Place | None:
-        """For its windows. Without one a worker searches them, and so never waits for a GPU that starts or lags."""
-        if not (self.owners.ready and isinstance(task := order.parcel.task, SearchingTask)):
-            return None
+    def admit(self, order: Order) -> tuple[bool, Place | None]:
+        """Whether a worker is to start on it now, and the place for its windows. Without one it searches them itself.
+
+        It does so while the GPUs start. When they lag, only the workers that they can spare do: a search takes ten
+        times as long as cutting, and the GPUs would starve behind it.
+        """
+        if not isinstance(task := order.parcel.task, SearchingTask):
+            return True, None
         windows, floats = task.most_windows(order.item)
-        if not 0 < floats <= BUFFER_FLOATS:
-            return None
+        if not (self.owners.ready and 0 < floats <= BUFFER_FLOATS):
+            return True, None
+        if place := self._reserved(order, windows, floats):
+            return True, place
+        if is_spared := len(self._on_cpus) < self._most_on_cpus:
+            self._on_cpus.add(order)
+        return is_spared, None
+
+    def _reserved(self, order: Order, windows: int, floats: int) -> Place | None:
         batch = self._open
         if batch is None or batch.windows + windows > BATCH_WINDOWS or batch.floats + floats > BUFFER_FLOATS:
             free = [buffer for buffer in self._buffers if all(x.buffer is not buffer for x in self._batches)]
@@ -63,6 +75,10 @@ class Feeder:
 
     def takes(self, order: Order, found: object) -> bool:
         """Whether what a worker made of this order is windows that wait in their place. If not, that is given up."""
+        if order in self._on_cpus:
+            self._on_cpus.remove(order)
+            is_lagging = len(self.searches) > len(self.owners.ready)
+            self._most_on_cpus = min(self._cores, self._most_on_cpus + 1) if is_lagging else max(1, len(self._on_cpus))
         for batch in self._batches:
             if order in batch.orders and isinstance(found, Pending):
                 batch.orders[order] = found

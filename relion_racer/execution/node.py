@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -25,6 +26,7 @@ class Node:
         self.cores, self.processes, self.threads = cores, processes, ThreadPoolExecutor(cores)
         self.busy = 0
         self._blas, self._parcel = threadpool_limits(1), Parcel(None)
+        self._held = deque[Order]()
         self._running: dict[Future[Any], Order] = {}
         self._feeder: Feeder | None = None
         self._why_no_gpu, self._failures = "", list[str]()
@@ -53,7 +55,7 @@ class Node:
     @property
     def room(self) -> int:
         """Each worker has one item in hand and one waiting, whose file is being fetched."""
-        return 2 * self.cores - len(self._running)
+        return 2 * self.cores - len(self._running) - len(self._held)
 
     @property
     def capacity(self) -> int:
@@ -71,8 +73,16 @@ class Node:
         if prepare := getattr(task, "prepare", None):
             prepare(item)
         self._parcel = self._parcel if task is self._parcel.task else Parcel(task)
-        order, self.busy = Order(index, self._parcel, item), self.busy + 1
-        self._start(order, begin, item, self._feeder.reserve(order) if self._feeder else None)
+        self._held.append(Order(index, self._parcel, item))
+        self.busy += 1
+        self._start_held()
+
+    def _start_held(self) -> None:
+        while self._held:
+            may_start, place = self._feeder.admit(self._held[0]) if self._feeder else (True, None)
+            if not may_start:
+                return
+            self._start(order := self._held.popleft(), begin, order.item, place)
 
     def _start(self, order: Order, step: Callable[..., Any], *arguments: Any) -> None:
         self._running[(self.processes or self.threads).submit(step, order.parcel, *arguments)] = order
@@ -83,6 +93,7 @@ class Node:
             self._take_over(self.processes)
         for order, found in self._feeder.searched(is_last=not self._running) if self._feeder else ():
             self._start(order, *((begin, order.item, None) if found is None else (finish, *found)))
+        self._start_held()
         if not (futures := [*self._running, *(self._feeder.searches if self._feeder else ())]):
             time.sleep(wait_s)
         results = []
