@@ -31,6 +31,15 @@ def test_the_particle_is_found_and_not_its_cluster_its_frost_or_its_wall(case):
     assert not job.warnings
 
 
+@pytest.mark.parametrize("grid", [{"packing": 0.9}, {"packing": 0.93, "junk": 0.3}])
+def test_neighbours_that_touch_a_round_particle_do_not_pass_for_its_shape(grid):
+    """In the first layer a volume gains by them, and in the second it slides into their gaps."""
+    project = Project().add_molecules(2, **GRID | grid, pick_error=0.04).write()
+    job = run()
+    assert "Method: profile" in job.log
+    assert project.ratio(job.shifts) < 0.5
+
+
 def test_a_kept_diameter_that_takes_in_neighbours_moves_nothing_and_names_the_right_one():
     Project().add_molecules(**GRID | CASES["a packed layer"]).write()
     job = run(diameter=300, keep_diameter="yes")

@@ -21,6 +21,7 @@ _FARTHEST = 0.98
 _EDGE_LEVEL = 0.25  # of the peak: lower levels run into the noise
 _EDGE_SHARE = 0.87
 """A molecule thins out toward its ends, so the edge lies at this share of the radius: from 0.8 to 0.95, by shape."""
+_CORE = 0.7  # of a profile's radius: the fringe of a touching neighbour reaches no farther in
 
 
 def _smooth_pixels(references: HostArray) -> HostArray:
@@ -56,6 +57,12 @@ def believed_extent(mixture: Mixture, *, overlooks: bool) -> float:
     if mixture.symmetric or mixture.is_faint:
         return max(extent, 1 if mixture.symmetric else 1 / FULL_MASK)
     return 1.0 if extent > FULL_MASK and mixture.faintness <= 1 else max(extent, overlooks * math.sqrt(extent))
+
+
+def core_share(views: Mixture, profile: Mixture) -> float:
+    """Of the power by which the views differ from a round particle, wherever that lies: the share within its core."""
+    powers = views.class_priors @ (as_real(views.references * (np.abs(basis().orders) > 1)) @ basis().images) ** 2
+    return float(powers @ (np.abs(basis().points) < _CORE * diameter_px(profile) / 2) / powers.sum())
 
 
 def rough_centres(mixture: Mixture) -> tuple[HostArray, HostArray]:

@@ -20,7 +20,7 @@ from relion_racer.centring.learning.ab_initio import (
 from relion_racer.centring.learning.calibration import calibrated
 from relion_racer.centring.learning.checks import check
 from relion_racer.centring.learning.em import EM, Iteration, is_better
-from relion_racer.centring.learning.extent import believed_extent, diameter_px, zoomed
+from relion_racer.centring.learning.extent import believed_extent, core_share, diameter_px, zoomed
 from relion_racer.centring.learning.rungs import Rung
 from relion_racer.centring.learning.sample import FOLDS, Map, Sample
 from relion_racer.centring.learning.specimens import overlooks_particles, two_specimens
@@ -115,15 +115,19 @@ class Trainer:
             return [views]
         if pair := two_specimens(views, self.side_by_side):
             return pair
-        # Started from the picks, a profile could settle on a wall, and lose to a volume that is merely round.
-        old = views.mixture
-        first = Mixture.even(old.round_part[None], old.shift_prior, old.ice_prior, np.minimum(old.noise, 1))
-        profile = EM(views.sample, first, views.rng).iterated(Iteration(FEW_WINDOWS))
+        # Both give a start: the picks may lie on a wall, and the volume may have slid into a packed layer's gaps.
+        old, starts = views.mixture, (views.mixture.round_part[None], views.sample.mean_profile())
+        firsts = (Mixture.even(x, old.shift_prior, old.ice_prior, np.minimum(old.noise, 1)) for x in starts)
+        profiles = (EM(views.sample, first, views.rng).iterated(Iteration(FEW_WINDOWS)) for first in firsts)
+        profile = max(profiles, key=lambda em: float(em.llr.mean()))
         if not old.is_faint and is_better(views, profile, 1):  # its last iterations could not close that gap
             return [views]
         profile = _last_profile(profile)
         is_asked_for = self.method == "classes" and shows_particles(profile, profile.sample.on_peaks)
-        has_a_shape = is_better(views, profile, RICHER_GAIN) or overlooks_particles(profile)
+        # The views of a round particle gain too, from its neighbours, and are drawn off centre by them.
+        own_gain = (views.llr.mean() - profile.llr.mean()) * core_share(old, profile.mixture)
+        gains = is_better(views, profile, RICHER_GAIN) and own_gain > RICHER_GAIN * profile.llr.mean()
+        has_a_shape = gains or overlooks_particles(profile)
         return [views if is_asked_for or has_a_shape else profile]
 
 
