@@ -124,9 +124,9 @@ class Trainer:
             return [views]
         profile = _last_profile(profile)
         is_asked_for = self.method == "classes" and shows_particles(profile, profile.sample.on_peaks)
-        # The views of a round particle gain too, from its neighbours, and are drawn off centre by them.
+        # The views of a round particle gain from any neighbour that is strong enough to learn, and are drawn toward it.
         own_gain = (views.llr.mean() - profile.llr.mean()) * core_share(old, profile.mixture)
-        gains = is_better(views, profile, RICHER_GAIN) and own_gain > RICHER_GAIN * profile.llr.mean()
+        gains = is_better(views, profile, RICHER_GAIN) and (old.is_faint or own_gain > RICHER_GAIN * profile.llr.mean())
         has_a_shape = gains or overlooks_particles(profile)
         return [views if is_asked_for or has_a_shape else profile]
 
