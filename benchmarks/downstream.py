@@ -112,7 +112,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1, help="Class2D's")
     args = parser.parse_args()
     with linked_copy(args.project):
-        centring_s = _run(f"{sys.executable} -m relion_racer --o out --in_parts particles.star --j 2 --cpu")
+        job = f"{sys.executable} -m relion_racer --o out --in_parts particles.star --j 2 --cpu"
+        centring_s = _run(f"{job} --remove_duplicates no")  # so that both arms classify the same picks
         summary = find_table(read_star("out/summary.star"), "summary").read(["rlnImageSize", "rlnParticleDiameter"])[0]
         sizes = int(summary["rlnImageSize"][0]), float(summary["rlnParticleDiameter"][0])
         plain = _classify("plain", link_picks(), *sizes, args)
