@@ -18,8 +18,8 @@ SIDE_PX = 80
 """The side of the windows that are surveyed."""
 _RADII_PX = 2.5 * 1.2 ** np.arange(14)  # up to the largest whose ring fits the window
 _CHANCE_LIMIT = 1e-3  # of seeing particles in noise
-_AS_CLEAR = 0.55
-"""Of the highest t. A shell's edge has over 0.6 of its hollow's, and the fringe around a particle under 0.5 of its."""
+_AS_STRONG = 0.5
+"""Of the greatest excess. A shell's edge has over 0.6 of its hollow's; a fringe or a ring of neighbours under 0.4."""
 _EDGE_SHARE = 0.85
 """The edge of the mean particle, over its longest radius: a ball has 1, and a particle twice as long as wide 0.75."""
 
@@ -68,7 +68,7 @@ def measure_rings(windows: Windows, area_px2: float = np.inf) -> Rings:
 def survey(parts: list[Rings]) -> Survey:
     """Find the disc that stands out most from its surroundings, by Student's t, on the protein's side.
 
-    The hollow of a shell stands out as much, with the other sign. So the largest of the clear discs tells the side.
+    The hollow of a shell stands out as much, with the other sign. So the largest of the strong discs tells the side.
     """
     count = sum(len(part.excess) for part in parts)
     if count < 3:
@@ -79,7 +79,8 @@ def survey(parts: list[Rings]) -> Survey:
     is_clear = 2 * len(t) * special.stdtr(np.maximum(independent - 1, 1), -np.abs(t)) < _CHANCE_LIMIT
     if not is_clear[np.abs(t).argmax()]:
         return Survey(0)
-    contrast = int(np.sign(t[is_clear & (np.abs(t) > _AS_CLEAR * np.abs(t).max())][-1]))
+    strengths = np.abs(excess.mean(axis=0)) * is_clear
+    contrast = int(np.sign(t[strengths > _AS_STRONG * strengths.max()][-1]))
     profile = contrast * np.sum([part.sums for part in parts], axis=0) / (np.sum([p.counts for p in parts], axis=0) + 1)
     profile[0] = profile[1]  # a single pixel
     disc_px = float(_RADII_PX[(contrast * t).argmax()])
