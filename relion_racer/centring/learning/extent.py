@@ -61,8 +61,10 @@ def believed_extent(mixture: Mixture, *, overlooks: bool) -> float:
 
 def core_share(views: Mixture, profile: Mixture) -> float:
     """Of the power by which the views differ from a round particle, wherever that lies: the share within its core."""
+    if (round_px := diameter_px(profile)) < _CORE * diameter_px(views):
+        return 1.0  # the profile shows one lobe, so what lies around it is the particle's own
     powers = views.class_priors @ (as_real(views.references * (np.abs(basis().orders) > 1)) @ basis().images) ** 2
-    return float(powers @ (np.abs(basis().points) < _CORE * diameter_px(profile) / 2) / powers.sum())
+    return float(powers @ (np.abs(basis().points) < _CORE * round_px / 2) / powers.sum())
 
 
 def rough_centres(mixture: Mixture) -> tuple[HostArray, HostArray]:
