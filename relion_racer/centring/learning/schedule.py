@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -118,7 +119,8 @@ class Trainer:
         # Both give a start: the picks may lie on a wall, and the volume may have slid into a packed layer's gaps.
         old, starts = views.mixture, (views.mixture.round_part[None], views.sample.mean_profile())
         firsts = (Mixture.even(x, old.shift_prior, old.ice_prior, np.minimum(old.noise, 1)) for x in starts)
-        profiles = (EM(views.sample, first, views.rng).iterated(Iteration(FEW_WINDOWS)) for first in firsts)
+        # With the same draws, so that the start which is dropped changes nothing.
+        profiles = (EM(views.sample, first, deepcopy(views.rng)).iterated(Iteration(FEW_WINDOWS)) for first in firsts)
         profile = max(profiles, key=lambda em: float(em.llr.mean()))
         if not old.is_faint and is_better(views, profile, 1):  # its last iterations could not close that gap
             return [views]
