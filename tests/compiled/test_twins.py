@@ -197,7 +197,7 @@ def test_both_vector_widths_pass_under_the_sanitisers(core, lanes):
     assert "4 passed" in done.stdout, done.stdout + done.stderr
 
 
-def test_a_job_says_which_code_it_uses_and_gives_the_same_result_with_either(core, monkeypatch):
+def test_a_job_says_which_code_it_uses_and_gives_the_same_result_with_either(core, monkeypatch, known_size):
     project = Project().add_molecules(3, noise=0.6).write()
     monkeypatch.setenv(FORCING_VARIABLE, "")
     compiled = centre(method="auto")

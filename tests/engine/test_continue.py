@@ -95,7 +95,7 @@ def test_a_model_of_too_few_particles_is_learned_again(first_count):
         {"ctf_phase_flipped": 1},
     ],
 )
-def test_a_changed_parameter_redoes_everything(project, options):
+def test_a_changed_parameter_redoes_everything(project, options, known_size):
     job = centre(method="profile", **options)
     assert "The saved model is learned again" in job.log
     assert_equals_a_fresh_run(job, **options)

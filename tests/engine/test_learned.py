@@ -45,19 +45,19 @@ def test_a_few_dozen_good_picks_are_not_drawn_to_the_densest_part(specimen, nois
 
 @pytest.mark.parametrize("method", ["auto", "classes"])
 @pytest.mark.parametrize("seed", [0, 1])
-def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back(method, seed):
+def test_classes_left_empty_by_a_few_round_particles_do_not_hold_the_others_back(method, seed, known_size):
     project = Project(seed=seed).add_blobs().add_blobs().write()
     assert project.ratio(centre(method=method).centres) < 0.15
     assert (mrcfile.read("Job/classes.mrcs").max(axis=(-2, -1)) > 0).all()
 
 
-def test_the_centre_comes_from_the_mass_and_not_from_the_mean_pick():
+def test_the_centre_comes_from_the_mass_and_not_from_the_mean_pick(known_size):
     """The picker likes one end of the molecule, so the mean pick is off centre in every view."""
     project = Project().add_molecules(8, pick_error=0.03, pick_bias=0.1, noise=0.6).write()
     assert project.ratio(centre(method="auto").centres) < 0.25
 
 
-def test_picks_of_empty_ice_are_recognised_and_hardly_moved():
+def test_picks_of_empty_ice_are_recognised_and_hardly_moved(known_size):
     project = Project().add_molecules(6, (660, 1320))
     for row in project.micrographs:  # the particles of one sixth of each are lost in noise
         edit_mrc(
@@ -120,7 +120,7 @@ def test_too_few_particles_and_no_diameter_let_a_pipeline_go_on():
     assert job.table("summary.star", "summary")["rlnParticleDiameter"] == 0
 
 
-def test_the_reach_widens_for_poor_picks_unless_it_is_given():
+def test_the_reach_widens_for_poor_picks_unless_it_is_given(known_size):
     project = Project().add_molecules(6, crowding=0.25, pick_error=0.2).write()
     job = centre(method="auto")
     assert project.ratio(job.shifts) < 0.2
@@ -129,7 +129,7 @@ def test_the_reach_widens_for_poor_picks_unless_it_is_given():
 
 
 @pytest.mark.parametrize(("noise", "state"), [(1, "Centred"), (6, "Little gain")])
-def test_the_verdict_agrees_with_the_truth(noise, state):
+def test_the_verdict_agrees_with_the_truth(noise, state, known_size):
     project = Project(seed=1).add_molecules(10, noise=noise).write()
     job = centre(method="auto", j=2)
     stated = re.search(rf"{state} .* about ([\d.]+) Å off before, about ([\d.]+) Å after", job.log)

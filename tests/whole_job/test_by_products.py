@@ -28,7 +28,7 @@ def nodes():
     return starfile.read("Job/RELION_OUTPUT_NODES.star").set_index("rlnPipeLineNodeName")
 
 
-def test_the_map_is_white_centred_masked_in_the_advised_box_and_kept_by_a_continued_job(report):
+def test_the_map_is_white_centred_masked_in_the_advised_box_and_kept_by_a_continued_job(report, known_size):
     Project().add_molecules(12, noise=0.6).write()
     job = run()
     with mrcfile.open(MAP) as file:
@@ -49,7 +49,7 @@ def test_the_map_is_white_centred_masked_in_the_advised_box_and_kept_by_a_contin
     np.testing.assert_array_equal(mrcfile.read(MAP), density)
 
 
-def test_one_view_gives_good_centres_and_a_map_that_is_no_node():
+def test_one_view_gives_good_centres_and_a_map_that_is_no_node(known_size):
     project = Project().add_molecules(8, noise=0.6, preferred=0.95).write()
     job = run()
     assert project.ratio(job.centres) < 0.25
@@ -79,7 +79,7 @@ def test_junk_is_flagged_shown_and_removed_only_on_request(report, known_size):
     attempt(method="scm", remove_junk="yes").was_refused("--remove_junk")
 
 
-def test_class3d_starts_from_the_map_and_still_agrees_with_the_truth(relion, reference):
+def test_class3d_starts_from_the_map_and_still_agrees_with_the_truth(relion, reference, known_size):
     Project().add_molecules(10, angpix=7.0, shape=(380, 380), noise=0.5).write_picks()
     box_px = run(**PICKS).table("summary.star", "summary")["rlnImageSize"]
     inputs = "--i Job/micrographs.star --coord_dir Job/ --coord_suffix _racer.star"

@@ -39,7 +39,7 @@ def test_a_continued_job_keeps_its_early_model_and_notices_another_map():
 
 
 @pytest.mark.parametrize(("specimen", "angpix"), [("barrel", ANGPIX), ("lopsided", 1.3 * ANGPIX)])
-def test_a_wrong_map_is_named_and_the_job_does_as_well_as_without_it(specimen, angpix):
+def test_a_wrong_map_is_named_and_the_job_does_as_well_as_without_it(specimen, angpix, known_size):
     project = Project().add_molecules(4, noise=0.6).write()
     write_map(density_of(specimen), angpix=angpix)
     job = centre_with_map()
@@ -52,7 +52,7 @@ def is_offered(job):
 
 
 @pytest.mark.parametrize("kind", ["a ball", "low-passed", "too faint"])
-def test_a_map_whose_detail_cannot_show_is_unconfirmed_and_changes_nothing(kind):
+def test_a_map_whose_detail_cannot_show_is_unconfirmed_and_changes_nothing(kind, known_size):
     Project().add_molecules(noise=4 if kind == "too faint" else 0.8).take(range(40)).write()
     is_coarse = np.linalg.norm(np.meshgrid(*[np.fft.fftfreq(64, ANGPIX)] * 3), axis=0) < 1 / 60
     ball = ndimage.gaussian_filter(2.0 * (np.linalg.norm(np.indices((64,) * 3) - 32, axis=0) < 16), 3)
@@ -68,7 +68,7 @@ def test_a_map_whose_detail_cannot_show_is_unconfirmed_and_changes_nothing(kind)
 
 
 @pytest.mark.parametrize("factor", [0.88, 1.12])
-def test_a_voxel_size_that_is_a_little_off_is_measured(factor):
+def test_a_voxel_size_that_is_a_little_off_is_measured(factor, known_size):
     Project().add_molecules(noise=0.6).take(range(60)).write()
     write_map(density_of("lopsided"), angpix=factor * ANGPIX)
     measured = re.search(r"with a voxel size of about ([\d.]+\d)", centre_with_map().warnings)[1]
@@ -76,7 +76,7 @@ def test_a_voxel_size_that_is_a_little_off_is_measured(factor):
     assert is_offered(centre_with_map(ref_angpix=measured))
 
 
-def test_a_map_that_one_job_has_condemned_is_not_believed_by_the_next():
+def test_a_map_that_one_job_has_condemned_is_not_believed_by_the_next(known_size):
     Project().add_molecules(2, noise=0.6, preferred=0.95).write()
     assert "should not be used" in centre_with_map(in_3dref=None, o="First").log
     job = centre_with_map(in_3dref=shutil.copy("First/initial_model.mrc", "copy.mrc"))
@@ -121,7 +121,7 @@ def test_sixty_real_particles_confirm_only_their_own_map(reference, name):
     assert "good already" not in job.log
 
 
-def test_a_wrong_map_of_the_right_size_is_found_out_by_real_particles(reference):
+def test_a_wrong_map_of_the_right_size_is_found_out_by_real_particles(reference, known_size):
     link_reference_set(reference, "betagal_stack")
     job = centre_with_map(in_3dref=reference / "maps/proteasome.mrc")
     assert "The given map was not used" in job.warnings
