@@ -75,6 +75,7 @@ def small_project():
     return project.extract(24).write()
 
 
+@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
     ("path", "options"),
     [
@@ -84,9 +85,9 @@ def small_project():
         ("Pick/Micrographs/m00_pick.star", PICKS | {"remove_duplicates": "yes"}),
     ],
 )
-def test_star_files(path, options):
+def test_star_files(path, options, seed):
     small_project()
-    rng, clean, results = random.Random(0), Path(path).read_bytes(), []
+    rng, clean, results = random.Random(seed), Path(path).read_bytes(), []
     for _ in range(200):
         Path(path).write_bytes(mutate(clean, rng))
         results.append(survive(**options))
@@ -94,9 +95,10 @@ def test_star_files(path, options):
 
 
 @pytest.mark.parametrize(("path", "source"), [("Micrographs/m00.mrc", "micrographs"), ("Extract/m0.mrcs", "stack")])
-def test_mrc_headers(path, source):
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_mrc_headers(path, source, seed):
     small_project()
-    rng, clean, results = random.Random(0), Path(path).read_bytes(), []
+    rng, clean, results = random.Random(seed), Path(path).read_bytes(), []
     for _ in range(170):
         raw = bytearray(clean)
         for _ in range(rng.choice([1, 1, 3])):
